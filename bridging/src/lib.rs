@@ -1,0 +1,1 @@
+//! Layer 2 tables and protocols as state machines without I/O.

@@ -1,0 +1,1 @@
+//! Turnout's command-line tools.

@@ -1,0 +1,1 @@
+//! Ports, PMD threads, caches, actions, meters, connection tracking and tunnels.

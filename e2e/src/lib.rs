@@ -1,0 +1,1 @@
+//! A harness for tests that run the programs in network namespaces.

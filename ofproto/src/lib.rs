@@ -1,0 +1,1 @@
+//! Flow tables, groups, translation to datapath actions and controller sessions.

@@ -1,0 +1,1 @@
+//! An RFC 7047 database server and client.

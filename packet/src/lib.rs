@@ -1,0 +1,1 @@
+//! Header views, the flow key and mask, checksums and segmentation.

@@ -1,0 +1,1 @@
+//! Stream endpoints, reconnection and JSON-RPC framing.

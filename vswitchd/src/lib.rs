@@ -1,0 +1,1 @@
+//! The Turnout switch daemon.
