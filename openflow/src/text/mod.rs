@@ -1,0 +1,15 @@
+//! What all flow text shares: tokens, numbers, names, colours and parse errors.
+
+mod error;
+mod names;
+mod number;
+mod style;
+mod tokens;
+
+pub use error::{ParseError, closest};
+pub use names::{NameMap, Names};
+pub use number::{
+    parse_hex_bytes, parse_int, parse_number, parse_ranged, push_decimal, push_duration, push_hex, push_hex_bytes,
+};
+pub use style::{Color, Colors, Style};
+pub use tokens::{KeyValue, KeyValues};
