@@ -1,1 +1,16 @@
-//! Header views, the flow key and mask, checksums and segmentation.
+//! Header views, the flow key and mask, checksums and segmentation. Nothing here does I/O.
+
+mod address;
+pub mod checksum;
+mod key;
+mod offload;
+mod parse;
+pub mod protocol;
+pub mod rewrite;
+mod view;
+
+pub use address::{BadMacAddr, MacAddr, VlanId};
+pub use key::{FlowKey, KeyField};
+pub use offload::{Offload, Segmentation, Segments};
+pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers};
+pub use view::{be16, be32, put16, put32};

@@ -1,0 +1,438 @@
+//! From a packet's bytes to its flow key. A header that is cut short or inconsistent leaves its fields zero.
+
+use std::net::Ipv6Addr;
+
+use crate::protocol::{
+    ETHERNET_HEADER_LEN, NEIGHBOR_ADVERTISEMENT, NEIGHBOR_SOLICITATION, VLAN_PRESENT, VLAN_TAG_LEN, ether_type,
+    extension_header, fragment, ip_protocol, mpls, packet_type,
+};
+use crate::view::{array, be16, be32, number};
+use crate::{FlowKey, KeyField, MacAddr};
+
+/// The most VLAN tags that a key holds. A further tag's TPID becomes the Ethernet type.
+pub const MAX_VLANS: u8 = 2;
+/// The most label stack entries that a key holds. Further ones cannot be matched.
+pub const MAX_MPLS_LABELS: usize = 3;
+
+/// The sound header, if any, that follows the link layer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Network {
+    #[default]
+    Other,
+    Ipv4,
+    Ipv6,
+    Arp,
+    Mpls,
+    Nsh,
+    Pbb,
+}
+
+/// Where a packet's headers are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C, align(8))]
+pub struct Layout {
+    /// The offset of what follows the link layer; zero for a packet without an Ethernet header.
+    pub l3: u16,
+    /// The offset of the transport header. Zero if there is none, or if it is in another fragment or cut short.
+    pub l4: u16,
+    pub network: Network,
+    /// The IP protocol at `l4`.
+    pub protocol: u8,
+    /// Whether parsing wrote any of [`FlowKey::RARE_HEADER_WORDS`].
+    pub rare: bool,
+    /// An IPv6 routing header has segments left, so checksums cover another destination than the IPv6 header's.
+    pub source_routed: bool,
+}
+
+/// The key and layout of an Ethernet frame, with both VLAN tags parsed.
+pub fn parse(frame: &[u8]) -> (FlowKey, Layout) {
+    let mut key = FlowKey::ZERO;
+    let layout = parse_headers(frame, packet_type::ETHERNET, MAX_VLANS, &mut key);
+    (key, layout)
+}
+
+/// Fills in the header fields of `key` and leaves its metadata alone. At most `vlan_limit` tags (1 or 2) are parsed.
+///
+/// [`FlowKey::RARE_HEADER_WORDS`] must be zero beforehand; [`Layout::rare`] says when they no longer are.
+#[inline(always)]
+pub fn parse_headers(packet: &[u8], packet_type: u32, vlan_limit: u8, key: &mut FlowKey) -> Layout {
+    if packet_type == packet_type::ETHERNET
+        && let Some(layout) = parse_usual(packet, key)
+    {
+        return layout;
+    }
+    parse_any(packet, packet_type, vlan_limit, key)
+}
+
+#[inline(always)]
+fn be64(bytes: &[u8], at: usize) -> Option<u64> {
+    array(bytes, at).map(|bytes| u64::from_be_bytes(*bytes))
+}
+
+/// Whole TCP and UDP packets with at most one tag and no IP options, a word at a time. A property test holds this
+/// equal to [`parse_any`].
+#[inline(always)]
+fn parse_usual(frame: &[u8], key: &mut FlowKey) -> Option<Layout> {
+    let head: &[u8; 42] = frame.first_chunk()?;
+    let (destination, source) = (be64(head, 0)? & !0xffff, be64(head, 6)? & !0xffff);
+    let outer = be16(head, 12)?;
+    let (l3, kind, tci, tpid) = if ether_type::is_vlan(outer) {
+        (18u16, be16(head, 16)?, be16(head, 14)? | VLAN_PRESENT, outer)
+    } else {
+        (14, outer, 0, 0)
+    };
+    let ip = &frame[usize::from(l3)..];
+    let (network, header_len, total, tos, ttl_and_protocol, addresses) = if kind == ether_type::IPV4 {
+        let first = be64(ip, 0)?;
+        // Version 4, five words of header, and neither a fragment offset nor more fragments.
+        if first & 0xff00_0000_0000_3fff != 0x4500_0000_0000_0000 {
+            return None;
+        }
+        (Network::Ipv4, 20u16, usize::from(be16(ip, 2)?), ip[1], be16(ip, 8)?, be64(ip, 12)?)
+    } else if kind == ether_type::IPV6 {
+        let tos = (be16(ip, 0)? >> 4).to_be_bytes()[1];
+        (Network::Ipv6, 40, 40 + usize::from(be16(ip, 4)?), tos, be16(ip, 6)?.swap_bytes(), 0)
+    } else {
+        return None;
+    };
+    let transport = ip.get(usize::from(header_len)..total)?;
+    let protocol = ttl_and_protocol.to_be_bytes()[1];
+    let tcp_flags = match protocol {
+        ip_protocol::UDP if transport.len() >= 8 => 0,
+        ip_protocol::TCP => tcp_flags(transport)?,
+        _ => return None,
+    };
+    let ports = be32(transport, 0)?;
+    if network == Network::Ipv6 {
+        let header: &[u8; 40] = ip.first_chunk()?;
+        key.words[8..13].copy_from_slice(&[
+            be64(header, 8)?,
+            be64(header, 16)?,
+            be64(header, 24)?,
+            be64(header, 32)?,
+            u64::from(be32(header, 0)? & 0xf_ffff) << 32,
+        ]);
+    }
+    key.words[0] = destination | u64::from(kind);
+    key.words[1] = source | u64::from(tci);
+    key.words[2] = addresses;
+    key.words[3] = u64::from(ports) << 32 | u64::from(tos) << 24 | u64::from(ttl_and_protocol);
+    key.words[4] = u64::from(tpid) << 16 | u64::from(tcp_flags);
+    Some(Layout { l3, l4: l3 + header_len, network, protocol, rare: network == Network::Ipv6, source_routed: false })
+}
+
+/// `None` unless the whole TCP header is there.
+#[inline(always)]
+fn tcp_flags(segment: &[u8]) -> Option<u16> {
+    let control = be16(segment, 12)?;
+    (20..=segment.len()).contains(&(usize::from(control >> 12) * 4)).then_some(control & 0xfff)
+}
+
+#[inline(never)]
+fn parse_any(packet: &[u8], packet_type: u32, vlan_limit: u8, key: &mut FlowKey) -> Layout {
+    key.words[FlowKey::COMMON_HEADER_WORDS].fill(0);
+    key.set_packet_type(packet_type);
+    let mut parser = Parser { packet, key, layout: Layout::default() };
+    if packet_type == packet_type::ETHERNET {
+        parser.ethernet(vlan_limit);
+    } else if packet_type >> 16 == 1 {
+        parser.key.set(KeyField::EthType, packet_type.into());
+    }
+    parser.network();
+    parser.layout
+}
+
+/// Each step returns `None` where the packet stops making sense.
+struct Parser<'a> {
+    packet: &'a [u8],
+    key: &'a mut FlowKey,
+    layout: Layout,
+}
+
+impl Parser<'_> {
+    fn ethernet(&mut self, vlan_limit: u8) -> Option<()> {
+        let frame = self.packet;
+        let mut kind = be16(frame, 12)?;
+        self.key.set_eth_dst(MacAddr::read(frame, 0)?);
+        self.key.set_eth_src(MacAddr::read(frame, 6)?);
+        let mut at = ETHERNET_HEADER_LEN;
+        let tags = [(KeyField::VlanTpid, KeyField::VlanTci), (KeyField::InnerVlanTpid, KeyField::InnerVlanTci)];
+        for (depth, (tpid_field, tci_field)) in tags.into_iter().enumerate().take(vlan_limit.max(1).into()) {
+            let (true, Some(tci), Some(next)) = (ether_type::is_vlan(kind), be16(frame, at), be16(frame, at + 2))
+            else {
+                break;
+            };
+            self.key.set(tpid_field, kind.into());
+            self.key.set(tci_field, (tci | VLAN_PRESENT).into());
+            self.layout.rare |= depth > 0;
+            (kind, at) = (next, at + VLAN_TAG_LEN);
+        }
+        if kind < ether_type::MIN {
+            // 802.2 with SNAP and a zero organization carries an Ethernet type (RFC 1042).
+            kind = match (array(frame, at), be16(frame, at + 6)) {
+                (Some([0xaa, 0xaa, 3, 0, 0, 0]), Some(inner)) => {
+                    at += 8;
+                    if inner >= ether_type::MIN { inner } else { ether_type::NONE }
+                }
+                _ => ether_type::NONE,
+            };
+        }
+        self.key.set_eth_type(kind);
+        self.layout.l3 = u16::try_from(at).ok()?;
+        Some(())
+    }
+
+    fn network(&mut self) -> Option<()> {
+        let body = self.packet.get(usize::from(self.layout.l3)..)?;
+        match self.key.eth_type() {
+            ether_type::IPV4 => self.ipv4(body),
+            ether_type::IPV6 => self.ipv6(body),
+            ether_type::ARP | ether_type::RARP => self.arp(body),
+            ether_type::MPLS | ether_type::MPLS_MULTICAST => self.mpls(body),
+            ether_type::NSH => self.nsh(body),
+            ether_type::PBB => self.pbb(body),
+            _ => None,
+        }
+    }
+
+    fn found_rare(&mut self, network: Network) {
+        self.layout.network = network;
+        self.layout.rare = true;
+    }
+
+    fn ipv4(&mut self, body: &[u8]) -> Option<()> {
+        let header: &[u8; 20] = body.first_chunk()?;
+        let header_len = usize::from(header[0] & 15) * 4;
+        let payload = body.get(header_len..usize::from(be16(header, 2)?)).filter(|_| header_len >= 20)?;
+        self.layout.network = Network::Ipv4;
+        self.key.words[KeyField::Ipv4Src.word()] = be64(header, 12)?;
+        self.key.set_ip_tos(header[1]);
+        self.key.set_ip_ttl(header[8]);
+        self.key.set_ip_protocol(header[9]);
+        let fragment = be16(header, 6)?;
+        if fragment & 0x1fff != 0 {
+            self.key.set_ip_fragment(fragment::ANY | fragment::LATER);
+            return None;
+        } else if fragment & 0x2000 != 0 {
+            self.key.set_ip_fragment(fragment::ANY);
+        }
+        self.transport(payload, header_len)
+    }
+
+    fn ipv6(&mut self, body: &[u8]) -> Option<()> {
+        let header: &[u8; 40] = body.first_chunk()?;
+        let packet = body.get(..40 + usize::from(be16(header, 4)?))?;
+        self.found_rare(Network::Ipv6);
+        self.key.set_ipv6_src(Ipv6Addr::from(*array::<16>(header, 8)?));
+        self.key.set_ipv6_dst(Ipv6Addr::from(*array::<16>(header, 24)?));
+        let first = be32(header, 0)?;
+        let (protocol, at) = self.extension_headers(packet)?;
+        self.key.set(KeyField::IpTos, (first >> 20).into());
+        self.key.set_ipv6_label(first & 0xf_ffff);
+        self.key.set_ip_ttl(header[7]);
+        self.key.set_ip_protocol(protocol);
+        if self.key.ip_fragment() & fragment::LATER != 0 {
+            return None;
+        }
+        self.transport(&packet[at..], at)
+    }
+
+    /// The final protocol and its offset (RFC 8200, 4.1). In a later fragment that is the fragment header's number.
+    fn extension_headers(&mut self, packet: &[u8]) -> Option<(u8, usize)> {
+        use extension_header as flag;
+        let (mut protocol, mut at, mut seen, mut rank, mut destinations) = (packet[6], 40, 0, 0, 0);
+        loop {
+            let (bit, place) = match protocol {
+                ip_protocol::HOP_BY_HOP => (flag::HOP_BY_HOP, 1),
+                // Destination options may stand before a routing header and again at the end.
+                ip_protocol::DESTINATION_OPTIONS => (flag::DESTINATION, if rank < 2 { 2 } else { 7 }),
+                ip_protocol::ROUTING => (flag::ROUTING, 3),
+                ip_protocol::FRAGMENT => (flag::FRAGMENT, 4),
+                ip_protocol::AH => (flag::AUTHENTICATION, 5),
+                ip_protocol::ESP => (flag::ESP, 6),
+                ip_protocol::NO_NEXT_HEADER => (flag::NO_NEXT, 8),
+                _ => break,
+            };
+            destinations += u32::from(bit == flag::DESTINATION);
+            if seen & bit != 0 && (bit != flag::DESTINATION || destinations > 2) {
+                seen |= flag::UNEXPECTED_REPEAT;
+            }
+            if place < rank {
+                seen |= flag::UNEXPECTED_ORDER;
+            }
+            (seen, rank) = (seen | bit, place);
+            if matches!(protocol, ip_protocol::ESP | ip_protocol::NO_NEXT_HEADER) {
+                break;
+            }
+            let header: &[u8; 8] = array(packet, at)?;
+            let len = match protocol {
+                ip_protocol::AH => (usize::from(header[1]) + 2) * 4,
+                ip_protocol::FRAGMENT => 8,
+                _ => (usize::from(header[1]) + 1) * 8,
+            };
+            at = Some(at + len).filter(|&end| end <= packet.len())?;
+            self.layout.source_routed |= protocol == ip_protocol::ROUTING && header[3] > 0;
+            if protocol == ip_protocol::FRAGMENT {
+                let offset_and_more = be16(header, 2)?;
+                if offset_and_more & 0xfff8 != 0 {
+                    self.key.set_ip_fragment(fragment::ANY | fragment::LATER);
+                    break;
+                } else if offset_and_more != 0 {
+                    self.key.set_ip_fragment(fragment::ANY);
+                }
+            }
+            protocol = header[0];
+        }
+        self.key.set_ipv6_extension_headers(seen);
+        Some((protocol, at))
+    }
+
+    /// `offset` is that of `payload` within the IP packet.
+    fn transport(&mut self, payload: &[u8], offset: usize) -> Option<()> {
+        let protocol = self.key.ip_protocol();
+        let ports = || Some((be16(payload, 0)?, be16(payload, 2)?));
+        let type_and_code = |least: usize| (payload.len() >= least).then(|| (payload[0].into(), payload[1].into()));
+        let (source, destination) = match protocol {
+            ip_protocol::TCP => {
+                self.key.set_tcp_flags(tcp_flags(payload)?);
+                ports()?
+            }
+            ip_protocol::UDP => ports().filter(|_| payload.len() >= 8)?,
+            ip_protocol::SCTP => ports().filter(|_| payload.len() >= 12)?,
+            ip_protocol::ICMP | ip_protocol::IGMP => type_and_code(8)?,
+            ip_protocol::ICMPV6 => type_and_code(4)?,
+            _ => (0, 0),
+        };
+        self.key.set_l4_src(source);
+        self.key.set_l4_dst(destination);
+        self.layout.l4 = u16::try_from(usize::from(self.layout.l3) + offset).ok()?;
+        self.layout.protocol = protocol;
+        if protocol == ip_protocol::ICMPV6 && self.layout.network == Network::Ipv6 {
+            self.neighbor_discovery(payload);
+        }
+        Some(())
+    }
+
+    /// RFC 4861, 4.3 and 4.4.
+    fn neighbor_discovery(&mut self, message: &[u8]) -> Option<()> {
+        let header: &[u8; 24] = message.first_chunk().filter(|_| is_neighbor_discovery(message))?;
+        self.key.set_nd_reserved(be32(header, 4)?);
+        let mut addresses = [None; 2];
+        for (at, kind) in link_layer_options(message) {
+            if addresses[usize::from(kind - 1)].replace(MacAddr::read(message, at + 2)?).is_some() {
+                // An option given twice could mean one thing here and another to the host.
+                self.key.set_nd_options_type(0);
+                return None;
+            }
+            if self.key.nd_options_type() == 0 {
+                self.key.set_nd_options_type(kind);
+            }
+        }
+        self.key.set(KeyField::NdTarget, number(&header[8..]));
+        self.key.set_arp_sha(addresses[0].unwrap_or_default());
+        self.key.set_arp_tha(addresses[1].unwrap_or_default());
+        Some(())
+    }
+
+    fn arp(&mut self, body: &[u8]) -> Option<()> {
+        let header: &[u8; 28] = body.first_chunk().filter(|header| header.starts_with(&[0, 1, 8, 0, 6, 4]))?;
+        self.found_rare(Network::Arp);
+        self.key.set_ip_protocol(if header[6] == 0 { header[7] } else { 0 });
+        self.key.set(KeyField::ArpSha, number(&header[8..14]));
+        self.key.set(KeyField::Ipv4Src, number(&header[14..18]));
+        self.key.set(KeyField::ArpTha, number(&header[18..24]));
+        self.key.set(KeyField::Ipv4Dst, number(&header[24..28]));
+        Some(())
+    }
+
+    fn mpls(&mut self, body: &[u8]) -> Option<()> {
+        for (index, field) in [KeyField::Mpls0, KeyField::Mpls1, KeyField::Mpls2].into_iter().enumerate() {
+            let entry = be32(body, index * 4)?;
+            self.found_rare(Network::Mpls);
+            self.key.set(field, entry.into());
+            if entry & mpls::BOTTOM != 0 {
+                break;
+            }
+        }
+        Some(())
+    }
+
+    /// RFC 8300, 2.2 to 2.5.
+    fn nsh(&mut self, body: &[u8]) -> Option<()> {
+        let base = be16(body, 0)?;
+        let header = body.get(..usize::from(base & 0x3f) * 4).filter(|header| base >> 14 == 0 && header.len() >= 8)?;
+        let md_type = header[2] & 15;
+        if md_type == 1 {
+            let context = header.get(8..).filter(|context| context.len() == 16)?;
+            self.key.words[KeyField::NshC1.word()] = be64(context, 0)?;
+            self.key.words[KeyField::NshC3.word()] = be64(context, 8)?;
+        }
+        self.found_rare(Network::Nsh);
+        self.key.set(KeyField::NshFlags, (base >> 12 & 3).into());
+        self.key.set(KeyField::NshTtl, (base >> 6 & 0x3f).into());
+        self.key.set_nsh_md_type(md_type);
+        self.key.set_nsh_next_protocol(header[3]);
+        self.key.set(KeyField::NshSpi, number(&header[4..7]));
+        self.key.set_nsh_si(header[7]);
+        Some(())
+    }
+
+    /// The I-TAG of IEEE 802.1ah.
+    fn pbb(&mut self, body: &[u8]) -> Option<()> {
+        let tag = be32(body, 0)?;
+        self.found_rare(Network::Pbb);
+        self.key.set(KeyField::PbbUca, (tag >> 27 & 1).into());
+        self.key.set_pbb_isid(tag);
+        Some(())
+    }
+}
+
+pub(crate) fn is_neighbor_discovery(message: &[u8]) -> bool {
+    message.len() >= 24 && matches!(message, [NEIGHBOR_SOLICITATION | NEIGHBOR_ADVERTISEMENT, 0, ..])
+}
+
+/// The offset and type (1 for source, 2 for target) of each link-layer address option of a neighbor discovery message.
+pub(crate) fn link_layer_options(message: &[u8]) -> impl Iterator<Item = (usize, u8)> {
+    let len =
+        |at: usize| Some(usize::from(*message.get(at + 1)?) * 8).filter(|&len| len > 0 && at + len <= message.len());
+    std::iter::successors(Some(24), move |&at| Some(at + len(at)?))
+        .filter(move |&at| len(at) == Some(8) && matches!(message[at], 1 | 2))
+        .map(|at| (at, message[at]))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 4000, rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn the_quick_parser_agrees_with_the_general_one(
+            mut frame in proptest::collection::vec(any::<u8>(), 100),
+            (tagged, six, tcp) in any::<(bool, bool, bool)>(),
+            length in 0..90u8,
+            cut in 40..140usize,
+        ) {
+            let l3 = if tagged { 18 } else { 14 };
+            frame[12..14].copy_from_slice(&[0x81, 0]);
+            let protocol = if tcp { 6 } else { 17 };
+            if six {
+                frame[l3 - 2..l3].copy_from_slice(&[0x86, 0xdd]);
+                frame[l3 + 4..l3 + 7].copy_from_slice(&[0, length / 2, protocol]);
+            } else {
+                frame[l3 - 2..l3 + 1].copy_from_slice(&[8, 0, 0x45]);
+                frame[l3 + 2..l3 + 4].copy_from_slice(&[0, length]);
+                frame[l3 + 6] &= 0xc0 | frame[0] & frame[1] & 0x20;
+                frame[l3 + 7] = 0;
+                frame[l3 + 9] = protocol;
+            }
+            frame.truncate(cut);
+            let (mut quick, mut general) = (FlowKey::ZERO, FlowKey::ZERO);
+            prop_assert_eq!(parse_headers(&frame, 0, 1, &mut quick), parse_any(&frame, 0, 1, &mut general));
+            prop_assert_eq!(quick, general);
+        }
+    }
+}
