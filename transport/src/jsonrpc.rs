@@ -1,0 +1,208 @@
+//! JSON-RPC 1.0 as RFC 7047 section 4 uses it: JSON objects back to back on a stream.
+
+use serde_json::{Value, json};
+
+/// The deepest nesting in a message. A deeper one is an error.
+const MAX_DEPTH: u32 = 100;
+/// Roughly what a parsed value, string or array, and object occupy, in bytes.
+const VALUE_COST: usize = 32;
+const HEAP_COST: usize = 32;
+const OBJECT_COST: usize = 640;
+/// How many times its limit on the wire a message may occupy once parsed.
+const EXPANSION: usize = 8;
+/// An emptied buffer keeps at most this much memory.
+const KEPT_CAPACITY: usize = 16 << 10;
+
+/// One message.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Message {
+    Request {
+        id: Value,
+        method: String,
+        params: Vec<Value>,
+    },
+    Notification {
+        method: String,
+        params: Vec<Value>,
+    },
+    /// `Err` holds the `error` member.
+    Reply {
+        id: Value,
+        result: Result<Value, Value>,
+    },
+}
+
+/// Input after which a connection cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum FramingError {
+    #[error("message exceeds the limit of {0} bytes")]
+    TooLarge(usize),
+    #[error("message holds too many values")]
+    TooManyValues,
+    #[error("message is nested more than {MAX_DEPTH} deep")]
+    TooDeep,
+    #[error("invalid JSON: {0}")]
+    Json(#[from] serde_json::Error),
+    #[error("invalid JSON-RPC message: {0}")]
+    Shape(&'static str),
+}
+
+impl Message {
+    /// The message's bytes.
+    pub fn encode(&self) -> Vec<u8> {
+        let call = |id: &Value, method: &str, params: &[Value]| {
+            let params = serde_json::to_string(params).unwrap_or_default();
+            format!(r#"{{"id":{id},"method":{},"params":{params}}}"#, json!(method))
+        };
+        match self {
+            Self::Request { id, method, params } => call(id, method, params),
+            Self::Notification { method, params } => call(&Value::Null, method, params),
+            Self::Reply { id, result: Ok(result) } => format!(r#"{{"id":{id},"result":{result},"error":null}}"#),
+            Self::Reply { id, result: Err(error) } => format!(r#"{{"id":{id},"result":null,"error":{error}}}"#),
+        }
+        .into_bytes()
+    }
+
+    fn from_json(json: Value) -> Result<Self, FramingError> {
+        let Value::Object(mut object) = json else { return Err(FramingError::Shape("not an object")) };
+        let mut take = |name| object.remove(name).unwrap_or(Value::Null);
+        match (take("id"), take("method"), take("params")) {
+            (Value::Null, Value::String(method), Value::Array(params)) => Ok(Self::Notification { method, params }),
+            (id, Value::String(method), Value::Array(params)) => Ok(Self::Request { id, method, params }),
+            (_, Value::String(_), _) => Err(FramingError::Shape("\"params\" must be an array")),
+            (Value::Null, Value::Null, _) => Err(FramingError::Shape("neither \"method\" nor \"id\" is given")),
+            (id, Value::Null, _) => match take("error") {
+                Value::Null => Ok(Self::Reply { id, result: Ok(take("result")) }),
+                error => Ok(Self::Reply { id, result: Err(error) }),
+            },
+            _ => Err(FramingError::Shape("\"method\" must be a string")),
+        }
+    }
+}
+
+/// Splits a byte stream into messages, in bounded memory and looking at each byte once.
+#[derive(Debug)]
+pub struct Decoder {
+    limit: usize,
+    buffer: Vec<u8>,
+    /// Where the unfinished message starts, and how far it has been scanned.
+    start: usize,
+    scanned: usize,
+    depth: u32,
+    in_string: bool,
+    escaped: bool,
+    cost: usize,
+}
+
+impl Decoder {
+    /// A decoder that refuses messages of more than `limit` bytes.
+    pub fn new(limit: usize) -> Self {
+        Self { limit, buffer: Vec::new(), start: 0, scanned: 0, depth: 0, in_string: false, escaped: false, cost: 0 }
+    }
+
+    /// Adds received bytes. The limit holds if [`Decoder::next_message`] is drained between calls.
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.buffer.drain(..self.start);
+        self.scanned -= std::mem::take(&mut self.start);
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    /// Bytes held and not yet returned as messages.
+    pub fn buffered(&self) -> usize {
+        self.buffer.len() - self.start
+    }
+
+    /// The next whole message, if there is one.
+    pub fn next_message(&mut self) -> Result<Option<Message>, FramingError> {
+        let complete = self.scan()?;
+        if self.scanned - self.start > self.limit {
+            return Err(FramingError::TooLarge(self.limit));
+        }
+        if self.cost / EXPANSION > self.limit {
+            return Err(FramingError::TooManyValues);
+        }
+        if !complete {
+            return Ok(None);
+        }
+        let json = serde_json::from_slice(&self.buffer[self.start..self.scanned]);
+        (self.start, self.cost) = (self.scanned, 0);
+        if self.start == self.buffer.len() {
+            (self.start, self.scanned) = (0, 0);
+            self.buffer.clear();
+            self.buffer.shrink_to(KEPT_CAPACITY);
+        }
+        Message::from_json(json?).map(Some)
+    }
+
+    fn scan(&mut self) -> Result<bool, FramingError> {
+        while let Some(&byte) = self.buffer.get(self.scanned) {
+            self.scanned += 1;
+            if self.in_string {
+                self.in_string = self.escaped || byte != b'"';
+                self.escaped = !self.escaped && byte == b'\\';
+                continue;
+            }
+            let cost = match byte {
+                b' ' | b'\t' | b'\r' | b'\n' if self.depth == 0 => {
+                    self.start = self.scanned;
+                    0
+                }
+                _ if self.depth == 0 && byte != b'{' => return Err(FramingError::Shape("not an object")),
+                b'{' | b'[' if self.depth == MAX_DEPTH => return Err(FramingError::TooDeep),
+                b'{' | b'[' => {
+                    self.depth += 1;
+                    if byte == b'{' { OBJECT_COST } else { HEAP_COST + 2 * VALUE_COST }
+                }
+                b'}' | b']' => {
+                    self.depth -= 1;
+                    if self.depth == 0 {
+                        return Ok(true);
+                    }
+                    0
+                }
+                b'"' => {
+                    self.in_string = true;
+                    HEAP_COST
+                }
+                b',' => VALUE_COST,
+                _ => 0,
+            };
+            self.cost = self.cost.saturating_add(cost);
+        }
+        Ok(false)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn messages_are_found_however_the_stream_is_cut() {
+        let stream = br#" {"id":1,"method":"echo","params":["}\\\"{"]}
+            {"id":1,"result":null,"error":"no"}{"method":"locked","params":[],"id":null}"#;
+        for size in 1..stream.len() {
+            let (mut decoder, mut messages) = (Decoder::new(1000), Vec::new());
+            for chunk in stream.chunks(size) {
+                decoder.push(chunk);
+                messages.extend(std::iter::from_fn(|| decoder.next_message().unwrap()));
+            }
+            let expected = [
+                Message::Request { id: json!(1), method: "echo".into(), params: vec![json!("}\\\"{")] },
+                Message::Reply { id: json!(1), result: Err(json!("no")) },
+                Message::Notification { method: "locked".into(), params: vec![] },
+            ];
+            assert_eq!(messages, expected);
+        }
+    }
+
+    #[test]
+    fn endless_input_is_refused() {
+        let inputs = ["[[", "GET /", &"{\"a\":".repeat(200), &format!("{{\"{}", "x".repeat(9000))];
+        for input in inputs.into_iter().chain([&*format!("{{\"a\":[{}", "{},".repeat(500))]) {
+            let mut decoder = Decoder::new(8000);
+            decoder.push(input.as_bytes());
+            assert!(decoder.next_message().is_err(), "{input}");
+        }
+    }
+}
