@@ -2,14 +2,27 @@
 //!
 //! Versions differ only in here: the rest of the switch sees one model.
 
+pub mod action;
 mod error;
+mod field;
+mod flow;
+mod flow_mod;
 mod ids;
+mod matching;
 pub mod text;
+mod tlv;
 mod version;
 mod wire;
 
+pub use action::{Action, Actions, PacketInReason, SetField};
 pub use error::{Error, WireError};
+pub use field::{Field, OxmHeader, Prerequisite, Subfield};
+pub use flow::Flow;
+pub use flow_mod::{FlowFlags, FlowMod, FlowModCommand, FlowRemoved, FlowRemovedReason, FlowStats, FlowStatsRequest};
 pub use ids::{GroupId, MeterId, PortNo, TableId};
+pub use matching::{DenseMatch, Match, MatchWord, OptionMatch};
+pub use packet::MacAddr;
 pub use text::{Names, ParseError, Style};
+pub use tlv::{TlvMapping, TlvTable};
 pub use version::{Protocol, Protocols, Version};
 pub use wire::{NICIRA_VENDOR, ONF_VENDOR, Reader, Writer};
