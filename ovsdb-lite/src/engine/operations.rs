@@ -1,0 +1,285 @@
+//! Runs the operations of a `transact` request.
+
+use std::time::Duration;
+
+use hashbrown::HashSet;
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::mutation::Mutation;
+use super::{Commit, Condition, Transaction};
+use crate::json::{self, Members, Symbols, append, separate};
+use crate::schema::UUID_COLUMN;
+use crate::store::Store;
+use crate::{Datum, Error, Row, TableSchema, parse_uuid};
+
+/// The size of one transaction's results, in bytes. A `select` that passes it fails with "resources exhausted".
+const MAX_RESULTS: usize = 64 << 20;
+/// The rows that one transaction may write. Another write fails with "resources exhausted".
+const MAX_WRITTEN_ROWS: usize = 100_000;
+/// Comments are cut off at this many bytes in the file.
+const MAX_COMMENT: usize = 4096;
+
+/// Who is asking.
+pub(crate) struct Caller<'a> {
+    pub(crate) read_only: bool,
+    pub(crate) holds_lock: &'a dyn Fn(&str) -> bool,
+    /// How long the request has been waiting.
+    pub(crate) waited: Duration,
+}
+
+pub(crate) enum Outcome {
+    /// A `wait` is unmet. Try again after a change, or once the request is this old.
+    Blocked(Option<Duration>),
+    /// The results as a JSON array that lacks its `]`, so that a failure to store the commit can be added.
+    Done { results: String, commit: Option<Commit>, comment: String },
+}
+
+enum Stop {
+    Blocked(Option<Duration>),
+    Failed(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+struct Executor<'a> {
+    transaction: Transaction<'a>,
+    caller: &'a Caller<'a>,
+    symbols: Symbols,
+    /// The `uuid-name`s that an insert has used.
+    inserted: HashSet<&'a str>,
+    results: String,
+    comment: String,
+}
+
+pub(crate) fn execute(store: &Store, operations: &[Value], caller: &Caller<'_>) -> Outcome {
+    // A name may be used before the insert that ties it to a chosen UUID.
+    let chosen = |op: &Value| Some((op.get("uuid-name")?.as_str()?.to_owned(), parse_uuid(op.get("uuid")?.as_str()?)?));
+    let mut executor = Executor {
+        transaction: Transaction::new(store),
+        caller,
+        symbols: operations.iter().filter_map(chosen).collect(),
+        inserted: HashSet::new(),
+        results: "[".into(),
+        comment: String::new(),
+    };
+    for (index, operation) in operations.iter().enumerate() {
+        separate(&mut executor.results);
+        let start = executor.results.len();
+        match executor.run(operation) {
+            Ok(()) => {}
+            Err(Stop::Blocked(timeout)) => return Outcome::Blocked(timeout),
+            Err(Stop::Failed(error)) => {
+                let mut results = executor.results;
+                results.truncate(start);
+                append(&mut results, error.to_json());
+                results.extend(std::iter::repeat_n(",null", operations.len() - index - 1));
+                return Outcome::Done { results, commit: None, comment: String::new() };
+            }
+        }
+    }
+    let Executor { transaction, mut results, comment, .. } = executor;
+    let commit = transaction.prepare().inspect_err(|error| {
+        separate(&mut results);
+        append(&mut results, error.to_json());
+    });
+    Outcome::Done { results, commit: commit.ok(), comment }
+}
+
+pub(super) fn check_mutable(table: &TableSchema, column: usize) -> Result<(), Error> {
+    let column = &table.columns[column];
+    if column.mutable {
+        return Ok(());
+    }
+    Err(Error::constraint(format!("column {} in table {} cannot be changed", column.name, table.name)))
+}
+
+impl<'a> Executor<'a> {
+    fn run(&mut self, operation: &'a Value) -> Result<(), Stop> {
+        let name = json::string(json::object(operation, "an operation")?.get("op").unwrap_or(&Value::Null), "\"op\"")?;
+        let members = |allowed| Members::new(operation, name, allowed);
+        if matches!(name, "insert" | "update" | "mutate" | "delete") {
+            self.check_may_write(name)?;
+        }
+        match name {
+            "insert" => return Ok(self.insert(members(&["op", "table", "row", "uuid-name", "uuid"])?)?),
+            "select" => return Ok(self.select(members(&["op", "table", "where", "columns"])?)?),
+            "update" => return Ok(self.update(members(&["op", "table", "where", "row"])?)?),
+            "mutate" => return Ok(self.mutate(members(&["op", "table", "where", "mutations"])?)?),
+            "delete" => return Ok(self.delete(members(&["op", "table", "where"])?)?),
+            "wait" => self.wait(members(&["op", "table", "where", "columns", "until", "rows", "timeout"])?)?,
+            // Every commit is durable, asked for or not.
+            "commit" => {
+                let durable = members(&["op", "durable"])?.required("durable")?.as_bool();
+                durable.ok_or_else(|| Error::syntax("\"durable\" must be a boolean"))?;
+            }
+            "abort" => members(&["op"]).and(Err(Error::new("aborted", "aborted by request")))?,
+            "comment" => {
+                self.add_comment(json::string(members(&["op", "comment"])?.required("comment")?, "a comment")?)
+            }
+            "assert" => {
+                let lock = json::string(members(&["op", "lock"])?.required("lock")?, "a lock")?;
+                if !(self.caller.holds_lock)(lock) {
+                    return Err(Error::new("not owner", format!("lock {lock} is not held")).into());
+                }
+            }
+            _ => return Err(Error::syntax(format!("no operation \"{name}\"")).into()),
+        }
+        self.results.push_str("{}");
+        Ok(())
+    }
+
+    fn check_may_write(&self, operation: &str) -> Result<(), Error> {
+        if self.caller.read_only {
+            return Err(Error::new("not allowed", format!("{operation} is not allowed on a read-only database")));
+        }
+        if self.transaction.written.iter().map(|rows| rows.len()).sum::<usize>() > MAX_WRITTEN_ROWS {
+            return Err(Error::exhausted(format!("a transaction may write at most {MAX_WRITTEN_ROWS} rows")));
+        }
+        Ok(())
+    }
+
+    fn add_comment(&mut self, text: &str) {
+        let separator = Some('\n').filter(|_| !self.comment.is_empty());
+        let room = MAX_COMMENT.saturating_sub(self.comment.len());
+        self.comment.extend(separator.into_iter().chain(text.chars().filter(|&c| c != '\0')).take(room));
+    }
+
+    fn table(&self, members: Members<'_>) -> Result<(usize, &'a std::sync::Arc<TableSchema>), Error> {
+        let schema = &self.transaction.store.schema;
+        let table = schema.require(json::string(members.required("table")?, "\"table\"")?)?;
+        Ok((table, &schema.tables[table]))
+    }
+
+    fn matching_rows(&mut self, members: Members<'_>) -> Result<Vec<Row>, Error> {
+        let (table, schema) = self.table(members)?;
+        let condition = Condition::parse(members.required("where")?, schema, Some(&mut self.symbols))?;
+        Ok(self.transaction.select(table, &condition))
+    }
+
+    fn parse_row(&mut self, json: &Value, table: &TableSchema) -> Result<Vec<(usize, Datum)>, Error> {
+        let parse = |(name, value): (&String, _)| {
+            let column = table.require(name)?;
+            Ok((column, Datum::parse(value, &table.columns[column].kind, Some(&mut self.symbols))?))
+        };
+        json::object(json, "a row")?.iter().map(parse).collect()
+    }
+
+    fn columns(members: Members<'_>, table: &TableSchema) -> Result<Vec<usize>, Error> {
+        members.get("columns").map_or_else(|| Ok((0..table.columns.len()).collect()), |json| table.parse_columns(json))
+    }
+
+    fn report_count(&mut self, count: usize) {
+        append(&mut self.results, format_args!(r#"{{"count":{count}}}"#));
+    }
+
+    fn insert(&mut self, members: Members<'a>) -> Result<(), Error> {
+        let (table, schema) = self.table(members)?;
+        let chosen = members.typed("uuid", |json| parse_uuid(json.as_str()?))?;
+        let uuid = match members.typed("uuid-name", |json| json.as_str().filter(|name| json::is_id(name)))? {
+            Some(name) if !self.inserted.insert(name) => {
+                return Err(Error::new("duplicate uuid-name", format!("an earlier insert is also named {name}")));
+            }
+            Some(name) => *self.symbols.entry_ref(name).or_insert_with(Uuid::new_v4),
+            None => chosen.unwrap_or_else(Uuid::new_v4),
+        };
+        if self.transaction.is_taken(table, uuid) {
+            return Err(Error::new("duplicate uuid", format!("table {} already has row {uuid}", schema.name)));
+        }
+        let mut row = Row::new(schema, uuid);
+        for (column, value) in self.parse_row(members.required("row")?, schema)? {
+            if !schema.data_columns().contains(&column) {
+                check_mutable(schema, column)?;
+            }
+            row.set_at(column, value);
+        }
+        // A default can itself be outside a column's constraints.
+        for column in schema.data_columns().filter(|&column| row.is_default(column)) {
+            schema.columns[column].kind.check(row.at(column))?;
+        }
+        self.transaction.put(table, row);
+        append(&mut self.results, format_args!(r#"{{"uuid":["uuid","{uuid}"]}}"#));
+        Ok(())
+    }
+
+    fn select(&mut self, members: Members<'_>) -> Result<(), Error> {
+        let rows = self.matching_rows(members)?;
+        let columns = Self::columns(members, self.table(members)?.1)?;
+        let (always_distinct, mut seen) = (columns.contains(&UUID_COLUMN), HashSet::new());
+        self.results.push_str(r#"{"rows":["#);
+        for row in rows.iter().filter(|row| always_distinct || seen.insert(row.project(&columns))) {
+            if self.results.len() > MAX_RESULTS {
+                return Err(Error::exhausted(format!("a transaction's results may not exceed {MAX_RESULTS} bytes")));
+            }
+            separate(&mut self.results);
+            row.write_json(columns.iter().copied(), &mut self.results);
+        }
+        self.results.push_str("]}");
+        Ok(())
+    }
+
+    fn update(&mut self, members: Members<'_>) -> Result<(), Error> {
+        let (table, schema) = self.table(members)?;
+        let values = self.parse_row(members.required("row")?, schema)?;
+        values.iter().try_for_each(|&(column, _)| check_mutable(schema, column))?;
+        let rows = self.matching_rows(members)?;
+        self.report_count(rows.len());
+        for mut row in rows {
+            values.iter().for_each(|(column, value)| row.set_at(*column, value.clone()));
+            self.transaction.put(table, row);
+        }
+        Ok(())
+    }
+
+    fn mutate(&mut self, members: Members<'_>) -> Result<(), Error> {
+        let (table, schema) = self.table(members)?;
+        let mutations = json::array(members.required("mutations")?, "\"mutations\"")?.iter();
+        let mutations = mutations.map(|json| Mutation::parse(json, schema, &mut self.symbols));
+        let mutations = mutations.collect::<Result<Vec<_>, _>>()?;
+        let rows = self.matching_rows(members)?;
+        self.report_count(rows.len());
+        for mut row in rows {
+            mutations.iter().try_for_each(|mutation| mutation.apply(&mut row))?;
+            self.transaction.put(table, row);
+        }
+        Ok(())
+    }
+
+    fn delete(&mut self, members: Members<'_>) -> Result<(), Error> {
+        let (table, rows) = (self.table(members)?.0, self.matching_rows(members)?);
+        self.report_count(rows.len());
+        rows.iter().for_each(|row| self.transaction.delete(table, row.uuid()));
+        Ok(())
+    }
+
+    fn wait(&mut self, members: Members<'_>) -> Result<(), Stop> {
+        let schema = self.table(members)?.1;
+        let timeout = members.typed("timeout", |json| json::integer(json)?.try_into().ok())?.map(Duration::from_millis);
+        let until_equal = match members.required("until")?.as_str() {
+            Some("==") => true,
+            Some("!=") => false,
+            _ => return Err(Error::syntax("\"until\" must be \"==\" or \"!=\"").into()),
+        };
+        let columns = Self::columns(members, schema)?;
+        let mut expected = HashSet::new();
+        for json in json::array(members.required("rows")?, "\"rows\"")? {
+            let given = self.parse_row(json, schema)?;
+            let value = |&column: &usize| {
+                given.iter().find(|(at, _)| *at == column).map_or(&schema.columns[column].default, |(_, value)| value)
+            };
+            expected.insert(columns.iter().map(|column| value(column).clone()).collect::<Vec<_>>());
+        }
+        let actual: HashSet<_> = self.matching_rows(members)?.iter().map(|row| row.project(&columns)).collect();
+        match timeout {
+            _ if (actual == expected) == until_equal => Ok(()),
+            Some(timeout) if self.caller.waited >= timeout => {
+                Err(Error::new("timed out", "\"wait\" was not met").into())
+            }
+            _ => Err(Stop::Blocked(timeout)),
+        }
+    }
+}
