@@ -1,1 +1,4 @@
-//! Turnout's command-line tools.
+//! The command-line tools. Each has a module with a `main`, and a file in `bin/` that calls it.
+
+pub mod appctl;
+pub mod common;

@@ -1,0 +1,29 @@
+//! What the four tools share: errors, output, options, and connections that do not hang.
+
+mod connection;
+mod error;
+mod logging;
+mod options;
+mod output;
+pub mod unixctl;
+
+use std::process::ExitCode;
+
+pub use connection::{Connection, RpcClient};
+pub use error::{Error, Result, did_you_mean};
+pub use options::{Options, arguments, count_options, parse_arguments, with_common_options, with_tls_options};
+pub use output::{Stdout, print, print_json, warn};
+
+/// The Open vSwitch release whose behaviour the tools follow. Programs parse it out of `--version`.
+pub const OVS_VERSION: &str = "3.1.0";
+
+/// The name that the program was called by, such as `vsctl` or `ovs-vsctl`.
+pub fn program_name() -> String {
+    let path = std::path::PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// Runs a tool, prints its error if any, and gives its exit status.
+pub fn run(tool: impl FnOnce() -> Result<()>) -> ExitCode {
+    tool().map_or_else(Error::report, |()| ExitCode::SUCCESS)
+}
