@@ -1,0 +1,159 @@
+//! Which VLAN a frame belongs to when it enters a port, and how it is tagged when it leaves one.
+
+use std::collections::BTreeSet;
+
+use packet::VlanId;
+
+const TPID_CUSTOMER: u16 = 0x8100;
+const TPID_SERVICE: u16 = 0x88a8;
+const VID_BITS: u16 = 0x0fff;
+const PCP_BITS: u16 = 0xe000;
+
+/// An 802.1Q or 802.1ad header as it is on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VlanTag {
+    pub tpid: u16,
+    pub tci: u16,
+}
+
+impl VlanTag {
+    /// The VLAN that a tag names; an untagged frame is in VLAN 0.
+    fn vlan(tag: Option<Self>) -> VlanId {
+        VlanId::from_tci(tag.map_or(0, |tag| tag.tci))
+    }
+}
+
+/// How to change a frame's tags for one output: remove `pop` of them, then add `push`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Retag {
+    pub pop: u8,
+    pub push: Option<VlanTag>,
+}
+
+/// A choice of VLANs in which, as in the database, naming none means all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct VlanFilter(pub BTreeSet<VlanId>);
+
+impl VlanFilter {
+    pub fn allows(&self, vlan: VlanId) -> bool {
+        self.0.is_empty() || self.0.contains(&vlan)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum VlanMode {
+    #[default]
+    Trunk,
+    Access,
+    NativeTagged,
+    NativeUntagged,
+    Dot1qTunnel,
+}
+
+/// When a frame in VLAN 0 leaves with a tag.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum PriorityTags {
+    #[default]
+    Never,
+    IfNonzero,
+    Always,
+}
+
+/// One port's VLAN settings. The default trunks every VLAN.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct VlanConfig {
+    pub mode: VlanMode,
+    /// The access, native or service VLAN.
+    pub tag: VlanId,
+    pub trunks: VlanFilter,
+    pub customer_vlans: VlanFilter,
+    /// Whether a tunnel port's service tag is 802.1Q rather than 802.1ad.
+    pub service_tag_is_dot1q: bool,
+    pub priority_tags: PriorityTags,
+}
+
+/// A frame inside the bridge: its VLAN, and what is needed to tag it again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Membership {
+    pub vlan: VlanId,
+    /// The frame's outer tag, if that stands for `vlan` and is not a customer's.
+    own_tag: Option<VlanTag>,
+    tpid: u16,
+}
+
+impl Membership {
+    /// The same frame in another VLAN, as a mirror sends it.
+    pub fn moved_to(self, vlan: VlanId) -> Self {
+        Self { vlan, ..self }
+    }
+
+    /// An untagged frame that the switch itself makes.
+    pub fn untagged(vlan: VlanId) -> Self {
+        Self { vlan, own_tag: None, tpid: TPID_CUSTOMER }
+    }
+}
+
+/// Why a port does not take a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    TaggedOnAccessPort(VlanId),
+    NotTrunked(VlanId),
+    NotACustomerVlan(VlanId),
+}
+
+impl VlanConfig {
+    /// Places a frame whose outer tag is `outer` in a VLAN.
+    pub fn ingress(&self, outer: Option<VlanTag>) -> Result<Membership, Refusal> {
+        let named = VlanTag::vlan(outer);
+        let untagged = named.get() == 0;
+        let within = |vlan| Membership { vlan, own_tag: outer, tpid: outer.map_or(TPID_CUSTOMER, |tag| tag.tpid) };
+        match self.mode {
+            VlanMode::Access | VlanMode::NativeTagged | VlanMode::NativeUntagged if untagged => Ok(within(self.tag)),
+            VlanMode::Access => Err(Refusal::TaggedOnAccessPort(named)),
+            VlanMode::Dot1qTunnel if self.customer_vlans.allows(named) => {
+                let tpid = if self.service_tag_is_dot1q { TPID_CUSTOMER } else { TPID_SERVICE };
+                Ok(Membership { vlan: self.tag, own_tag: None, tpid })
+            }
+            VlanMode::Dot1qTunnel => Err(Refusal::NotACustomerVlan(named)),
+            _ if self.carries(named) => Ok(within(named)),
+            _ => Err(Refusal::NotTrunked(named)),
+        }
+    }
+
+    pub fn carries(&self, vlan: VlanId) -> bool {
+        match self.mode {
+            VlanMode::Access | VlanMode::Dot1qTunnel => vlan == self.tag,
+            VlanMode::Trunk => self.trunks.allows(vlan),
+            VlanMode::NativeTagged | VlanMode::NativeUntagged => vlan == self.tag || self.trunks.allows(vlan),
+        }
+    }
+
+    /// How the frame leaves this port, or `None` if the port does not carry it. `tag_at` reads the
+    /// frame's tag at a depth, and is called only when the answer depends on it.
+    pub fn egress(&self, frame: Membership, tag_at: impl FnOnce(u8) -> Option<VlanTag>) -> Option<Retag> {
+        if !self.carries(frame.vlan) {
+            return None;
+        }
+        let mut pop = u8::from(frame.own_tag.is_some());
+        let vid = match self.mode {
+            VlanMode::Access => {
+                pop += u8::from(tag_at(pop).is_some());
+                0
+            }
+            VlanMode::Dot1qTunnel => {
+                let allowed = self.customer_vlans.0.is_empty() || self.customer_vlans.allows(VlanTag::vlan(tag_at(pop)));
+                return allowed.then_some(Retag { pop, push: None });
+            }
+            VlanMode::NativeUntagged if frame.vlan == self.tag => 0,
+            _ => frame.vlan.get(),
+        };
+        let tci = frame.own_tag.map_or(0, |tag| tag.tci & !VID_BITS) | vid;
+        let tagged = match self.priority_tags {
+            PriorityTags::Never => vid != 0,
+            PriorityTags::IfNonzero => tci & (VID_BITS | PCP_BITS) != 0,
+            PriorityTags::Always => true,
+        };
+        let push = tagged.then_some(VlanTag { tpid: frame.tpid, tci });
+        Some(if pop == 1 && push.is_some() && push == frame.own_tag { Retag::default() } else { Retag { pop, push } })
+    }
+}
