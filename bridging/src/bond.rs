@@ -94,7 +94,7 @@ impl<M: Copy + Eq> Plan<M> {
 
 /// Folds words into a bucket number.
 pub fn bucket(basis: u32, words: impl IntoIterator<Item = u64>) -> u8 {
-    let mix = |state: u64, word| (state.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mix = |state: u64, word: u64| (state.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     mix(words.into_iter().fold(u64::from(basis), mix), 0).to_be_bytes()[0]
 }
 
@@ -281,7 +281,8 @@ impl<M: Copy + Ord> Bond<M> {
     }
 
     fn enabled_member(&self, name: &str, if_disabled: BondError) -> Result<M, BondError> {
-        let (id, member) = self.members.iter().find(|(_, member)| member.name == name).ok_or(BondError::NoSuchMember)?;
+        let (id, member) =
+            self.members.iter().find(|(_, member)| member.name == name).ok_or(BondError::NoSuchMember)?;
         if member.enabled { Ok(*id) } else { Err(if_disabled) }
     }
 
@@ -338,7 +339,8 @@ impl<M: Copy + Ord> Bond<M> {
             let totals = self.spread_over.iter().map(|id| (self.loads_of(*id).map(|(_, load)| load).sum::<u64>(), *id));
             let (Some((most, busiest)), Some((least, idlest))) = (totals.clone().max(), totals.min()) else { break };
             let gap = most - least;
-            let best = self.loads_of(busiest).map(|(bucket, load)| (gap.abs_diff(load.saturating_mul(2)), bucket)).min();
+            let best =
+                self.loads_of(busiest).map(|(bucket, load)| (gap.abs_diff(load.saturating_mul(2)), bucket)).min();
             match best {
                 Some((new_gap, bucket)) if gap >= SMALLEST_IMBALANCE.max(most / 32) && new_gap < gap - gap / 10 => {
                     self.buckets[bucket] = Some(idlest);

@@ -73,21 +73,33 @@ impl Bpdu {
         let is_rapid = match reader.array()? {
             [_, 0x80] => return Ok(Self::ChangeNotification),
             [_, 0] => false,
-            [2.., 2] => true,
+            [2..=u8::MAX, 2] => true,
             _ => return Err(Malformed("unknown BPDU type")),
         };
         let flags = reader.u8()?;
         let bridge = |reader: &mut Reader| Ok(BridgeId { priority: reader.u16()?, address: MacAddr(reader.array()?) });
-        let vector = Vector { root: bridge(&mut reader)?, cost: reader.u32()?, bridge: bridge(&mut reader)?, port: reader.u16()? };
+        let vector = Vector {
+            root: bridge(&mut reader)?,
+            cost: reader.u32()?,
+            bridge: bridge(&mut reader)?,
+            port: reader.u16()?,
+        };
         let (message_age, max_age) = (reader.u16()?, reader.u16()?);
         if !is_rapid && message_age >= max_age {
             return Err(Malformed("the BPDU is older than its maximum age"));
         }
         // Whatever a root asks for, timers of zero would make this bridge spin or skip its delays.
-        let times = Times { message_age, max_age, hello: reader.u16()?.max(SECOND), forward_delay: reader.u16()?.max(SECOND) };
+        let times =
+            Times { message_age, max_age, hello: reader.u16()?.max(SECOND), forward_delay: reader.u16()?.max(SECOND) };
         let bit = |number: u8| flags & (1 << number) != 0;
         let role = [Role::Disabled, Role::Alternate, Role::Root, Role::Designated][usize::from(flags >> 2 & 3)];
-        let rapid = is_rapid.then_some(RapidFlags { role, proposal: bit(1), learning: bit(4), forwarding: bit(5), agreement: bit(6) });
+        let rapid = is_rapid.then_some(RapidFlags {
+            role,
+            proposal: bit(1),
+            learning: bit(4),
+            forwarding: bit(5),
+            agreement: bit(6),
+        });
         Ok(Self::Message(Message { vector, times, topology_change: bit(0), acknowledges_change: bit(7), rapid }))
     }
 

@@ -83,7 +83,12 @@ impl TreeConfig {
         let hello = u16::from(self.hello_time.clamp(1, 10));
         let max_age = u16::from(self.max_age).clamp(2 * (hello + 1), 40);
         let forward_delay = u16::from(self.forward_delay).clamp(max_age.div_ceil(2) + 1, 30);
-        Times { message_age: 0, max_age: max_age * SECOND, hello: hello * SECOND, forward_delay: forward_delay * SECOND }
+        Times {
+            message_age: 0,
+            max_age: max_age * SECOND,
+            hello: hello * SECOND,
+            forward_delay: forward_delay * SECOND,
+        }
     }
 }
 
@@ -212,6 +217,7 @@ impl RootPath {
     }
 }
 
+#[derive(Debug)]
 enum Effect {
     Send(u16, Bpdu),
     Flush(Option<u16>),
@@ -283,7 +289,11 @@ impl<P: Copy + Ord> SpanningTree<P> {
     }
 
     pub fn set_port(&mut self, key: P, config: TreePortConfig, link: Link, now: Instant) -> Result<(), TooManyPorts> {
-        if self.ports.get(&key).is_some_and(|port| port.wanted_number != config.number && config.number != Some(port.number)) {
+        if self
+            .ports
+            .get(&key)
+            .is_some_and(|port| port.wanted_number != config.number && config.number != Some(port.number))
+        {
             self.remove_port(key, now);
         }
         let version = self.version();
@@ -291,14 +301,27 @@ impl<P: Copy + Ord> SpanningTree<P> {
             Some(port) => (port.number, port.status),
             None => {
                 let standing = Standing::default();
-                let status = TreePortStatus { version, id: 0, standing, in_state_since: now, added: now, sent: 0, received: 0, errors: 0 };
+                let status = TreePortStatus {
+                    version,
+                    id: 0,
+                    standing,
+                    in_state_since: now,
+                    added: now,
+                    sent: 0,
+                    received: 0,
+                    errors: 0,
+                };
                 (self.claim_number(config.number, now)?, status)
             }
         };
         status.id = u16::from(config.priority) << 8 & !version.number_bits() | number;
         let cost = config.cost.unwrap_or_else(|| version.cost(link.speed));
         let TreePortConfig { admin_edge, auto_edge, migration_check, .. } = config;
-        self.protocol.set_port(number, PortSettings { id: status.id, cost, up: link.up, admin_edge, auto_edge, migration_check }, now);
+        self.protocol.set_port(
+            number,
+            PortSettings { id: status.id, cost, up: link.up, admin_edge, auto_edge, migration_check },
+            now,
+        );
         self.by_number.insert(number, key);
         self.ports.insert(key, Port { number, wanted_number: config.number, cost, link, status });
         Ok(())
@@ -318,7 +341,10 @@ impl<P: Copy + Ord> SpanningTree<P> {
             self.by_number.extend(key.map(|key| (spare, key)));
             return Ok(number);
         }
-        wanted.and_then(|number| self.free_numbers.take(&number)).or_else(|| self.free_numbers.pop_first()).ok_or(TooManyPorts)
+        wanted
+            .and_then(|number| self.free_numbers.take(&number))
+            .or_else(|| self.free_numbers.pop_first())
+            .ok_or(TooManyPorts)
     }
 
     pub fn remove_port(&mut self, key: P, now: Instant) {
@@ -378,7 +404,12 @@ impl<P: Copy + Ord> SpanningTree<P> {
 
     pub fn status(&self) -> TreeStatus {
         let root = self.protocol.root();
-        TreeStatus { version: self.version(), id: self.id, root: root.vector, root_port_id: self.root_port().map(|port| port.status.id) }
+        TreeStatus {
+            version: self.version(),
+            id: self.id,
+            root: root.vector,
+            root_port_id: self.root_port().map(|port| port.status.id),
+        }
     }
 
     pub fn port_status(&self, key: P) -> Option<TreePortStatus> {
