@@ -1,0 +1,93 @@
+//! One socket and the OpenFlow session on it.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use mio::{Registry, Token};
+use ofproto::{BridgeId, Peer, SessionId, Switch};
+use transport::{Link, LinkEvent, Stream};
+
+/// The most bytes read in a turn, and the most that wait here for the socket.
+pub(super) const CHUNK: usize = 64 << 10;
+/// The most chunks written in a turn.
+const CHUNKS_PER_TURN: usize = 8;
+
+pub(super) struct Connection {
+    bridge: BridgeId,
+    peer: Peer,
+    pub link: Link,
+    pub session: Option<SessionId>,
+    /// The service that accepted it; `None` for an outgoing connection.
+    pub service: Option<Token>,
+    pub last_address: Option<SocketAddr>,
+    /// Why the last attempt failed. A controller that stays away is logged once, not at every attempt.
+    logged_failure: Option<String>,
+}
+
+impl Connection {
+    pub(super) fn new(bridge: BridgeId, peer: Peer, link: Link, service: Option<Token>) -> Self {
+        Self { bridge, peer, link, session: None, service, last_address: None, logged_failure: None }
+    }
+
+    /// The bridge, if the peer is one of its controllers.
+    pub(super) fn controlled_bridge(&self) -> Option<BridgeId> {
+        matches!(self.peer, Peer::Controller(_)).then_some(self.bridge)
+    }
+
+    pub(super) fn open_session(&mut self, switch: &mut Switch, now: Instant) {
+        self.last_address = self.link.stream().and_then(Stream::peer_address);
+        self.session = switch.open_session(self.bridge, self.peer.clone(), self.link.name(), now);
+        if self.session.is_none() {
+            self.link.disconnect("removed from the configuration");
+        }
+    }
+
+    /// Moves bytes both ways, and says whether more may move without a new event.
+    ///
+    /// Writing comes first, so that a peer that has closed only its own half still gets its replies.
+    pub(super) fn transfer(&mut self, switch: &mut Switch, buffer: &mut [u8], now: Instant) -> bool {
+        let Some(session) = self.session else { return false };
+        self.link.flush();
+        for _ in 0..CHUNKS_PER_TURN {
+            let output = switch.session_output(session);
+            if output.is_empty() || self.link.backlog() > 0 {
+                break;
+            }
+            let count = output.len().min(CHUNK);
+            self.link.send(&output[..count]);
+            self.link.flush();
+            switch.session_sent(session, count, now);
+        }
+        let count = if switch.session_wants_input(session) { self.link.read(buffer, now) } else { 0 };
+        if count > 0 {
+            switch.session_input(session, &buffer[..count], now);
+        }
+        count > 0 || (self.link.backlog() == 0 && !switch.session_output(session).is_empty())
+    }
+
+    /// Starts and ends sessions as the link comes and goes, and says whether it did either or failed to.
+    pub(super) fn follow_link(&mut self, switch: &mut Switch, registry: &Registry, now: Instant) -> bool {
+        let mut had_events = false;
+        while let Some(event) = self.link.poll(registry, now) {
+            had_events = true;
+            match event {
+                LinkEvent::Connected => {
+                    self.logged_failure = None;
+                    self.open_session(switch, now);
+                }
+                LinkEvent::Failed(reason) if self.logged_failure.as_ref() != Some(&reason) => {
+                    let bridge = switch.bridges().find(|(id, _)| *id == self.bridge).map_or("", |(_, name)| name);
+                    log::warn!("{bridge}<->{}: connection failed ({reason}); retrying quietly", self.link.name());
+                    self.logged_failure = Some(reason);
+                }
+                LinkEvent::Disconnected(reason) => {
+                    if let Some(session) = self.session.take() {
+                        switch.session_eof(session, &reason, now);
+                    }
+                }
+                LinkEvent::Failed(_) | LinkEvent::Probe => {}
+            }
+        }
+        had_events
+    }
+}

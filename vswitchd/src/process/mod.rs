@@ -1,0 +1,24 @@
+//! Being a Unix daemon: the pidfile, detaching, signals, privileges, limits and the service manager.
+
+mod detach;
+pub(crate) mod memory;
+mod pidfile;
+pub(crate) mod privileges;
+mod signals;
+mod systemd;
+
+pub(crate) use detach::Launcher;
+pub(crate) use pidfile::{Pidfile, lock_holder};
+pub(crate) use signals::Signals;
+pub(crate) use systemd::ServiceManager;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// Every port and connection takes a descriptor, and the usual soft limit of 1,024 is too few.
+pub(crate) fn raise_descriptor_limit() {
+    let raised =
+        getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    if let Err(error) = raised {
+        log::warn!("cannot raise the limit on open files: {error}");
+    }
+}
