@@ -1,0 +1,122 @@
+//! What the switch does when no controller is in charge, and the flushes that go with a change of who is.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use openflow::{Action, Actions, Match, PortNo};
+
+use super::Bridge;
+use crate::config::{ControllerConfig, FailMode};
+use crate::session::Session;
+use crate::tables::{Regime, Rule};
+
+/// Above every other flow, in-band control's included. Scripts know Open vSwitch's number.
+const FALLBACK_PRIORITY: u32 = 0x00f0_f0f0;
+
+/// A standalone bridge's stand-in for its controllers.
+pub(super) struct Fallback {
+    /// When a primary controller was last known to be in charge.
+    last_contact: Instant,
+    /// The hidden flow that does the switching meanwhile.
+    rule: Option<Arc<Rule>>,
+}
+
+impl Fallback {
+    pub fn new(now: Instant) -> Self {
+        Self { last_contact: now, rule: None }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.rule.is_some()
+    }
+}
+
+fn normal() -> Actions {
+    Box::new([Action::output(PortNo::NORMAL)])
+}
+
+fn in_charge(session: &&Session) -> bool {
+    session.config.primary && session.admitted && session.is_established()
+}
+
+impl Bridge {
+    /// A standalone bridge without controllers starts with a flow that makes it a learning switch.
+    pub(super) fn add_standalone_flow(&mut self, now: Instant) {
+        if Regime::of(&self.config) == Regime::Standalone {
+            self.store.lock().add_own(Match::default(), 0, normal(), now.into());
+        }
+    }
+
+    fn flush(&mut self, reason: &str) {
+        let usage = self.usage();
+        let (flows, groups, meters) = (usage.flows, usage.groups, usage.meters);
+        log::info!("{}: flushing {flows} flows, {groups} groups and {meters} meters, because {reason}", self.name);
+        self.store.lock().flush();
+    }
+
+    /// Starts afresh if the new configuration puts somebody else in charge of the tables.
+    pub(super) fn change_regime(&mut self, old: Regime, now: Instant) {
+        let reason = match (old, Regime::of(&self.config)) {
+            (old, new) if old == new => return,
+            (Regime::Controller, _) => "the last primary controller was removed",
+            (_, Regime::Controller) => "the first primary controller was added",
+            (_, Regime::Secure) => "the fail mode changed to secure",
+            (_, Regime::Standalone) => "the fail mode changed to standalone",
+        };
+        self.flush(reason);
+        self.add_standalone_flow(now);
+        self.fallback.last_contact = now;
+        self.announce_unsaved();
+    }
+
+    /// How long the primary controllers may be silent: three of their longest probe interval.
+    fn patience(&self) -> Option<Duration> {
+        let primaries = self.config.controllers.iter().filter(|controller| controller.primary);
+        let intervals =
+            primaries.filter_map(|each| each.inactivity_probe.or(ControllerConfig::default().inactivity_probe));
+        intervals.max().filter(|_| self.config.fail_mode == FailMode::Standalone)?.checked_mul(3)
+    }
+
+    pub(super) fn fallback_deadline(&self) -> Option<Instant> {
+        let needed = !self.fallback.is_active() && !self.sessions.iter().any(|session| in_charge(&session));
+        self.fallback.last_contact.checked_add(self.patience().filter(|_| needed)?)
+    }
+
+    /// Counts silence from a session's last message, or from now if it was not being probed.
+    pub(super) fn note_contact(&mut self, index: usize, now: Instant) {
+        let session = &self.sessions[index];
+        if session.config.primary && session.admitted {
+            let contact = if session.config.inactivity_probe.is_some() { session.heard } else { now };
+            self.fallback.last_contact = self.fallback.last_contact.max(contact);
+        }
+    }
+
+    /// Stands down if a controller is back, or the configuration no longer calls for a fallback.
+    pub(super) fn end_fallback(&mut self) {
+        if self.fallback.is_active()
+            && (self.patience().is_none() || self.sessions.iter().any(|session| in_charge(&session)))
+            && let Some(rule) = self.fallback.rule.take()
+        {
+            log::warn!("{}: no longer failing open", self.name);
+            self.store.lock().remove_own(&rule);
+        }
+    }
+
+    pub(super) fn run_fail_mode(&mut self, restoring: bool, now: Instant) {
+        for index in 0..self.sessions.len() {
+            self.note_contact(index, now);
+        }
+        if !restoring && self.fallback_deadline().is_some_and(|deadline| deadline <= now) {
+            let seconds = now.duration_since(self.fallback.last_contact).as_secs();
+            log::warn!("{}: no controller for {seconds} seconds, failing open", self.name);
+            self.flush("no controller answers and the fail mode is standalone");
+            let rule = self.store.lock().add_own(Match::default(), FALLBACK_PRIORITY, normal(), now.into());
+            self.fallback.rule = Some(rule);
+        }
+    }
+
+    /// Gives the controllers their full time to answer, counting from now.
+    pub fn restart_patience(&mut self, now: Instant) {
+        self.fallback.last_contact = now;
+    }
+}

@@ -1,0 +1,233 @@
+//! One bridge as the control thread sees it: its settings, ports, sessions and tables, and the turn that it takes
+//! in each run of the switch.
+
+mod fail_mode;
+mod in_band;
+mod news;
+mod ports;
+mod sessions;
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use openflow::message::FragmentMode;
+use openflow::{PortNo, Style, action};
+use parking_lot::Mutex;
+
+pub(crate) use ports::Interface;
+pub use ports::{QueueSource, QueueStatus};
+pub use sessions::ControllerStatus;
+
+use crate::config::{BridgeConfig, SwitchConfig};
+use crate::l2;
+use crate::session::Session;
+use crate::shared::Shared;
+use crate::snapshot::{BridgeId, BridgeSnapshot};
+use crate::subject::Subject;
+use crate::switch::Event;
+use crate::tables::{Regime, RestoreError, Rule, SavedFlows, Store};
+use crate::translate::Translator;
+
+/// Flows are checked for expiry at most this often, because each check stops the PMD threads for their counters.
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How much a bridge holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub flows: usize,
+    pub groups: usize,
+    pub meters: usize,
+    pub ports: usize,
+    pub sessions: usize,
+}
+
+pub(crate) struct Bridge {
+    pub id: BridgeId,
+    pub name: Arc<str>,
+    pub config: BridgeConfig,
+    pub shared: Arc<Shared>,
+    pub translator: Arc<Translator>,
+    /// Never held across a call that waits for the datapath, whose threads take it to learn.
+    pub store: Arc<Mutex<Store>>,
+    pub ports: BTreeMap<PortNo, Interface>,
+    /// In order of ID. Sessions leave only at the end of a run, so an index holds until then.
+    pub sessions: Vec<Session>,
+    pub l2: l2::Bridge,
+    pub events: Vec<Event>,
+    pub fragments: FragmentMode,
+    /// The newest generation of any role request.
+    pub generation: Option<u64>,
+    miss_to_controller: bool,
+    has_controller: bool,
+    fallback: fail_mode::Fallback,
+    in_band: Vec<Arc<Rule>>,
+    /// When to look for expired flows, and the earliest that it could be.
+    expiry: Option<Instant>,
+    expiry_floor: Instant,
+    /// Whether the daemon knows that there is something to save.
+    save_announced: bool,
+}
+
+impl Bridge {
+    pub fn new(
+        id: BridgeId,
+        name: &str,
+        config: BridgeConfig,
+        translator: Arc<Translator>,
+        shared: Arc<Shared>,
+        now: Instant,
+    ) -> Self {
+        let (store, l2) = (Store::new(id), l2::Bridge::new(id, name, shared.datapath().clone(), now));
+        let (tables, tlv_table) = (store.tables().clone(), store.tlv_table().clone());
+        let snapshot = BridgeSnapshot {
+            id,
+            name: name.into(),
+            tables,
+            ports: imbl::OrdMap::new(),
+            fragments: FragmentMode::Normal,
+            tlv_table,
+            miss_to_controller: false,
+            in_band: false,
+            has_controller: false,
+            l2: l2.handle(),
+            store: Arc::new(Mutex::new(store)),
+        };
+        let mut bridge = Self {
+            id,
+            name: snapshot.name.clone(),
+            config,
+            shared,
+            translator,
+            store: snapshot.store.clone(),
+            ports: BTreeMap::new(),
+            sessions: Vec::new(),
+            l2,
+            events: Vec::new(),
+            fragments: FragmentMode::Normal,
+            generation: None,
+            miss_to_controller: false,
+            has_controller: false,
+            fallback: fail_mode::Fallback::new(now),
+            in_band: Vec::new(),
+            expiry: None,
+            expiry_floor: now,
+            save_announced: false,
+        };
+        bridge.shared.update(|all| drop(all.bridges.insert(id, Arc::new(snapshot))));
+        bridge.add_standalone_flow(now);
+        bridge.apply_config(now);
+        bridge
+    }
+
+    pub fn configure(&mut self, config: BridgeConfig, now: Instant) {
+        if config != self.config {
+            let old = std::mem::replace(&mut self.config, config);
+            self.change_regime(Regime::of(&old), now);
+            self.configure_sessions(old.datapath_id, now);
+            self.apply_config(now);
+        }
+    }
+
+    fn apply_config(&mut self, now: Instant) {
+        self.l2.set_address(self.config.mac);
+        self.store.lock().configure_tables(&self.config.tables);
+        self.update_in_band(now);
+        self.settle(now);
+    }
+
+    /// Publishes a change to something that every translation in the bridge depends on.
+    pub fn publish_setting(&self, change: impl FnOnce(&mut BridgeSnapshot)) {
+        self.shared.update_bridge(self.id, change);
+        self.shared.invalidate([Subject::Bridge(self.id)]);
+    }
+
+    pub fn run(&mut self, config: &SwitchConfig, now: Instant) {
+        self.choose_snooped();
+        for index in 0..self.sessions.len() {
+            self.sessions[index].output.fill(now);
+            self.serve(index, now);
+        }
+        self.run_fail_mode(config.flow_restore_wait, now);
+        self.run_l2(now);
+        if self.expiry.is_some_and(|due| due <= now) {
+            self.expire_flows(now);
+        }
+        self.settle(now);
+        self.run_sessions(config, now);
+    }
+
+    fn expire_flows(&mut self, now: Instant) {
+        self.shared.datapath().sync_counters();
+        let mut store = self.store.lock();
+        store.expire(now.into());
+        let finished = store.next_expiry().is_none_or(|next| next > now.into());
+        self.expiry_floor = if finished { now + EXPIRY_INTERVAL } else { now };
+    }
+
+    pub fn next_deadline(&self, config: &SwitchConfig) -> Option<Instant> {
+        let sessions = self.sessions.iter().filter_map(|session| session.next_deadline(config.bundle_idle_timeout));
+        let fallback = self.fallback_deadline().filter(|_| !config.flow_restore_wait);
+        sessions.chain(self.expiry).chain(fallback).chain(self.l2.next_deadline()).min()
+    }
+
+    /// All of them are in table 0.
+    pub fn hidden_flows(&self) -> usize {
+        self.in_band.len() + usize::from(self.fallback.is_active())
+    }
+
+    pub fn usage(&self) -> Usage {
+        let store = self.store.lock();
+        Usage {
+            flows: store.flow_count() - self.hidden_flows(),
+            groups: store.tables().groups.len(),
+            meters: store.tables().meters.len(),
+            ports: self.ports.len(),
+            sessions: self.sessions.len(),
+        }
+    }
+
+    pub fn save(&mut self) -> SavedFlows {
+        self.save_announced = false;
+        let mut store = self.store.lock();
+        store.take_unsaved();
+        store.save(Regime::of(&self.config))
+    }
+
+    pub fn restore(&mut self, bytes: &[u8], now: Instant) -> Result<Usage, RestoreError> {
+        self.store.lock().restore(&self.name, bytes, Regime::of(&self.config), now.into())?;
+        self.settle(now);
+        Ok(self.usage())
+    }
+
+    /// Every flow, hidden ones too, as `bridge/dump-flows` prints them.
+    pub fn dump_flows(&self, now: Instant) -> String {
+        self.shared.datapath().sync_counters();
+        let (tables, mut out) = (self.store.lock().tables().clone(), String::new());
+        let mut rules: Vec<_> = tables.flows.values().flat_map(|table| table.classifier.iter()).collect();
+        rules.sort_by_cached_key(|rule| rule.dump_order());
+        for rule in rules {
+            let stats = rule.stats(now.into());
+            if rule.table.0 != 0 {
+                let _ = write!(out, "table_id={}, ", rule.table);
+            }
+            let _ = write!(
+                out,
+                "duration={}s, n_packets={}, n_bytes={}, ",
+                stats.duration.as_secs(),
+                stats.packets,
+                stats.bytes
+            );
+            let start = out.len();
+            if rule.priority != u32::from(openflow::FlowMod::DEFAULT_PRIORITY) {
+                let _ = write!(out, "priority={},", rule.priority);
+            }
+            rule.matcher.print(&mut out, Style::default(), None);
+            out.push_str(if out.len() > start && out.ends_with(',') { "actions=" } else { ",actions=" });
+            action::print_actions(&rule.actions, &mut out, Style::default());
+            out.push('\n');
+        }
+        out
+    }
+}

@@ -1,0 +1,215 @@
+//! Carries out what a session asks for.
+//!
+//! Changes to flows and groups gather unpublished. They are published before any other kind of request is looked at,
+//! so a barrier, a packet-out or a dump always follows the changes that came before it.
+
+mod abilities;
+mod bundles;
+mod connection;
+mod packets;
+mod statistics;
+mod table_features;
+
+use std::time::Instant;
+
+use openflow::message::{AsyncKind, CtFlush, Header, Message, Role, TlvTableReply, describe};
+use openflow::{Error, FlowMod, TlvTable};
+
+use crate::bridge::Bridge;
+use crate::session::{Peer, Session};
+use crate::tables::Origin;
+
+/// Requests that one session may make before the others have their turn.
+const REQUESTS_PER_RUN: usize = 512;
+/// A request for statistics counts for this many, because it may walk every flow.
+const MULTIPART_COST: usize = 32;
+
+/// The type of an error message, in every version.
+const ERROR_TYPE: u8 = 1;
+
+/// One request being served.
+struct Request<'a> {
+    bridge: &'a mut Bridge,
+    /// The requester's place among the bridge's sessions.
+    index: usize,
+    xid: u32,
+    bytes: &'a [u8],
+    now: Instant,
+}
+
+impl Bridge {
+    /// Serves the waiting requests of the session at `index`, for as long as it is its turn and it reads the replies.
+    pub(crate) fn serve(&mut self, index: usize, now: Instant) {
+        if !self.sessions[index].has_request() {
+            return;
+        }
+        let (input, mut spent) = (self.sessions[index].take_input(), 0);
+        while spent < REQUESTS_PER_RUN
+            && let Some((header, bytes)) = self.sessions[index].next_request(&input)
+        {
+            spent += 1;
+            if self.sessions[index].peer == Peer::Snoop {
+                continue;
+            }
+            let mut request = Request { bridge: self, index, xid: header.xid, bytes, now };
+            let result = request.decode(header).and_then(|message| {
+                spent += if matches!(message, Message::Request(_)) { MULTIPART_COST } else { 0 };
+                request.dispatch(message)
+            });
+            // An error is never answered with another.
+            if let Err(error) = result
+                && header.type_code != ERROR_TYPE
+            {
+                self.sessions[index].refuse(error, bytes, now);
+            }
+        }
+        self.sessions[index].return_input(input);
+    }
+}
+
+/// Whether a controller in the secondary role may not send it.
+fn changes_switch(message: &Message) -> bool {
+    use Message::*;
+    matches!(
+        message,
+        FlowMod(_)
+            | GroupMod(_)
+            | MeterMod(_)
+            | PortMod(_)
+            | TableMod(_)
+            | TlvTableMod(_)
+            | PacketOut(_)
+            | Resume(_)
+            | BundleControl(_)
+            | BundleAdd { .. }
+            | CtFlush(_)
+            | CtFlushZone(_)
+    )
+}
+
+impl Request<'_> {
+    fn session(&mut self) -> &mut Session {
+        &mut self.bridge.sessions[self.index]
+    }
+
+    fn origin(&self) -> Origin {
+        Origin { session: self.bridge.sessions[self.index].id, xid: self.xid }
+    }
+
+    /// The reply goes behind any long output that settling has queued.
+    fn reply(&mut self, message: Message) -> Result<(), Error> {
+        let (xid, now) = (self.xid, self.now);
+        self.session().send_in_turn(message, xid, now);
+        Ok(())
+    }
+
+    fn decode(&mut self, header: Header) -> Result<Message, Error> {
+        let protocol = self.session().protocol;
+        let message = Message::decode(self.bytes, protocol);
+        let versionless = matches!(
+            message,
+            Ok(Message::Hello(_) | Message::Error(_) | Message::EchoRequest(_) | Message::EchoReply(_))
+        );
+        if header.version == protocol.version().wire() || versionless {
+            message
+        } else {
+            Err(Error::OFPBRC_BAD_VERSION)
+        }
+    }
+
+    fn dispatch(&mut self, message: Message) -> Result<(), Error> {
+        let session = self.session();
+        session.admitted |= !matches!(message, Message::Hello(_) | Message::Error(_));
+        if session.role == Role::Secondary && changes_switch(&message) {
+            return Err(Error::OFPBRC_IS_SECONDARY);
+        }
+        match message {
+            Message::FlowMod(request) => self.flow_mod(request),
+            Message::BundleAdd { id, flags, message } => self.add_to_bundle(id, flags, *message),
+            Message::GroupMod(mut request) => {
+                let (origin, mut store) = (self.origin(), self.bridge.store.lock());
+                store.prepare_group(&mut request)?;
+                store.on_behalf_of(origin, |store| store.group_mod(&request, self.now.into()))?;
+                drop(store);
+                self.forward(Message::GroupMod(request));
+                Ok(())
+            }
+            message => {
+                self.bridge.settle(self.now);
+                self.dispatch_settled(message)
+            }
+        }
+    }
+
+    fn dispatch_settled(&mut self, message: Message) -> Result<(), Error> {
+        match message {
+            Message::Hello(_) | Message::EchoReply(_) | Message::FlowAge => Ok(()),
+            Message::Error(_) => {
+                let (bytes, now) = (self.bytes, self.now);
+                if self.session().may_log_error(now) {
+                    log::info!(
+                        "{}: received {}",
+                        self.session().name,
+                        describe(bytes).lines().next().unwrap_or_default()
+                    );
+                }
+                Ok(())
+            }
+            Message::EchoRequest(data) => self.reply(Message::EchoReply(data)),
+            Message::BarrierRequest => self.reply(Message::BarrierReply),
+            Message::FeaturesRequest => self.features(),
+            Message::GetConfigRequest => self.get_config(),
+            Message::SetConfig(config) => {
+                self.set_config(config);
+                Ok(())
+            }
+            Message::RoleRequest(request) => self.role(request),
+            Message::GetAsyncRequest => {
+                let config = self.session().async_config;
+                self.reply(Message::GetAsyncReply(config))
+            }
+            Message::PacketOut(mut request) => self.packet_out(&mut request),
+            Message::Resume(packet_in) => self.resume(&packet_in),
+            Message::CtFlushZone(zone) => {
+                self.dispatch_settled(Message::CtFlush(CtFlush { zone: Some(zone), ..CtFlush::default() }))
+            }
+            Message::CtFlush(request) => {
+                self.flush_connections(&request);
+                Ok(())
+            }
+            Message::PortMod(request) => self.bridge.check_port_mod(&request).map(|()| self.bridge.port_mod(&request)),
+            Message::TableMod(request) => self.bridge.store.lock().table_mod(&request),
+            Message::MeterMod(request) => {
+                let origin = self.origin();
+                self.bridge.store.lock().on_behalf_of(origin, |store| store.meter_mod(&request, self.now.into()))?;
+                self.forward(Message::MeterMod(request));
+                Ok(())
+            }
+            Message::TlvTableMod(request) => self.bridge.store.lock().tlv_table_mod(&request),
+            Message::TlvTableRequest => {
+                let mappings = self.bridge.store.lock().tlv_table().mappings().collect();
+                let (max_option_space, max_fields) = (TlvTable::MAX_BYTES, TlvTable::MAX_FIELDS);
+                self.reply(Message::TlvTableReply(TlvTableReply { max_option_space, max_fields, mappings }))
+            }
+            Message::BundleControl(control) => self.control_bundle(control),
+            Message::Request(request) => self.multipart(request),
+            Message::QueueConfigRequest { port, queue } => self.queue_config(port, queue),
+            Message::FlowMonitorCancel(id) => self.session().monitors.cancel(id),
+            Message::Reply { .. } => Err(Error::OFPBRC_BAD_STAT),
+            setting => self.change_setting(setting),
+        }
+    }
+
+    fn flow_mod(&mut self, mut request: FlowMod) -> Result<(), Error> {
+        let (origin, protocol, mut store) = (self.origin(), self.session().protocol, self.bridge.store.lock());
+        store.prepare(&mut request, protocol.version())?;
+        store.on_behalf_of(origin, |store| store.flow_mod(&mut request, protocol, self.now.into()))
+    }
+
+    /// Shows a group or meter change to the other controllers that asked to see them.
+    fn forward(&mut self, request: Message) {
+        let reason = u8::from(matches!(request, Message::MeterMod(_)));
+        let message = Message::RequestForward { xid: self.xid, request: Box::new(request) };
+        self.bridge.broadcast(AsyncKind::RequestForward, reason, &message, Some(self.index));
+    }
+}

@@ -1,0 +1,47 @@
+//! Requests that go to the datapath: packet-out, resume, and flushing tracked connections.
+
+use openflow::action::Checker;
+use openflow::message::{CtFlush, PacketIn, PacketOut};
+use openflow::{Error, Flow, Match, PortNo, TableId};
+
+use super::Request;
+use crate::tables::VISIBLE_TABLES;
+
+impl Request<'_> {
+    /// Checks and completes the actions against the packet, and returns its flow.
+    pub(super) fn prepare_packet_out(&mut self, request: &mut PacketOut) -> Result<Flow, Error> {
+        if request.in_port.is_reserved()
+            && ![PortNo::LOCAL, PortNo::CONTROLLER, PortNo::NONE].contains(&request.in_port)
+        {
+            return Err(Error::OFPBRC_BAD_PORT);
+        }
+        if request.buffer.is_some() {
+            return Err(Error::OFPBRC_BUFFER_UNKNOWN);
+        }
+        let flow = self.bridge.translator.injected_flow(
+            self.bridge.id,
+            request.in_port,
+            &request.metadata,
+            &request.packet,
+        )?;
+        let (version, store) = (self.session().version(), self.bridge.store.lock());
+        let checker = Checker { version, table: TableId::ALL, tables: VISIBLE_TABLES, tlv: Some(store.tlv_table()) };
+        checker.check(&mut request.actions, &Match::from_flow(&flow))?;
+        Ok(flow)
+    }
+
+    pub(super) fn packet_out(&mut self, request: &mut PacketOut) -> Result<(), Error> {
+        let flow = self.prepare_packet_out(request)?;
+        self.bridge.store.lock().check_actions(&request.actions)?;
+        self.bridge.translator.packet_out(self.bridge.id, &flow, &request.actions, &request.packet);
+        Ok(())
+    }
+
+    pub(super) fn resume(&mut self, packet_in: &PacketIn) -> Result<(), Error> {
+        self.bridge.translator.resume(packet_in)
+    }
+
+    pub(super) fn flush_connections(&mut self, request: &CtFlush) {
+        self.bridge.shared.datapath().conntrack().flush(request.zone, |_| true);
+    }
+}

@@ -1,0 +1,104 @@
+//! The bundles that a session has open (OpenFlow 1.4, 6.8).
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use openflow::message::{BundleFlags, Message};
+use openflow::{Error, FlowMod, TlvTable};
+
+use super::Session;
+
+/// Bundles open in one session. Another is refused with `OFPBFC_OUT_OF_BUNDLES`.
+const MAX_BUNDLES: usize = 64;
+/// The wire size of all that a session's bundles hold: about two million flows. More is refused with
+/// `OFPBFC_MSG_TOO_MANY`.
+const MAX_BUNDLED_BYTES: usize = 256 << 20;
+
+/// A request in a bundle. A flow change, the usual one, is held inline, and its match and actions become the rule's.
+pub(crate) enum Bundled {
+    Flow(FlowMod),
+    Other(Box<Message>),
+}
+
+pub(crate) struct Bundle {
+    flags: BundleFlags,
+    closed: bool,
+    pub touched: Instant,
+    /// The start of the message that opened it, to quote if it times out.
+    opening: Vec<u8>,
+    bytes: usize,
+    /// With their transaction IDs.
+    pub requests: Vec<(u32, Bundled)>,
+    /// The table against which its tunnel options were first resolved, if it has any.
+    pub tlv_table: Option<Arc<TlvTable>>,
+}
+
+impl Session {
+    /// Opening a bundle twice discards it.
+    pub fn open_bundle(&mut self, id: u32, flags: BundleFlags, message: &[u8], now: Instant) -> Result<(), Error> {
+        if self.bundles.remove(&id).is_some() {
+            return Err(Error::OFPBFC_BAD_ID);
+        }
+        if self.bundles.len() >= MAX_BUNDLES {
+            return Err(Error::OFPBFC_OUT_OF_BUNDLES);
+        }
+        let opening = message[..message.len().min(64)].to_vec();
+        let bundle =
+            Bundle { flags, closed: false, touched: now, opening, bytes: 0, requests: Vec::new(), tlv_table: None };
+        self.bundles.insert(id, bundle);
+        Ok(())
+    }
+
+    /// A bundle that is still open. One that is closed, or has other flags, is discarded.
+    fn unclosed_bundle(&mut self, id: u32, flags: BundleFlags, now: Instant) -> Result<&mut Bundle, Error> {
+        let bundle = self.bundles.get(&id).ok_or(Error::OFPBFC_BAD_ID)?;
+        if bundle.closed || bundle.flags != flags {
+            let error = if bundle.closed { Error::OFPBFC_BUNDLE_CLOSED } else { Error::OFPBFC_BAD_FLAGS };
+            self.bundles.remove(&id);
+            return Err(error);
+        }
+        let bundle = self.bundles.get_mut(&id).ok_or(Error::OFPBFC_BAD_ID)?;
+        bundle.touched = now;
+        Ok(bundle)
+    }
+
+    pub fn close_bundle(&mut self, id: u32, flags: BundleFlags, now: Instant) -> Result<(), Error> {
+        self.unclosed_bundle(id, flags, now).map(|bundle| bundle.closed = true)
+    }
+
+    /// The bundle to put the request in `message` into, which this opens if need be.
+    pub fn bundle_for(
+        &mut self,
+        id: u32,
+        flags: BundleFlags,
+        message: &[u8],
+        now: Instant,
+    ) -> Result<&mut Bundle, Error> {
+        if !self.bundles.contains_key(&id) {
+            self.open_bundle(id, flags, message, now)?;
+        }
+        if self.bundles.values().map(|bundle| bundle.bytes).sum::<usize>() + message.len() > MAX_BUNDLED_BYTES {
+            // Committing the rest would not be atomic.
+            self.bundles.remove(&id);
+            return Err(Error::OFPBFC_MSG_TOO_MANY);
+        }
+        let bundle = self.unclosed_bundle(id, flags, now)?;
+        bundle.bytes += message.len();
+        Ok(bundle)
+    }
+
+    /// Takes a bundle out to be committed.
+    pub fn take_bundle(&mut self, id: u32, flags: BundleFlags) -> Result<Bundle, Error> {
+        let bundle = self.bundles.remove(&id).ok_or(Error::OFPBFC_BAD_ID)?;
+        if bundle.flags == flags { Ok(bundle) } else { Err(Error::OFPBFC_BAD_FLAGS) }
+    }
+
+    pub(super) fn expire_bundles(&mut self, timeout: Duration, now: Instant) {
+        let idle = self.bundles.iter().filter(|(_, bundle)| now.duration_since(bundle.touched) >= timeout);
+        for id in idle.map(|(id, _)| *id).collect::<Vec<_>>() {
+            if let Some(bundle) = self.bundles.remove(&id) {
+                self.refuse(Error::OFPBFC_TIMEOUT, &bundle.opening, now);
+            }
+        }
+    }
+}

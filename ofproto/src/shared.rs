@@ -1,0 +1,122 @@
+//! What the control thread shares with PMD threads: the current snapshot, and the way to publish the next.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::{ArcSwap, Guard};
+use datapath::Datapath;
+use openflow::FlowMod;
+use parking_lot::Mutex;
+
+use crate::snapshot::{BridgeId, BridgeSnapshot, Snapshot};
+use crate::subject::Subject;
+use crate::tables::{Rule, Store};
+use crate::translate;
+
+/// Beyond this many flow changes at once, testing each against the megaflows costs more than dropping the megaflows
+/// of the tables concerned.
+const MAX_PRECISE_CHANGES: usize = 1024;
+
+/// The published state of every bridge.
+pub struct Shared {
+    datapath: Datapath,
+    current: ArcSwap<Snapshot>,
+    /// Held while a snapshot is replaced. Where a bridge's store is locked too, that comes first.
+    writer: Mutex<()>,
+    /// Snapshots that a PMD thread may still be reading, kept so that freeing many rules does not fall to it.
+    retired: Mutex<Vec<Arc<Snapshot>>>,
+}
+
+impl Shared {
+    pub(crate) fn new(datapath: Datapath) -> Self {
+        Self { datapath, current: ArcSwap::default(), writer: Mutex::new(()), retired: Mutex::default() }
+    }
+
+    pub fn datapath(&self) -> &Datapath {
+        &self.datapath
+    }
+
+    pub fn snapshot(&self) -> Guard<Arc<Snapshot>> {
+        self.current.load()
+    }
+
+    /// Publishes a change, and returns the snapshot before it. The caller then invalidates what it affects.
+    pub(crate) fn update(&self, change: impl FnOnce(&mut Snapshot)) -> Arc<Snapshot> {
+        let _writer = self.writer.lock();
+        let mut next = Snapshot::clone(&self.current.load());
+        change(&mut next);
+        self.current.swap(Arc::new(next))
+    }
+
+    pub(crate) fn update_bridge(&self, bridge: BridgeId, change: impl FnOnce(&mut BridgeSnapshot)) -> Arc<Snapshot> {
+        self.update(|snapshot| {
+            if let Some(bridge) = snapshot.bridges.get_mut(&bridge) {
+                change(Arc::make_mut(bridge));
+            }
+        })
+    }
+
+    pub(crate) fn invalidate(&self, subjects: impl IntoIterator<Item = Subject>) {
+        self.datapath.invalidate(subjects.into_iter().flat_map(|subject| subject.invalidations()));
+    }
+
+    /// Makes a store's changes take effect, and says whether it had any.
+    pub(crate) fn publish(&self, store: &mut Store) -> bool {
+        let Some((changes, subjects)) = store.take_changes() else { return false };
+        let id = store.bridge();
+        let old = self.update_bridge(id, |bridge| {
+            bridge.tables = store.tables().clone();
+            bridge.tlv_table = store.tlv_table().clone();
+        });
+        self.invalidate(subjects);
+        if changes.len() > MAX_PRECISE_CHANGES {
+            let tables: BTreeSet<_> = changes.iter().map(|change| change.rule().table).collect();
+            self.invalidate(tables.into_iter().map(|table| Subject::Table(id, table)));
+            self.retire(old);
+        } else if let Some(bridge) = self.snapshot().bridges.get(&id) {
+            let gone = changes.iter().filter_map(|change| Some((change.before()?, true)));
+            let added = changes.iter().filter_map(|change| Some((change.after()?, false)));
+            let invalidations = |(rule, gone): (&Arc<Rule>, bool)| -> Vec<_> {
+                translate::rule_invalidations(bridge, rule, gone).collect()
+            };
+            self.datapath.invalidate(gone.chain(added).flat_map(invalidations));
+        }
+        true
+    }
+
+    pub(crate) fn retire(&self, snapshot: Arc<Snapshot>) {
+        self.retired.lock().push(snapshot);
+    }
+
+    /// Frees the retired snapshots that nobody reads any more, and says whether others remain.
+    pub(crate) fn collect(&self) -> bool {
+        let mut retired = std::mem::take(&mut *self.retired.lock());
+        retired.retain(|snapshot| Arc::strong_count(snapshot) > 1);
+        let remain = !retired.is_empty();
+        self.retired.lock().append(&mut retired);
+        remain
+    }
+
+    /// Changes a bridge's flows from any thread, in effect before the datapath's next batch.
+    fn change_flows<T>(&self, bridge: BridgeId, change: impl FnOnce(&mut Store) -> T) -> Option<T> {
+        let store = self.snapshot().bridges.get(&bridge)?.store.clone();
+        let mut store = store.lock();
+        let result = change(&mut store);
+        if self.publish(&mut store) {
+            // The control thread has timers to set and controllers to tell.
+            self.datapath.wake();
+        }
+        Some(result)
+    }
+
+    /// Carries out a `learn` action. Returns the flow now in the table, or `None` if `limit` or the table refused it.
+    pub fn learn(&self, bridge: BridgeId, request: FlowMod, limit: u32, now: Instant) -> Option<Arc<Rule>> {
+        self.change_flows(bridge, |store| store.learn(request, limit, now.into()))?
+    }
+
+    /// Carries out a `fin_timeout` action.
+    pub fn fin_timeout(&self, bridge: BridgeId, rule: &Rule, idle_timeout: u16, hard_timeout: u16) {
+        self.change_flows(bridge, |store| store.reduce_timeouts(rule, idle_timeout, hard_timeout));
+    }
+}

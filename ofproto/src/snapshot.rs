@@ -1,0 +1,95 @@
+//! The immutable view of all bridges that translation reads. A clone is O(1), and a change copies one path.
+
+use std::sync::Arc;
+
+use datapath::PortId;
+use imbl::OrdMap;
+use openflow::message::{FragmentMode, PortConfig, TableMiss};
+use openflow::{GroupId, MeterId, PortNo, TableId, TlvTable};
+use packet::MacAddr;
+use parking_lot::Mutex;
+
+use crate::classifier::Classifier;
+use crate::tables::{Counters, Group, Meter, Rule, Store};
+
+/// Names a bridge for as long as it exists. Never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BridgeId(pub u32);
+
+/// Every bridge at one moment.
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub bridges: OrdMap<BridgeId, Arc<BridgeSnapshot>>,
+    /// Where each datapath port's packets enter.
+    pub inputs: OrdMap<PortId, (BridgeId, PortNo)>,
+    /// Received packets are dropped while flows are being restored.
+    pub flow_restore_wait: bool,
+}
+
+/// One bridge at one moment.
+#[derive(Clone)]
+pub struct BridgeSnapshot {
+    pub id: BridgeId,
+    pub name: Arc<str>,
+    pub tables: Tables,
+    /// The ports that controllers see.
+    pub ports: OrdMap<PortNo, Arc<Port>>,
+    pub fragments: FragmentMode,
+    pub tlv_table: Arc<TlvTable>,
+    /// Whether a miss in a table whose setting is the default goes to the controller, because one that speaks
+    /// OpenFlow 1.0 to 1.2 is listening. Otherwise it drops.
+    pub miss_to_controller: bool,
+    /// Whether a primary controller is connected, which makes [`PortNo::CONTROLLER`] live.
+    pub has_controller: bool,
+    /// Whether in-band control is on, so that DHCP replies must reach the local port whatever the flows say.
+    pub in_band: bool,
+    pub l2: crate::l2::Handle,
+    /// Where learned flows go.
+    pub(crate) store: Arc<Mutex<Store>>,
+}
+
+/// The part of a bridge that a bundle changes atomically.
+#[derive(Clone, Default)]
+pub struct Tables {
+    /// All of 0 to 254 are present.
+    pub flows: OrdMap<TableId, Arc<Table>>,
+    pub groups: OrdMap<GroupId, Arc<Group>>,
+    pub meters: OrdMap<MeterId, Arc<Meter>>,
+}
+
+/// A flow table.
+#[derive(Clone, Default)]
+pub struct Table {
+    pub classifier: Classifier<Arc<Rule>>,
+    /// `None` until a table-mod sets it; see [`BridgeSnapshot::miss_to_controller`].
+    pub miss: Option<TableMiss>,
+    /// Credited with the packets that found a rule.
+    pub matched: Arc<Counters>,
+    /// Credited with the packets that found none.
+    pub missed: Arc<Counters>,
+}
+
+/// An OpenFlow port.
+#[derive(Clone, Debug)]
+pub struct Port {
+    pub number: PortNo,
+    pub name: Arc<str>,
+    pub mac: MacAddr,
+    pub kind: PortKind,
+    /// What port-mod has set: no-receive, no-flood, no-forward, no-packet-in.
+    pub config: PortConfig,
+    /// Up, with carrier, and not ruled out by a layer 2 protocol: what fast failover and `bundle` ask.
+    pub live: bool,
+    /// Patch and tunnel ports have no counters in the datapath; translation credits these.
+    pub received: Arc<Counters>,
+    pub sent: Arc<Counters>,
+}
+
+/// Where output to a port leads.
+#[derive(Clone, Debug, PartialEq)]
+pub enum PortKind {
+    Device(PortId),
+    /// The other end, if it exists and names this port as its peer.
+    Patch(Option<(BridgeId, PortNo)>),
+    Tunnel,
+}

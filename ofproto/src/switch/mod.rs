@@ -1,0 +1,203 @@
+//! The daemon's handle on all bridges. Nothing here blocks or reads a clock: the daemon feeds in configuration, bytes
+//! and the time, calls [`Switch::run`], and acts on the [`Event`]s that come out.
+
+mod interfaces;
+mod sessions;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datapath::Datapath;
+use openflow::PortNo;
+
+use crate::bridge::{Bridge, Usage};
+use crate::config::{BridgeConfig, SwitchConfig};
+use crate::l2;
+use crate::session::SessionId;
+use crate::shared::Shared;
+use crate::snapshot::BridgeId;
+use crate::subject::Subject;
+use crate::tables::{Regime, RestoreError, SavedFlows, Store};
+use crate::translate::{Punted, Translator};
+
+/// Packets of each class taken from the datapath in one run, so that a storm leaves time for requests.
+pub(crate) const PUNTS_PER_RUN: usize = 64;
+/// How soon to try again to free tables that a PMD thread was still reading.
+const COLLECT_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Something that the daemon must act on.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    /// The session has new output, or wants input again.
+    SessionReady(SessionId),
+    /// Hellos were exchanged, so the controller counts as connected.
+    SessionEstablished(SessionId),
+    /// The switch ended the session, and has logged why. `last_output` is worth one attempt to write.
+    SessionEnded { session: SessionId, reason: String, last_output: Vec<u8> },
+    /// The status of one of the bridge's controllers has changed.
+    ControllerChanged(BridgeId),
+    /// A controller wants a device brought up or taken down.
+    SetAdminState { interface: String, up: bool },
+    /// What [`Switch::save_flows`] returns has changed. It is not repeated until that has been called.
+    SavedFlowsChanged(BridgeId),
+}
+
+/// All bridges, on one datapath.
+pub struct Switch {
+    shared: Arc<Shared>,
+    translator: Arc<Translator>,
+    config: SwitchConfig,
+    bridges: BTreeMap<BridgeId, Bridge>,
+    bridge_names: HashMap<String, BridgeId>,
+    interfaces: HashMap<String, (BridgeId, PortNo)>,
+    events: VecDeque<Event>,
+    bridges_made: u32,
+    sessions_made: u64,
+    collect_at: Option<Instant>,
+}
+
+impl Switch {
+    /// Becomes the datapath's slow path.
+    pub fn new(datapath: Datapath) -> Self {
+        let shared = Arc::new(Shared::new(datapath));
+        let translator = Arc::new(Translator::new(shared.clone()));
+        shared.datapath().set_slow_path(translator.clone());
+        Self {
+            shared,
+            translator,
+            config: SwitchConfig::default(),
+            bridges: BTreeMap::new(),
+            bridge_names: HashMap::new(),
+            interfaces: HashMap::new(),
+            events: VecDeque::new(),
+            bridges_made: 0,
+            sessions_made: 0,
+            collect_at: None,
+        }
+    }
+
+    pub fn datapath(&self) -> &Datapath {
+        self.shared.datapath()
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn translator(&self) -> &Arc<Translator> {
+        &self.translator
+    }
+
+    pub fn configure(&mut self, config: SwitchConfig, now: Instant) {
+        if config.flow_restore_wait != self.config.flow_restore_wait {
+            self.shared.update(|snapshot| snapshot.flow_restore_wait = config.flow_restore_wait);
+            self.shared.invalidate(self.bridges.keys().map(|id| Subject::Bridge(*id)).chain([Subject::Unattached]));
+            self.bridges.values_mut().for_each(|bridge| bridge.restart_patience(now));
+        }
+        self.config = config;
+    }
+
+    /// The name must be free.
+    pub fn add_bridge(&mut self, name: &str, config: BridgeConfig, now: Instant) -> BridgeId {
+        self.bridges_made += 1;
+        let id = BridgeId(self.bridges_made);
+        self.bridges.insert(id, Bridge::new(id, name, config, self.translator.clone(), self.shared.clone(), now));
+        self.bridge_names.insert(name.to_owned(), id);
+        id
+    }
+
+    /// Applies what differs from the last configuration. That may flush the tables and end sessions.
+    pub fn configure_bridge(&mut self, bridge: BridgeId, config: BridgeConfig, now: Instant) {
+        if let Some(bridge) = self.bridges.get_mut(&bridge) {
+            bridge.configure(config, now);
+        }
+    }
+
+    /// Ends the bridge's sessions and removes its interfaces too.
+    pub fn remove_bridge(&mut self, id: BridgeId, now: Instant) {
+        let Some(bridge) = self.bridges.get_mut(&id) else { return };
+        bridge.sessions.iter_mut().for_each(|session| session.end("the bridge was removed"));
+        bridge.signal_sessions();
+        self.events.extend(bridge.events.drain(..).filter(|event| matches!(event, Event::SessionEnded { .. })));
+        self.bridge_names.remove(&*bridge.name);
+        for name in bridge.ports.values().map(|port| port.config.name.clone()).collect::<Vec<_>>() {
+            self.remove_interface(&name, now);
+        }
+        self.bridges.remove(&id);
+        self.shared.retire(self.shared.update(|snapshot| drop(snapshot.bridges.remove(&id))));
+        self.shared.invalidate([Subject::Bridge(id)]);
+    }
+
+    pub fn bridge_id(&self, name: &str) -> Option<BridgeId> {
+        self.bridge_names.get(name).copied()
+    }
+
+    /// Oldest first.
+    pub fn bridges(&self) -> impl Iterator<Item = (BridgeId, &str)> {
+        self.bridges.values().map(|bridge| (bridge.id, &*bridge.name))
+    }
+
+    pub fn l2(&self, bridge: &str) -> Option<&l2::Bridge> {
+        self.bridges.get(&self.bridge_id(bridge)?).map(|bridge| &bridge.l2)
+    }
+
+    pub fn l2_mut(&mut self, bridge: &str) -> Option<&mut l2::Bridge> {
+        self.bridges.get_mut(&self.bridge_id(bridge)?).map(|bridge| &mut bridge.l2)
+    }
+
+    /// Does a bounded share of the waiting work. Call it after any other change, when the datapath's punt descriptor
+    /// is readable, and at [`Switch::next_deadline`].
+    pub fn run(&mut self, now: Instant) {
+        for punt in self.shared.datapath().take_punts(PUNTS_PER_RUN) {
+            match self.translator.punted(punt) {
+                Some(Punted::Controller(packet_in)) => {
+                    if let Some(bridge) = self.bridges.get_mut(&packet_in.bridge) {
+                        bridge.deliver_packet_in(&packet_in, now);
+                    }
+                }
+                Some(Punted::L2 { bridge, punt, packet }) => {
+                    if let Some(bridge) = self.bridges.get_mut(&bridge) {
+                        bridge.l2.receive(&punt, &packet, now);
+                    }
+                }
+                None => {}
+            }
+        }
+        for bridge in self.bridges.values_mut() {
+            bridge.run(&self.config, now);
+            self.events.extend(bridge.events.drain(..));
+        }
+        self.collect_at = self.shared.collect().then(|| now + COLLECT_INTERVAL);
+    }
+
+    /// When to run again: in the past if work is waiting, and never if the switch is idle.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.bridges.values().filter_map(|bridge| bridge.next_deadline(&self.config)).chain(self.collect_at).min()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn usage(&self, bridge: BridgeId) -> Usage {
+        self.bridges.get(&bridge).map(Bridge::usage).unwrap_or_default()
+    }
+
+    /// The text of `bridge/dump-flows`, which has the hidden flows too.
+    pub fn dump_flows(&self, bridge: BridgeId, now: Instant) -> String {
+        self.bridges.get(&bridge).map(|bridge| bridge.dump_flows(now)).unwrap_or_default()
+    }
+
+    /// The bridge's permanent flows, groups and meters.
+    pub fn save_flows(&mut self, bridge: BridgeId) -> SavedFlows {
+        self.bridges.get_mut(&bridge).map_or_else(|| Store::new(bridge).save(Regime::Secure), Bridge::save)
+    }
+
+    /// Replaces the bridge's tables with saved ones. Call it before the bridge has interfaces. An error changes nothing.
+    pub fn restore_flows(&mut self, bridge: BridgeId, bytes: &[u8], now: Instant) -> Result<Usage, RestoreError> {
+        self.bridges.get_mut(&bridge).ok_or(RestoreError::NoBridge)?.restore(bytes, now)
+    }
+}

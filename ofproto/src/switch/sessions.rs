@@ -1,0 +1,66 @@
+//! Moves bytes between the daemon's sockets and the sessions.
+
+use std::time::Instant;
+
+use super::Switch;
+use crate::bridge::ControllerStatus;
+use crate::session::{Peer, Session, SessionId};
+use crate::snapshot::BridgeId;
+
+impl Switch {
+    fn session(&self, id: SessionId) -> Option<&Session> {
+        let bridge = self.bridges.get(&id.bridge)?;
+        bridge.sessions.get(bridge.session_index(id)?)
+    }
+
+    fn change_session(&mut self, id: SessionId, change: impl FnOnce(&mut Session)) {
+        if let Some(bridge) = self.bridges.get_mut(&id.bridge)
+            && let Some(index) = bridge.session_index(id)
+        {
+            change(&mut bridge.sessions[index]);
+        }
+    }
+
+    /// Starts a session on a connected socket, unless the bridge or the controller is unknown. `name` is for the log.
+    pub fn open_session(&mut self, bridge: BridgeId, peer: Peer, name: &str, now: Instant) -> Option<SessionId> {
+        self.sessions_made += 1;
+        let id = SessionId { bridge, serial: self.sessions_made };
+        self.bridges.get_mut(&bridge)?.open_session(id, peer, name, now).map(|()| id)
+    }
+
+    /// When this turns false, stop reading until [`Event::SessionReady`](super::Event::SessionReady).
+    pub fn session_wants_input(&self, session: SessionId) -> bool {
+        self.session(session).is_some_and(Session::wants_input)
+    }
+
+    /// Buffers bytes for the next run.
+    pub fn session_input(&mut self, session: SessionId, bytes: &[u8], now: Instant) {
+        self.change_session(session, |session| session.receive(bytes, now));
+    }
+
+    pub fn session_output(&self, session: SessionId) -> &[u8] {
+        self.session(session).map_or(&[], |session| session.output.unsent())
+    }
+
+    /// The socket took the first `count` bytes of the output.
+    pub fn session_sent(&mut self, session: SessionId, count: usize, now: Instant) {
+        self.change_session(session, |session| session.sent(count, now));
+    }
+
+    /// The connection is gone. Requests that had arrived are still carried out, and no event follows.
+    pub fn session_eof(&mut self, session: SessionId, reason: &str, _now: Instant) {
+        self.change_session(session, |session| session.hang_up(reason));
+    }
+
+    pub fn controller_status(&self, bridge: BridgeId, target: &str) -> ControllerStatus {
+        self.bridges.get(&bridge).map(|bridge| bridge.controller_status(target)).unwrap_or_default()
+    }
+
+    /// Ends the sessions of a bridge's primary controllers, so that they connect again.
+    pub fn reconnect(&mut self, bridge: BridgeId) {
+        let sessions = self.bridges.get_mut(&bridge).into_iter().flat_map(|bridge| &mut bridge.sessions);
+        sessions
+            .filter(|session| session.config.primary)
+            .for_each(|session| session.end("bridge/reconnect was called"));
+    }
+}

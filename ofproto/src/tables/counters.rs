@@ -1,0 +1,49 @@
+//! Packet and byte counts, which outlive the rule, group or table version that they were made for.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use openflow::message::Counts;
+
+use crate::time::{AtomicMoment, Moment};
+
+/// Counts that megaflows credit from any thread. They are current after `Datapath::sync_counters`.
+#[derive(Debug, Default)]
+pub struct Counters {
+    packets: AtomicU64,
+    bytes: AtomicU64,
+    used: AtomicMoment,
+}
+
+impl Counters {
+    /// Adds packets, the last of which was seen at `used`.
+    pub fn credit(&self, packets: u64, bytes: u64, used: Instant) {
+        if packets > 0 {
+            self.packets.fetch_add(packets, Ordering::Relaxed);
+            self.bytes.fetch_add(bytes, Ordering::Relaxed);
+            self.used.advance(used.into());
+        }
+    }
+
+    /// Counts that start again from zero, without making their flow look idle.
+    pub(super) fn cleared(&self) -> Self {
+        Self { used: AtomicMoment::new(self.used()), ..Self::default() }
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        Counts { packets: self.packets(), bytes: self.bytes() }
+    }
+
+    pub fn packets(&self) -> u64 {
+        self.packets.load(Ordering::Relaxed)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    /// When the last packet was seen; long ago if there was none.
+    pub fn used(&self) -> Moment {
+        self.used.get()
+    }
+}

@@ -1,0 +1,134 @@
+//! What has changed since the tables were last published: the source of invalidations, of news for controllers, and
+//! of the way back from a bundle that fails.
+
+use std::mem;
+use std::sync::Arc;
+
+use openflow::{FlowFlags, FlowRemovedReason};
+
+use super::{Rule, Store};
+use crate::SessionId;
+use crate::subject::Subject;
+
+/// What happened to one flow.
+#[derive(Clone)]
+pub(crate) enum Change {
+    /// An addition, with the flow that it overwrote.
+    Added {
+        old: Option<Arc<Rule>>,
+        new: Arc<Rule>,
+    },
+    Modified {
+        old: Arc<Rule>,
+        new: Arc<Rule>,
+    },
+    Removed(Arc<Rule>, FlowRemovedReason),
+}
+
+impl Change {
+    pub fn before(&self) -> Option<&Arc<Rule>> {
+        match self {
+            Self::Added { old, .. } => old.as_ref(),
+            Self::Modified { old, .. } | Self::Removed(old, _) => Some(old),
+        }
+    }
+
+    pub fn after(&self) -> Option<&Arc<Rule>> {
+        match self {
+            Self::Added { new, .. } | Self::Modified { new, .. } => Some(new),
+            Self::Removed(..) => None,
+        }
+    }
+
+    /// The flow as it now is, or as it last was.
+    pub fn rule(&self) -> &Arc<Rule> {
+        match self {
+            Self::Added { new: rule, .. } | Self::Modified { new: rule, .. } | Self::Removed(rule, _) => rule,
+        }
+    }
+}
+
+/// The request behind a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub session: SessionId,
+    pub xid: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Journal {
+    changes: Vec<Change>,
+    pub subjects: Vec<Subject>,
+    /// Changes that some session must hear of.
+    pub news: Vec<(Change, Option<Origin>)>,
+    origin: Option<Origin>,
+    /// Whether any session monitors flows. If none does, only flow-removed messages are news.
+    monitored: bool,
+    /// Whether something that is saved across restarts has changed.
+    unsaved: bool,
+}
+
+impl Store {
+    pub(super) fn record(&mut self, change: Change) {
+        let journal = &mut self.journal;
+        if !change.rule().is_hidden() {
+            journal.unsaved |= change.before().into_iter().chain(change.after()).any(|rule| rule.is_permanent());
+            let reported = matches!(&change, Change::Removed(rule, _) if rule.flags.contains(FlowFlags::SEND_FLOW_REM));
+            if journal.monitored || reported {
+                journal.news.push((change.clone(), journal.origin));
+            }
+        }
+        journal.changes.push(change);
+    }
+
+    /// Runs `change` on behalf of a request.
+    pub fn on_behalf_of<T>(&mut self, origin: Origin, change: impl FnOnce(&mut Self) -> T) -> T {
+        self.journal.origin = Some(origin);
+        let result = change(self);
+        self.journal.origin = None;
+        result
+    }
+
+    /// Keeps all of the changes to flows and groups that `change` makes, or none if it fails.
+    pub fn atomically<E>(&mut self, change: impl FnOnce(&mut Self) -> Result<(), E>) -> Result<(), E> {
+        self.delete_orphans();
+        let tables = self.tables.clone();
+        let journal = &self.journal;
+        let (changes, subjects, news) = (journal.changes.len(), journal.subjects.len(), journal.news.len());
+        change(self).inspect_err(|_| {
+            self.tables = tables;
+            self.journal.subjects.truncate(subjects);
+            self.journal.news.truncate(news);
+            for change in self.journal.changes.split_off(changes).iter().rev() {
+                if let Some(new) = change.after() {
+                    self.forget(new);
+                }
+                if let Some(old) = change.before() {
+                    self.remember(old);
+                }
+            }
+            self.spare_orphans();
+        })
+    }
+
+    /// What must be published, if anything.
+    pub fn take_changes(&mut self) -> Option<(Vec<Change>, Vec<Subject>)> {
+        self.delete_orphans();
+        let journal = &mut self.journal;
+        journal.unsaved |= !journal.subjects.is_empty();
+        let any = !journal.changes.is_empty() || !journal.subjects.is_empty();
+        any.then(|| (mem::take(&mut journal.changes), mem::take(&mut journal.subjects)))
+    }
+
+    pub fn take_news(&mut self) -> Vec<(Change, Option<Origin>)> {
+        mem::take(&mut self.journal.news)
+    }
+
+    pub fn take_unsaved(&mut self) -> bool {
+        mem::take(&mut self.journal.unsaved)
+    }
+
+    pub fn set_monitored(&mut self, monitored: bool) {
+        self.journal.monitored = monitored;
+    }
+}

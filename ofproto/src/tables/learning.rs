@@ -1,0 +1,130 @@
+//! Changes that packets make: `learn`, with its limit and `delete_learned`, and `fin_timeout`.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use openflow::{Action, FlowMod, FlowRemovedReason, Match, Protocol, TableId, action};
+
+use super::{Change, Filter, Rule, Store, VISIBLE_TABLES};
+use crate::time::Moment;
+
+/// Nothing is learned while the control thread has this many changes still to report, which bounds their queue.
+const MAX_UNREPORTED: usize = 100_000;
+
+/// A table and a cookie: how `limit` and `delete_learned` name the flows of one `learn` action.
+type Family = (TableId, u64);
+
+#[derive(Default)]
+pub(super) struct Learning {
+    /// How many flows each family has. A family is counted from the first time that its limit is checked.
+    sizes: HashMap<Family, usize>,
+    /// How many `learn` actions with `delete_learned` each family has.
+    teachers: HashMap<Family, usize>,
+    /// Families that have lost their last such action. A later change of the same batch may give them another.
+    orphans: BTreeSet<Family>,
+}
+
+fn for_each_family(rule: &Rule, mut visit: impl FnMut(Family)) {
+    action::walk(&rule.actions, &mut |action| {
+        if let Action::Learn(learn) = action
+            && learn.delete_learned
+        {
+            visit((learn.table, learn.cookie));
+        }
+    });
+}
+
+/// Counts one less, and says whether that was the last.
+fn release(counts: &mut HashMap<Family, usize>, family: Family) -> bool {
+    let Entry::Occupied(mut count) = counts.entry(family) else { return false };
+    *count.get_mut() -= 1;
+    let last = *count.get() == 0;
+    if last {
+        count.remove();
+    }
+    last
+}
+
+impl Learning {
+    pub fn insert(&mut self, rule: &Rule) {
+        if let Some(size) = self.sizes.get_mut(&(rule.table, rule.cookie)).filter(|_| !rule.is_hidden()) {
+            *size += 1;
+        }
+        for_each_family(rule, |family| *self.teachers.entry(family).or_default() += 1);
+    }
+
+    pub fn remove(&mut self, rule: &Rule) {
+        if !self.sizes.is_empty() && !rule.is_hidden() {
+            release(&mut self.sizes, (rule.table, rule.cookie));
+        }
+        for_each_family(rule, |family| {
+            if release(&mut self.teachers, family) {
+                self.orphans.insert(family);
+            }
+        });
+    }
+}
+
+impl Store {
+    fn family(&self, (table, cookie): Family) -> Vec<Arc<Rule>> {
+        self.select(&Filter { cookie, cookie_mask: u64::MAX, ..Filter::new(table, &Match::default()) })
+    }
+
+    fn family_size(&mut self, family: Family) -> usize {
+        if let Some(size) = self.learning.sizes.get(&family) {
+            return *size;
+        }
+        let size = self.family(family).len();
+        if size > 0 {
+            self.learning.sizes.insert(family, size);
+        }
+        size
+    }
+
+    /// Adds, changes or refreshes a learned flow, and returns it unless `limit` or the table refuses it.
+    pub fn learn(&mut self, mut request: FlowMod, limit: u32, now: Moment) -> Option<Arc<Rule>> {
+        let cookie = request.new_cookie.unwrap_or(0);
+        let old = self.find(request.table, &request.matching, request.priority.into()).cloned();
+        if let Some(old) = old.as_ref().filter(|old| old.cookie == cookie && old.actions == request.actions) {
+            old.modified.advance(now);
+            return Some(old.clone());
+        }
+        if self.journal.news.len() >= MAX_UNREPORTED || request.table.0 == VISIBLE_TABLES {
+            return None;
+        }
+        match old {
+            Some(old) => Some(self.modify(&old, &request, Protocol::Of15, now)),
+            None if limit != 0 && self.family_size((request.table, cookie)) >= limit as usize => None,
+            None => self.add(&mut request, Protocol::Of15, now).ok(),
+        }
+    }
+
+    /// Shortens a flow's timeouts. Zero leaves one alone.
+    pub fn reduce_timeouts(&mut self, rule: &Rule, idle: u16, hard: u16) {
+        let Some(old) = self.find(rule.table, &rule.matcher, rule.priority).cloned() else { return };
+        let shorter = |old: u16, new: u16| if new != 0 && (old == 0 || new < old) { new } else { old };
+        let (idle_timeout, hard_timeout) = (shorter(old.idle_timeout, idle), shorter(old.hard_timeout, hard));
+        if old.serial == rule.serial && (idle_timeout, hard_timeout) != (old.idle_timeout, old.hard_timeout) {
+            let new = Arc::new(Rule { idle_timeout, hard_timeout, ..old.successor() });
+            self.link(&new);
+            self.record(Change::Modified { old, new });
+        }
+    }
+
+    /// Deletes the flows whose last `learn` action with `delete_learned` has gone.
+    pub(super) fn delete_orphans(&mut self) {
+        while let Some(family) = self.learning.orphans.pop_first() {
+            if !self.learning.teachers.contains_key(&family) {
+                for rule in self.family(family) {
+                    self.remove(&rule, FlowRemovedReason::Delete);
+                }
+            }
+        }
+    }
+
+    /// Keeps the flows of the families that a failed bundle would have taught.
+    pub(super) fn spare_orphans(&mut self) {
+        self.learning.orphans.clear();
+    }
+}

@@ -1,0 +1,111 @@
+//! One flow of a flow table.
+
+use std::borrow::Cow;
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use openflow::{Actions, FlowFlags, FlowRemoved, FlowRemovedReason, FlowStats, Match, Protocol, TableId};
+
+use super::Counters;
+use crate::time::{AtomicMoment, Moment};
+
+/// A flow. It does not change once it is in a table: a modification puts a new rule in its place.
+#[derive(Debug)]
+pub struct Rule {
+    pub matcher: Match,
+    pub actions: Actions,
+    /// Above 65,535 for the hidden rules of in-band control and fail-open, which controllers do not see.
+    pub priority: u32,
+    pub table: TableId,
+    pub cookie: u64,
+    pub flags: FlowFlags,
+    pub importance: u16,
+    pub idle_timeout: u16,
+    pub hard_timeout: u16,
+    /// The protocol in which the actions came, and so one that can express them exactly.
+    pub protocol: Protocol,
+    /// Shared with the rule that this one replaced, unless the counts were reset.
+    pub counters: Arc<Counters>,
+    /// Unique in the bridge and rising, and kept by a modification.
+    pub serial: u64,
+    pub created: Moment,
+    /// Where the hard timeout counts from. Learning the same flow again moves it.
+    pub modified: AtomicMoment,
+}
+
+impl Rule {
+    pub fn is_hidden(&self) -> bool {
+        self.priority > u32::from(u16::MAX)
+    }
+
+    pub fn is_permanent(&self) -> bool {
+        self.idle_timeout == 0 && self.hard_timeout == 0
+    }
+
+    /// The priority as a controller sees it.
+    pub(crate) fn wire_priority(&self) -> u16 {
+        u16::try_from(self.priority).unwrap_or(u16::MAX)
+    }
+
+    /// Dumps go by table, then by falling priority, then by age.
+    pub(crate) fn dump_order(&self) -> (TableId, Reverse<u32>, u64) {
+        (self.table, Reverse(self.priority), self.serial)
+    }
+
+    /// A copy to change and put in this one's place.
+    pub(super) fn successor(&self) -> Self {
+        Self {
+            matcher: self.matcher.clone(),
+            actions: self.actions.clone(),
+            counters: self.counters.clone(),
+            modified: AtomicMoment::new(self.modified.get()),
+            ..*self
+        }
+    }
+
+    fn used(&self) -> Moment {
+        self.counters.used().max(self.created)
+    }
+
+    /// When and why the rule will expire if no packet comes.
+    pub(super) fn expiry(&self) -> (Moment, FlowRemovedReason) {
+        let after = |start: Moment, seconds| if seconds == 0 { Moment::NEVER } else { start.after_seconds(seconds) };
+        let (hard, idle) = (after(self.modified.get(), self.hard_timeout), after(self.used(), self.idle_timeout));
+        if hard <= idle { (hard, FlowRemovedReason::HardTimeout) } else { (idle, FlowRemovedReason::IdleTimeout) }
+    }
+
+    pub(crate) fn stats(&self, now: Moment) -> FlowStats<'_> {
+        let age = |since| u32::try_from(now.since(since).as_secs()).ok();
+        FlowStats {
+            table: self.table,
+            priority: self.wire_priority(),
+            matching: Cow::Borrowed(&self.matcher),
+            cookie: self.cookie,
+            idle_timeout: self.idle_timeout,
+            hard_timeout: self.hard_timeout,
+            importance: self.importance,
+            flags: self.flags,
+            duration: now.since(self.created),
+            idle_age: age(self.used()),
+            hard_age: age(self.modified.get()),
+            packets: self.counters.packets(),
+            bytes: self.counters.bytes(),
+            actions: Cow::Borrowed(&self.actions),
+        }
+    }
+
+    pub(crate) fn removed(&self, reason: FlowRemovedReason, now: Moment) -> FlowRemoved {
+        FlowRemoved {
+            reason,
+            table: self.table,
+            priority: self.wire_priority(),
+            matching: self.matcher.clone(),
+            cookie: self.cookie,
+            idle_timeout: self.idle_timeout,
+            hard_timeout: self.hard_timeout,
+            duration: now.since(self.created),
+            packets: self.counters.packets(),
+            bytes: self.counters.bytes(),
+        }
+    }
+}
