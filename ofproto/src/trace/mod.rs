@@ -1,0 +1,5 @@
+//! `ofproto/trace`: explains what the pipeline does with a packet, in Open vSwitch's format.
+
+mod steps;
+
+pub(crate) use steps::{Kind, Steps};

@@ -1,0 +1,243 @@
+//! Freezing a pipeline while the datapath or a controller does what translation cannot, and thawing it.
+//!
+//! The datapath carries a frozen state as a recirculation ID. Equal states share an ID, so that the
+//! megaflows after a recirculation serve all those before it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use datapath::HashAlgorithm;
+use hashbrown::HashMap;
+use openflow::{Action, Actions, Subfield, TableId};
+use parking_lot::Mutex;
+
+use super::account::Entry;
+use super::action_set::ActionSet;
+use super::conntrack::connection_words;
+use super::fields::Stack;
+use super::run::{Fork, Frame, Origin, Run, Scope, note};
+use super::working::Metadata;
+use crate::l2;
+use crate::snapshot::BridgeId;
+
+/// A state that no megaflow holds keeps its ID until this many more were asked for. That covers
+/// packets that are on their way without a megaflow, and a trace that a user continues by hand.
+const GRACE: u64 = 4096;
+/// How many states are considered for release each time that one is added.
+const RELEASE_BATCH: usize = 4;
+
+/// All that the rest of a pipeline needs besides the packet and its key.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Frozen {
+    pub(super) bridge: BridgeId,
+    pub(super) metadata: Metadata,
+    pub(super) stack: Stack,
+    /// What is left to do, innermost list first.
+    pub(super) lists: Vec<(Origin, Actions)>,
+    pub(super) action_set: Actions,
+    pub(super) progress: l2::Progress,
+    pub(super) conntracked: bool,
+    pub(super) hashed: Option<(HashAlgorithm, u32)>,
+}
+
+struct Lease {
+    id: u32,
+    /// The value of [`Registry::requests`] when it was last asked for.
+    last_request: u64,
+}
+
+#[derive(Default)]
+struct Registry {
+    by_state: HashMap<Arc<Frozen>, Lease>,
+    by_id: HashMap<u32, Arc<Frozen>>,
+    /// Every ID, in the order in which they are considered for release.
+    rota: VecDeque<u32>,
+    last_id: u32,
+    requests: u64,
+}
+
+impl Registry {
+    /// IDs are not used again until the numbers wrap.
+    fn free_id(&mut self) -> u32 {
+        loop {
+            self.last_id = self.last_id.wrapping_add(1);
+            if self.last_id != 0 && !self.by_id.contains_key(&self.last_id) {
+                return self.last_id;
+            }
+        }
+    }
+
+    fn release_some(&mut self) {
+        for _ in 0..RELEASE_BATCH.min(self.rota.len()) {
+            let Some(id) = self.rota.pop_front() else { return };
+            let state = &self.by_id[&id];
+            // The two maps hold one reference each; any other is a megaflow's.
+            if Arc::strong_count(state) == 2 && self.requests - self.by_state[state].last_request > GRACE {
+                self.by_state.remove(state);
+                self.by_id.remove(&id);
+            } else {
+                self.rota.push_back(id);
+            }
+        }
+    }
+}
+
+/// The frozen states that have recirculation IDs.
+#[derive(Default)]
+pub(super) struct Freezer(Mutex<Registry>);
+
+impl Freezer {
+    /// The state's ID, which stands as long as the returned reference is held.
+    fn register(&self, state: Frozen) -> (u32, Arc<Frozen>) {
+        let registry = &mut *self.0.lock();
+        registry.requests += 1;
+        if let Some((state, lease)) = registry.by_state.get_key_value_mut(&state) {
+            lease.last_request = registry.requests;
+            return (lease.id, Arc::clone(state));
+        }
+        registry.release_some();
+        let (id, state) = (registry.free_id(), Arc::new(state));
+        registry.by_state.insert(Arc::clone(&state), Lease { id, last_request: registry.requests });
+        registry.by_id.insert(id, Arc::clone(&state));
+        registry.rota.push_back(id);
+        (id, state)
+    }
+
+    pub fn find(&self, id: u32) -> Option<Arc<Frozen>> {
+        self.0.lock().by_id.get(&id).cloned()
+    }
+}
+
+impl<'a> Run<'a> {
+    fn state_with(&self, lists: Vec<(Origin, Actions)>) -> Frozen {
+        Frozen {
+            bridge: self.visit.bridge.id,
+            metadata: self.packet.written_metadata(),
+            stack: self.stack.clone(),
+            lists,
+            action_set: self.action_set.actions().filter(|_| self.owns_action_set).cloned().collect(),
+            progress: self.visit.progress,
+            conntracked: self.conntracked,
+            hashed: None,
+        }
+    }
+
+    /// The rest of this branch.
+    pub fn state(&self) -> Frozen {
+        let frames = self.frames[self.base..].iter().rev().filter(|frame| !frame.actions.is_empty());
+        self.state_with(frames.map(|frame| (frame.scope.origin, frame.actions.into())).collect())
+    }
+
+    /// Ends the branch, whose rest was frozen.
+    pub fn hand_over(&mut self) {
+        self.stop_branch();
+        if self.owns_action_set {
+            self.action_set = ActionSet::default();
+        }
+    }
+
+    fn register(&mut self, state: Frozen) -> u32 {
+        let (id, state) = self.translator.freezer.register(state);
+        self.ledger.add(Entry::Frozen { _state: state });
+        id
+    }
+
+    /// Goes on after the datapath has parsed the packet again.
+    pub fn recirculate(&mut self) {
+        let id = self.register(self.state());
+        note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
+        self.packet.emit(datapath::Action::Recirculate(id));
+        self.hand_over();
+    }
+
+    /// Starts `action` again after the datapath has hashed the packet.
+    pub fn recirculate_hashed(&mut self, action: &'a Action, (algorithm, basis): (HashAlgorithm, u32)) {
+        self.frames.push(Frame { actions: std::slice::from_ref(action), scope: self.scope, continues: true });
+        let id = self.register(Frozen { hashed: Some((algorithm, basis)), ..self.state() });
+        note!(self, Detail, "the datapath hashes the packet, which resumes with recirc_id={id:#x} and a dp_hash");
+        self.packet.commit();
+        self.packet.emit_change(datapath::Action::Hash { algorithm, basis });
+        self.packet.emit(datapath::Action::Recirculate(id));
+        self.hand_over();
+    }
+
+    /// Sends a copy of the packet to `table` with the connection fields that the datapath has found.
+    pub fn fork_tracked(&mut self, table: TableId) -> u32 {
+        let origin = Origin { reason: self.scope.origin.reason, ..Origin::default() };
+        let mut state = self.state_with(vec![(origin, [Action::GotoTable(table)].into())]);
+        state.metadata.retain(|written| connection_words().all(|word| word != usize::from(written.index)));
+        let id = self.register(state);
+        self.packet.emit(datapath::Action::Recirculate(id));
+        id
+    }
+
+    /// `check_pkt_larger`. Each outcome has megaflows of its own, so only the one taken counts and learns.
+    pub fn check_length(&mut self, len: u16, destination: Subfield) {
+        self.packet.commit();
+        let [longer, other] = [true, false].map(|longer| {
+            self.store(destination, &[longer.into()]);
+            let id = self.register(self.state());
+            if let Some(explanation) = &mut self.explanation {
+                explanation.forks.push(Fork::Length { id, key: Box::new(self.packet.flow().key.clone()), longer });
+            }
+            self.packet.on_a_copy(|packet| packet.emit(datapath::Action::Recirculate(id)))
+        });
+        self.packet.out.actions.push(datapath::Action::CheckLength { len: len.into(), longer, other });
+        self.hand_over();
+    }
+
+    /// Runs the rest of a frozen pipeline. Its lists run as one, as they do in Open vSwitch.
+    pub fn thaw(&mut self, state: &'a Frozen) {
+        self.stack.clone_from(&state.stack);
+        self.action_set = ActionSet::of(&state.action_set);
+        (self.visit.progress, self.conntracked, self.hashed) = (state.progress, state.conntracked, state.hashed);
+        let scope = self.scope;
+        note!(self, Thaw, "thaw");
+        self.scope = scope.nested();
+        match state.lists.first().map(|(origin, actions)| (origin, &**actions)) {
+            Some((&origin, &[Action::GotoTable(table)])) if state.lists.len() == 1 => {
+                note!(self, Thaw, "Resuming from table {table}");
+                self.scope = Scope { origin, ..scope };
+                self.enter_table(table, super::table::Entrance::Instruction);
+            }
+            _ => {
+                note!(self, Thaw, "Restoring actions");
+                let lists = state.lists.iter().rev();
+                self.push_parts(lists.map(|(origin, actions)| (&**actions, Scope { origin: *origin, ..scope })));
+            }
+        }
+        self.scope = scope;
+        self.run_pipeline();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn state(bridge: u32) -> Frozen {
+        Frozen {
+            bridge: BridgeId(bridge),
+            metadata: Metadata::new(),
+            stack: Stack::default(),
+            lists: Vec::new(),
+            action_set: Actions::default(),
+            progress: l2::Progress::default(),
+            conntracked: false,
+            hashed: None,
+        }
+    }
+
+    #[test]
+    fn equal_states_share_an_id_that_lasts_while_it_is_held() {
+        let freezer = Freezer::default();
+        let (held, _megaflow) = freezer.register(state(0));
+        let (released, _) = freezer.register(state(1));
+        assert_eq!(freezer.register(state(0)).0, held);
+        assert!(freezer.find(released).is_some());
+        (2..20_000).for_each(|bridge| _ = freezer.register(state(bridge)));
+        assert!(freezer.find(held).is_some());
+        assert!(freezer.find(released).is_none());
+        assert!(freezer.0.lock().by_id.len() < 8000);
+    }
+}

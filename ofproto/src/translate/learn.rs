@@ -1,0 +1,57 @@
+//! Actions that change flows: `learn` and `fin_timeout`.
+//!
+//! Both act when a megaflow is made, and not for each of its packets. The megaflow depends on the
+//! flow that it changed, so that the next packet acts again if anything else changes that flow.
+
+use openflow::action::Learn;
+use openflow::{Flow, Prerequisite, Style};
+use packet::protocol::tcp_flag;
+use packet::{FlowKey, KeyField};
+
+use super::account::Entry;
+use super::run::{Run, note};
+use crate::subject::Subject;
+
+impl Run<'_> {
+    #[inline(never)]
+    pub fn learn(&mut self, learn: &Learn) {
+        let bridge = self.visit.bridge;
+        let mut consulted = Flow::ZERO;
+        let request = learn.flow_mod(self.packet.flow(), &mut consulted, &bridge.tlv_table);
+        (0..FlowKey::WORDS).for_each(|word| self.packet.consult_word(word, consulted.word(word)));
+        if !self.has_side_effects() {
+            return note!(self, Warning, "suppressing side effects, so learn action ignored");
+        }
+        if self.explanation.is_some() {
+            let (mut matching, mut actions) = (String::new(), String::new());
+            request.matching.print(&mut matching, Style::default(), None);
+            openflow::action::print_actions(&request.actions, &mut actions, Style::default());
+            note!(self, Detail, "table={} {matching} priority={} actions={actions}", learn.table, learn.priority);
+        }
+        self.depend(Subject::LearnedFlows(bridge.id, learn.table));
+        self.depend(Subject::learned_flow(bridge.id, learn.table, &request.matching, learn.priority.into()));
+        let learned = self.translator.shared.learn(bridge.id, request, learn.limit, self.now);
+        if let Some(result) = learn.result {
+            self.store(result, &[learned.is_some().into()]);
+        }
+        match learned {
+            Some(rule) => self.ledger.add(Entry::Learned(rule)),
+            None => {
+                note!(self, Warning, "the learned flow is beyond the limit");
+                self.depend(Subject::Vacancy(bridge.id, learn.table));
+            }
+        }
+    }
+
+    pub fn fin_timeout(&mut self, idle_timeout: u16, hard_timeout: u16) {
+        let Some(rule) = self.scope.rule else { return };
+        let shortens = |new: u16, old: u16| new != 0 && (old == 0 || new < old);
+        if (shortens(idle_timeout, rule.idle_timeout) || shortens(hard_timeout, rule.hard_timeout))
+            && self.holds(Prerequisite::Tcp)
+            && self.packet.read_bits(KeyField::TcpFlags, (tcp_flag::FIN | tcp_flag::RST).into()) != 0
+            && self.has_side_effects()
+        {
+            self.translator.shared.fin_timeout(self.visit.bridge.id, rule, idle_timeout, hard_timeout);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The slow path: runs a packet through the OpenFlow pipeline of an immutable snapshot, and says
+//! which datapath actions result, which bits of the packet decided them, and what they depend on.
+
+mod account;
+mod action_set;
+mod actions;
+mod bridge;
+mod conntrack;
+mod controller;
+mod fields;
+mod freeze;
+mod group;
+mod hashing;
+mod inject;
+mod l2_context;
+mod learn;
+mod output;
+mod run;
+mod table;
+mod working;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datapath::{DropReason, SlowPath, Translation, Upcall};
+use packet::FlowKey;
+use parking_lot::Mutex;
+
+use crate::shared::Shared;
+pub(crate) use crate::subject::rule_invalidations;
+pub use controller::{Miss, PacketIn, Punted, describe_cookie};
+use freeze::Freezer;
+use run::Run;
+pub(crate) use run::{Explanation, Fork, Start};
+
+/// A failed translation is logged at most this often.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Translates for every bridge, on any thread.
+pub struct Translator {
+    shared: Arc<Shared>,
+    freezer: Freezer,
+    /// Tells this process's continuations from those that a controller kept from an earlier one.
+    epoch: [u8; 12],
+    last_complaint: Mutex<Option<Instant>>,
+}
+
+impl Translator {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let epoch = std::array::from_fn(|_| fastrand::u8(..));
+        Translator { shared, freezer: Freezer::default(), epoch, last_complaint: Mutex::new(None) }
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.shared
+    }
+
+    /// Translates the packet that `key` describes. With `explanation`, also records each step.
+    #[inline]
+    pub(crate) fn run(
+        &self,
+        start: Start<'_>,
+        key: &FlowKey,
+        now: Instant,
+        explanation: Option<&mut Explanation>,
+        out: &mut Translation,
+    ) {
+        let snapshot = self.shared.snapshot();
+        let frozen = Some(key.recirc_id()).filter(|&id| id != 0).and_then(|id| self.freezer.find(id));
+        let is_traced = explanation.is_some();
+        if let Err(reason) = Run::translate(self, &snapshot, start, frozen.as_ref(), key, now, explanation, out)
+            && !is_traced
+        {
+            self.complain(reason, key, now);
+        }
+    }
+
+    #[cold]
+    fn complain(&self, reason: DropReason, key: &FlowKey, now: Instant) {
+        let mut last = self.last_complaint.lock();
+        if reason != DropReason::NoBridge && last.is_none_or(|last| now.duration_since(last) >= COMPLAINT_INTERVAL) {
+            *last = Some(now);
+            log::warn!("dropped a packet because {} (ofproto/trace shows how): {key:?}", reason.description());
+        }
+    }
+}
+
+impl SlowPath for Translator {
+    fn translate(&self, upcall: &Upcall<'_>, out: &mut Translation) {
+        self.run(Start::Received, upcall.key, upcall.now, None, out);
+    }
+}
