@@ -2,3 +2,4 @@
 
 pub mod appctl;
 pub mod common;
+pub mod vsctl;

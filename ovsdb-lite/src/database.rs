@@ -192,6 +192,13 @@ impl Database {
         }
     }
 
+    /// Makes the built-in server hold a lock for its owner, as [`connect`](Self::connect) does on an external one.
+    pub fn hold_lock(&mut self, name: &str) {
+        if let Backend::BuiltIn(server) = &mut self.backend {
+            server.hold_lock(name);
+        }
+    }
+
     /// The keys for the built-in server's `ssl:` and `pssl:` remotes.
     pub fn set_tls(&mut self, tls: Option<Tls>, now: Instant) {
         if let Backend::BuiltIn(server) = &mut self.backend {

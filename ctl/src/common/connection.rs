@@ -189,6 +189,11 @@ impl RpcClient {
         Ok(self.notifications.pop_front())
     }
 
+    /// Forgets the notifications received so far.
+    pub fn discard_notifications(&mut self) {
+        self.notifications.clear();
+    }
+
     fn fill(&mut self) -> Result<()> {
         let mut buffer = [0; 16 << 10];
         let count = self.connection.read(&mut buffer)?;

@@ -31,6 +31,9 @@ use requests::Session;
 const MAIN: usize = 0;
 const META: usize = 1;
 
+/// Stands for the server's owner among the holders of locks.
+const OWNER: Token = Token(0);
+
 /// One client's turn ends after this many requests or this many bytes read, so that it delays nobody for long.
 const TURN_REQUESTS: usize = 32;
 const TURN_BYTES: usize = 256 << 10;
@@ -129,7 +132,7 @@ impl Server {
     fn new_token(&mut self) -> Token {
         loop {
             self.last_token = self.last_token.wrapping_add(1);
-            if !self.clients.contains_key(&Token(self.last_token)) {
+            if Token(self.last_token) != OWNER && !self.clients.contains_key(&Token(self.last_token)) {
                 return Token(self.last_token);
             }
         }
@@ -198,6 +201,10 @@ impl Server {
         self.unread = self.stores[MAIN].changes_to(&converted, std::mem::take(&mut self.unread));
         self.stores[MAIN] = converted;
         self.describe_databases()
+    }
+
+    pub(crate) fn hold_lock(&mut self, name: &str) {
+        self.locks.lock(name, OWNER);
     }
 
     fn notify(&mut self, token: Token, method: &str, lock: &str) {

@@ -1,0 +1,359 @@
+//! The database as the commands see it. Rows are fetched when they are asked for, so that adding a port to a
+//! bridge of thousands costs what adding the first did. The commit verifies that what was read still holds.
+
+mod commit;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ovsdb_lite::{Atom, Column, Datum, Schema, TableSchema, Uuid};
+use serde_json::{Value, json};
+
+pub(super) use commit::Committed;
+
+use super::server::{Server, where_uuid};
+use crate::bail;
+use crate::common::{Error, Result};
+
+/// After this many single requests to one table, a whole column is fetched at a time.
+const SINGLE_FETCHES: usize = 16;
+/// The column that grows with the switch, and so is fetched only when it is read.
+const LARGE_COLUMN: &str = "ports";
+
+/// A row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Record {
+    /// The table's position in the schema.
+    pub(super) table: usize,
+    pub(super) uuid: Uuid,
+}
+
+#[derive(Clone, Debug)]
+enum Edit {
+    Replace(Datum),
+    /// Members added to and removed from a set, which need not have been fetched.
+    Adjust {
+        added: Datum,
+        removed: Datum,
+    },
+}
+
+#[derive(Clone, Debug, Default)]
+struct Cell {
+    fetched: Option<Datum>,
+    edit: Option<Edit>,
+    was_read: bool,
+}
+
+impl Cell {
+    fn value(&self) -> Option<Datum> {
+        match &self.edit {
+            Some(Edit::Replace(value)) => Some(value.clone()),
+            Some(Edit::Adjust { added, removed }) => Some(self.fetched.as_ref()?.without(removed).union(added)),
+            None => self.fetched.clone(),
+        }
+    }
+
+    /// Whether the value has this member, given whether the server's has.
+    fn contains(&self, atom: &Atom, on_server: bool) -> bool {
+        match &self.edit {
+            Some(Edit::Replace(value)) => value.contains(atom),
+            Some(Edit::Adjust { added, removed }) => added.contains(atom) || on_server && !removed.contains(atom),
+            None => on_server,
+        }
+    }
+}
+
+#[derive(Debug)]
+struct CachedRow {
+    cells: Vec<Cell>,
+    is_new: bool,
+    is_deleted: bool,
+}
+
+#[derive(Debug, Default)]
+struct CachedTable {
+    rows: BTreeMap<Uuid, CachedRow>,
+    /// Each `where` asked about, as JSON text, with the rows that met it.
+    answers: BTreeMap<String, (Value, BTreeSet<Uuid>)>,
+    fetches: usize,
+}
+
+#[derive(Debug)]
+pub(super) struct Transaction<'a> {
+    pub(super) server: &'a mut Server,
+    /// It may have optional columns that the server's lacks.
+    pub(super) schema: &'a Schema,
+    tables: Vec<CachedTable>,
+    saw_conflict: bool,
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn new(server: &'a mut Server, schema: &'a Schema) -> Self {
+        Self {
+            server,
+            schema,
+            tables: schema.tables.iter().map(|_| CachedTable::default()).collect(),
+            saw_conflict: false,
+        }
+    }
+
+    /// Whether a row vanished while it was being read, so that the commands must run again.
+    pub(super) fn saw_conflict(&self) -> bool {
+        self.saw_conflict
+    }
+
+    /// The position of the table with exactly this name.
+    pub(super) fn table(&self, name: &str) -> Result<usize> {
+        self.schema.position(name).ok_or_else(|| Error::new(format!("the database has no table {name}")))
+    }
+
+    pub(super) fn table_schema(&self, table: usize) -> &'a TableSchema {
+        &self.schema.tables[table]
+    }
+
+    fn column(&self, table: usize, name: &str) -> Result<(usize, &'a Column)> {
+        let table = self.table_schema(table);
+        let Some(position) = table.position(name) else {
+            bail!("the database's {} table has no column {name}", table.name)
+        };
+        Ok((position, &table.columns[position]))
+    }
+
+    fn is_on_server(&self, table: usize, column: usize) -> bool {
+        let table = self.table_schema(table);
+        self.server
+            .schema
+            .table(&table.name)
+            .is_some_and(|served| served.position(&table.columns[column].name).is_some())
+    }
+
+    fn usual_columns(&self, table: usize) -> Vec<usize> {
+        let table = self.table_schema(table);
+        table.data_columns().filter(|&column| table.columns[column].name != LARGE_COLUMN).collect()
+    }
+
+    /// Fetches these columns of the rows that meet `condition`. A value already fetched stays as it was.
+    fn fetch(&mut self, table: usize, condition: &Value, columns: &[usize]) -> Result<BTreeSet<Uuid>> {
+        let schema = self.table_schema(table);
+        let served = columns.iter().filter(|&&column| self.is_on_server(table, column));
+        let names: Value = served.map(|&column| schema.columns[column].name.as_str()).chain(["_uuid"]).collect();
+        let select = json!({"op": "select", "table": schema.name, "where": condition, "columns": names});
+        let (cache, mut found) = (&mut self.tables[table], BTreeSet::new());
+        cache.fetches += 1;
+        for json in self.server.select(vec![select])? {
+            let Some(uuid) = json["_uuid"][1].as_str().and_then(ovsdb_lite::parse_uuid) else {
+                bail!("the database sent a row without a UUID")
+            };
+            let blank =
+                || CachedRow { cells: vec![Cell::default(); schema.columns.len()], is_new: false, is_deleted: false };
+            let row = cache.rows.entry(uuid).or_insert_with(blank);
+            for &column in columns {
+                let Column { name, kind, .. } = &schema.columns[column];
+                let value =
+                    json.get(name).map_or_else(|| Ok(kind.default_datum()), |json| Datum::from_json(json, kind))?;
+                row.cells[column].fetched.get_or_insert(value);
+            }
+            found.insert(uuid);
+        }
+        Ok(found)
+    }
+
+    /// Asks which rows meet `condition`, unless that is known and those rows have these columns.
+    fn ask(&mut self, table: usize, condition: Value, columns: &[usize]) -> Result<String> {
+        let (key, cache) = (condition.to_string(), &self.tables[table]);
+        let is_complete = |row: &CachedRow| columns.iter().all(|&column| row.cells[column].fetched.is_some());
+        if !cache
+            .answers
+            .get(&key)
+            .is_some_and(|(_, rows)| rows.iter().filter_map(|uuid| cache.rows.get(uuid)).all(is_complete))
+        {
+            let found = self.fetch(table, &condition, columns)?;
+            let (_, known) =
+                self.tables[table].answers.entry(key.clone()).or_insert_with(|| (condition, found.clone()));
+            self.saw_conflict |= *known != found;
+        }
+        Ok(key)
+    }
+
+    /// The rows that exist now, among those of an answer and the new ones.
+    fn living(&self, table: usize, key: &str) -> impl Iterator<Item = (Record, &CachedRow, bool)> {
+        let (cache, answer) = (&self.tables[table], self.tables[table].answers.get(key));
+        let on_server = move |uuid| answer.is_some_and(|(_, rows)| rows.contains(uuid));
+        let rows = cache.rows.iter().filter(|(_, row)| !row.is_deleted);
+        rows.map(move |(uuid, row)| (Record { table, uuid: *uuid }, row, on_server(uuid)))
+    }
+
+    /// Every row of a table, with these columns fetched in the same request.
+    pub(super) fn all(&mut self, table: &str, columns: &[&str]) -> Result<Vec<Record>> {
+        let table = self.table(table)?;
+        let columns: Vec<_> = columns.iter().filter_map(|name| self.table_schema(table).position(name)).collect();
+        let key = self.ask(table, json!([]), &columns)?;
+        Ok(self
+            .living(table, &key)
+            .filter(|(_, row, listed)| *listed || row.is_new)
+            .map(|(record, ..)| record)
+            .collect())
+    }
+
+    /// The rows whose column is, or includes, `atom`.
+    pub(super) fn find(&mut self, table: &str, column: &str, atom: impl Into<Atom>) -> Result<Vec<Record>> {
+        let (table, atom) = (self.table(table)?, atom.into());
+        let (position, column) = self.column(table, column)?;
+        // The server can use an index only for "==".
+        let condition = json!([[column.name, if column.kind.is_scalar() { "==" } else { "includes" }, atom.to_json()]]);
+        let cache = &self.tables[table];
+        let in_bulk = cache.fetches >= SINGLE_FETCHES && !cache.answers.contains_key(&condition.to_string());
+        let key = if in_bulk {
+            self.ask(table, json!([]), &[position])
+        } else {
+            self.ask(table, condition, &self.usual_columns(table))
+        }?;
+        let matches = |(_, row, listed): &(Record, &CachedRow, bool)| {
+            let cell = &row.cells[position];
+            let is_known = in_bulk || row.is_new;
+            cell.contains(
+                &atom,
+                if is_known { cell.fetched.as_ref().is_some_and(|value| value.contains(&atom)) } else { *listed },
+            )
+        };
+        Ok(self.living(table, &key).filter(matches).map(|(record, ..)| record).collect())
+    }
+
+    /// The row with this UUID, if it exists.
+    pub(super) fn by_uuid(&mut self, table: usize, uuid: Uuid) -> Result<Option<Record>> {
+        if !self.tables[table].rows.contains_key(&uuid) {
+            self.ask(table, where_uuid(uuid), &self.usual_columns(table))?;
+        }
+        Ok(self.tables[table].rows.get(&uuid).filter(|row| !row.is_deleted).map(|_| Record { table, uuid }))
+    }
+
+    /// A row's cell, with its value fetched if `with_value`.
+    fn cell(&mut self, record: Record, column: usize, with_value: bool) -> Result<&mut Cell> {
+        let is_ready = |row: &CachedRow| {
+            let cell = &row.cells[column];
+            !with_value || cell.fetched.is_some() || matches!(cell.edit, Some(Edit::Replace(_)))
+        };
+        if !self.tables[record.table].rows.get(&record.uuid).is_some_and(is_ready) {
+            if self.tables[record.table].fetches < SINGLE_FETCHES {
+                let mut columns = self.usual_columns(record.table);
+                columns.extend(Some(column).filter(|column| with_value && !columns.contains(column)));
+                self.fetch(record.table, &where_uuid(record.uuid), &columns)?;
+            } else {
+                self.fetch(record.table, &json!([]), &[column])?;
+            }
+        }
+        let row = self.tables[record.table].rows.get_mut(&record.uuid).filter(|row| is_ready(row));
+        self.saw_conflict |= row.is_none();
+        let missing =
+            || Error::new(format!("no row {} in table {}", record.uuid, self.schema.tables[record.table].name));
+        row.map(|row| &mut row.cells[column]).ok_or_else(missing)
+    }
+
+    /// A value whose change by another client does not spoil this transaction.
+    pub(super) fn peek(&mut self, record: Record, column: &str) -> Result<Datum> {
+        let position = self.column(record.table, column)?.0;
+        Ok(self.cell(record, position, true)?.value().unwrap_or_default())
+    }
+
+    pub(super) fn get(&mut self, record: Record, column: &str) -> Result<Datum> {
+        let position = self.column(record.table, column)?.0;
+        let cell = self.cell(record, position, true)?;
+        cell.was_read |= !matches!(cell.edit, Some(Edit::Replace(_)));
+        Ok(cell.value().unwrap_or_default())
+    }
+
+    /// A string column; empty if it is unset.
+    pub(super) fn string(&mut self, record: Record, column: &str) -> Result<String> {
+        Ok(self.get(record, column)?.first().and_then(Atom::as_str).unwrap_or_default().to_owned())
+    }
+
+    pub(super) fn integer(&mut self, record: Record, column: &str) -> Result<Option<i64>> {
+        Ok(self.get(record, column)?.first().and_then(Atom::as_integer))
+    }
+
+    pub(super) fn boolean(&mut self, record: Record, column: &str) -> Result<bool> {
+        Ok(self.get(record, column)? == true.into())
+    }
+
+    /// One value of a map of strings.
+    pub(super) fn option(&mut self, record: Record, column: &str, key: &str) -> Result<Option<String>> {
+        Ok(self.get(record, column)?.get_by_str(key).and_then(Atom::as_str).map(str::to_owned))
+    }
+
+    /// The rows that a set of references points to.
+    pub(super) fn children(&mut self, record: Record, column: &str) -> Result<Vec<Record>> {
+        let (position, column) = self.column(record.table, column)?;
+        let Some(reference) = &column.kind.key.reference else { return Ok(Vec::new()) };
+        let (table, value) = (self.table(&reference.table)?, self.get(record, &column.name)?);
+        let stored = self.cell(record, position, false)?.fetched.clone().unwrap_or_default();
+        let mut children = Vec::new();
+        for (atom, uuid) in value.keys().filter_map(|atom| Some((atom, atom.as_uuid()?))) {
+            // The server vouches for its own references; one from the command line may dangle.
+            let is_unseen = !self.tables[table].rows.contains_key(&uuid) && stored.contains(atom);
+            children.extend(if is_unseen { Some(Record { table, uuid }) } else { self.by_uuid(table, uuid)? });
+        }
+        Ok(children)
+    }
+
+    pub(super) fn is_new(&self, record: Record) -> bool {
+        self.tables[record.table].rows.get(&record.uuid).is_some_and(|row| row.is_new)
+    }
+
+    pub(super) fn set(&mut self, record: Record, column: &str, value: impl Into<Datum>) -> Result<()> {
+        let ((position, column), value) = (self.column(record.table, column)?, value.into());
+        if !column.mutable && !self.is_new(record) {
+            bail!("cannot modify read-only column {} in table {}", column.name, self.table_schema(record.table).name);
+        }
+        column.kind.check(&value).map_err(|error| Error::new(format!("{error} (column {})", column.name)))?;
+        self.cell(record, position, false)?.edit = Some(Edit::Replace(value));
+        Ok(())
+    }
+
+    /// Sets or removes one key of a map.
+    pub(super) fn set_key(&mut self, record: Record, column: &str, key: Atom, value: Option<Atom>) -> Result<()> {
+        let others = self.get(record, column)?.without(&key.clone().into());
+        self.set(record, column, others.union(&Datum::map(value.map(|value| (key, value)))))
+    }
+
+    /// Adds `child` to a set of references, or removes it, without reading the set.
+    pub(super) fn set_member(&mut self, record: Record, column: &str, child: Record, present: bool) -> Result<()> {
+        let (position, member) = (self.column(record.table, column)?.0, Datum::from(child.uuid));
+        let update = |set: &mut Datum, present| *set = if present { set.union(&member) } else { set.without(&member) };
+        match self
+            .cell(record, position, false)?
+            .edit
+            .get_or_insert(Edit::Adjust { added: Datum::EMPTY, removed: Datum::EMPTY })
+        {
+            Edit::Replace(value) => update(value, present),
+            Edit::Adjust { added, removed } => {
+                update(added, present);
+                update(removed, !present);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn insert_with_uuid(&mut self, table: usize, uuid: Uuid) -> Result<Record> {
+        let schema = self.table_schema(table);
+        if self.tables[table].rows.contains_key(&uuid) {
+            bail!("table {} already has a row {uuid}", schema.name);
+        }
+        let cell = |column: &Column| Cell { fetched: Some(column.kind.default_datum()), ..Cell::default() };
+        let row = CachedRow { cells: schema.columns.iter().map(cell).collect(), is_new: true, is_deleted: false };
+        self.tables[table].rows.insert(uuid, row);
+        Ok(Record { table, uuid })
+    }
+
+    /// A new row with these values.
+    pub(super) fn insert(&mut self, table: &str, values: &[(&str, Datum)]) -> Result<Record> {
+        let record = self.insert_with_uuid(self.table(table)?, Uuid::new_v4())?;
+        values.iter().try_for_each(|(column, value)| self.set(record, column, value.clone())).map(|()| record)
+    }
+
+    /// Deletes a row of a root table. Any other is only hidden: the server deletes it with its last reference.
+    pub(super) fn delete(&mut self, record: Record) {
+        let cells = vec![Cell::default(); self.table_schema(record.table).columns.len()];
+        let unseen = CachedRow { cells, is_new: false, is_deleted: true };
+        self.tables[record.table].rows.entry(record.uuid).or_insert(unseen).is_deleted = true;
+    }
+}
