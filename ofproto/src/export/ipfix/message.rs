@@ -1,0 +1,110 @@
+//! Packs records into IPFIX messages. Each message carries the templates that it uses, so a collector
+//! can decode it however late it started and whatever was lost before.
+
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+
+use super::record::Record;
+use crate::export::{Collectors, Delivery, MAX_DATAGRAM, unix_time, wrapped};
+
+const HEADER_LENGTH: usize = 16;
+const TEMPLATE_SET: u16 = 2;
+const FIRST_TEMPLATE: u16 = 256;
+/// How long a record waits for others to share its message.
+const LINGER: Duration = Duration::from_millis(50);
+/// With messages open for this many observation domains, all are sent.
+const MAX_OPEN_MESSAGES: usize = 64;
+/// Sequence numbers are kept for this many domains; beyond it they all restart.
+const MAX_DOMAINS: usize = 1 << 16;
+
+/// The records of one template.
+struct DataSet {
+    id: u16,
+    template: Vec<u8>,
+    data: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Message {
+    sets: Vec<DataSet>,
+    records: u32,
+}
+
+impl Message {
+    fn len(&self) -> usize {
+        HEADER_LENGTH + 4 + self.sets.iter().map(|set| set.template.len() + 4 + set.data.len()).sum::<usize>()
+    }
+}
+
+pub struct Sender {
+    collectors: Box<dyn Collectors>,
+    /// Identifiers by field specifiers. Records have fewer than a thousand shapes.
+    templates: HashMap<Vec<u8>, u16>,
+    /// By observation domain.
+    open: HashMap<u32, Message>,
+    sequences: HashMap<u32, u32>,
+    send_at: Option<Instant>,
+    pub delivery: Delivery,
+}
+
+impl Sender {
+    pub fn new(collectors: Box<dyn Collectors>) -> Self {
+        let (templates, open, sequences) = Default::default();
+        Self { collectors, templates, open, sequences, send_at: None, delivery: Delivery::default() }
+    }
+
+    pub fn queue(&mut self, domain: u32, record: Record, now: Instant) {
+        let next = FIRST_TEMPLATE.saturating_add(length(self.templates.len()));
+        let id = *self.templates.entry_ref(record.template.as_slice()).or_insert(next);
+        let overflows = |message: &Message| {
+            let template = if message.sets.iter().any(|set| set.id == id) { 0 } else { 8 + record.template.len() };
+            message.len() + template + record.data.len() > MAX_DATAGRAM
+        };
+        if self.open.len() >= MAX_OPEN_MESSAGES || self.open.get(&domain).is_some_and(overflows) {
+            self.flush();
+        }
+        let message = self.open.entry(domain).or_default();
+        message.records += 1;
+        match message.sets.iter_mut().find(|set| set.id == id) {
+            Some(set) => set.data.extend(record.data),
+            None => {
+                let template = [&id.to_be_bytes(), &record.field_count.to_be_bytes(), &record.template[..]].concat();
+                message.sets.push(DataSet { id, template, data: record.data });
+            }
+        }
+        self.send_at.get_or_insert(now + LINGER);
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.send_at
+    }
+
+    pub fn flush(&mut self) {
+        self.send_at = None;
+        if self.sequences.len() >= MAX_DOMAINS {
+            self.sequences.clear();
+        }
+        for (domain, message) in self.open.drain() {
+            let sequence = self.sequences.entry(domain).or_default();
+            let mut datagram = Vec::with_capacity(message.len());
+            datagram.extend([10, length(message.len())].into_iter().flat_map(u16::to_be_bytes));
+            datagram.extend([wrapped(unix_time().as_secs()), *sequence, domain].into_iter().flat_map(u32::to_be_bytes));
+            *sequence = sequence.wrapping_add(message.records);
+            let templates: Vec<u8> = message.sets.iter().flat_map(|set| &set.template).copied().collect();
+            for (id, body) in
+                std::iter::once((TEMPLATE_SET, &templates)).chain(message.sets.iter().map(|set| (set.id, &set.data)))
+            {
+                datagram.extend([id, length(4 + body.len())].into_iter().flat_map(u16::to_be_bytes));
+                datagram.extend(body);
+            }
+            let delivery = self.collectors.send(&datagram);
+            self.delivery.sent += delivery.sent;
+            self.delivery.failed += delivery.failed;
+        }
+    }
+}
+
+fn length(bytes: usize) -> u16 {
+    u16::try_from(bytes).unwrap_or(u16::MAX)
+}

@@ -1,0 +1,219 @@
+//! sFlow v5: the headers of sampled packets, and every interface's counters at intervals.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use datapath::{Datapath, Punt};
+use openflow::PortNo;
+use packet::protocol::{ether_type, packet_type};
+
+use super::{Collectors, Fate, Interfaces, MAX_DATAGRAM, SflowSampling, probability, wrapped};
+use crate::BridgeId;
+use crate::l2::Interface;
+
+/// Longer headers are cut to this, so that a sample fits a datagram.
+const MAX_HEADER: u32 = 1200;
+/// How long a sample waits for others to share its datagram.
+const LINGER: Duration = Duration::from_millis(100);
+/// The value of a 32-bit counter that is not kept.
+const UNKNOWN: u32 = u32::MAX;
+
+const FLOW_SAMPLE: u32 = 1;
+const COUNTERS_SAMPLE: u32 = 2;
+const RAW_HEADER: u32 = 1;
+const EXTENDED_SWITCH: u32 = 1001;
+const INTERFACE_COUNTERS: u32 = 1;
+const PORT_NAME: u32 = 1005;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SflowConfig {
+    pub agent: IpAddr,
+    /// One packet in this many is sampled; none if 0.
+    pub sampling: u32,
+    pub header_length: u32,
+    /// How often counters are sent.
+    pub polling: Option<Duration>,
+}
+
+/// Writes XDR (RFC 4506).
+#[derive(Default)]
+struct Xdr(Vec<u8>);
+
+impl Xdr {
+    fn words(&mut self, words: &[u32]) {
+        self.0.extend(words.iter().copied().flat_map(u32::to_be_bytes));
+    }
+
+    fn long(&mut self, value: u64) {
+        self.0.extend(value.to_be_bytes());
+    }
+
+    fn opaque(&mut self, bytes: &[u8]) {
+        self.words(&[wrapped(bytes.len() as u64)]);
+        self.0.extend(bytes);
+        self.0.resize(self.0.len().next_multiple_of(4), 0);
+    }
+
+    /// A format number, then a length and a body.
+    fn record(&mut self, format: u32, write: impl FnOnce(&mut Self)) {
+        let mut body = Self::default();
+        write(&mut body);
+        self.words(&[format]);
+        self.opaque(&body.0);
+    }
+}
+
+/// The samples sent so far about one interface.
+#[derive(Default)]
+struct Sequences {
+    flows: u32,
+    counters: u32,
+}
+
+pub(super) struct Sflow {
+    config: SflowConfig,
+    collectors: Box<dyn Collectors>,
+    bridge: BridgeId,
+    started: Instant,
+    datagrams: u32,
+    sequences: BTreeMap<PortNo, Sequences>,
+    next_poll: Option<Instant>,
+    /// Samples that wait to be sent, how many, and until when.
+    waiting: Vec<u8>,
+    count: u32,
+    send_at: Option<Instant>,
+}
+
+impl Sflow {
+    pub fn new(config: SflowConfig, collectors: Box<dyn Collectors>, bridge: BridgeId, now: Instant) -> Self {
+        Self {
+            config,
+            collectors,
+            bridge,
+            started: now,
+            datagrams: 0,
+            sequences: BTreeMap::new(),
+            next_poll: config.polling.map(|period| now + period.min(Duration::from_secs(1))),
+            waiting: Vec::new(),
+            count: 0,
+            send_at: None,
+        }
+    }
+
+    pub fn sampling(&self) -> SflowSampling {
+        let probability = if self.config.sampling == 0 { 0 } else { probability(self.config.sampling) };
+        SflowSampling { probability, header_length: self.config.header_length.clamp(1, MAX_HEADER) }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.next_poll.into_iter().chain(self.send_at).min()
+    }
+
+    pub fn run(&mut self, datapath: &Datapath, interfaces: &Interfaces, now: Instant) {
+        if self.next_poll.is_some_and(|due| due <= now) {
+            self.next_poll = self.config.polling.map(|period| now + period);
+            self.sequences.retain(|number, _| interfaces.contains_key(number));
+            let mut counters: BTreeMap<_, _> = datapath.all_port_counters().into_iter().collect();
+            for interface in interfaces.values() {
+                if let Some(counters) = interface.datapath_port.and_then(|id| counters.remove(&id)) {
+                    self.poll(interface, &counters, now);
+                }
+            }
+            self.flush(now);
+        } else if self.send_at.is_some_and(|due| due <= now) {
+            self.flush(now);
+        }
+    }
+
+    pub fn sample(&mut self, interfaces: &Interfaces, input: PortNo, fate: Fate, punt: &Punt, now: Instant) {
+        let Some(source) = interfaces.get(&input).map(|interface| self.index(interface)) else { return };
+        let output = match fate {
+            Fate::One(port) => interfaces.get(&port).map_or(0, |interface| self.index(interface)),
+            // Format 1 is "discarded", with reason 256 "unknown"; format 2 is a count of ports.
+            Fate::Dropped => 1 << 30 | 256,
+            Fate::Several(count) => 2 << 30 | count,
+        };
+        // An Ethernet frame is reported with the check sequence that it had on the wire.
+        let (protocol, stripped) = match punt.key.packet_type() {
+            packet_type::ETHERNET => (1, 4),
+            bare if bare == packet_type::bare(ether_type::IPV4) => (11, 0),
+            bare if bare == packet_type::bare(ether_type::IPV6) => (12, 0),
+            _ => return,
+        };
+        let sequence = &mut self.sequences.entry(input).or_default().flows;
+        *sequence = sequence.wrapping_add(1);
+        let (sequence, rate, tci) = (*sequence, self.config.sampling, u32::from(punt.key.vlan_tci()));
+        let mut sample = Xdr::default();
+        sample.record(FLOW_SAMPLE, |sample| {
+            sample.words(&[sequence, source, rate, sequence.wrapping_mul(rate), 0, source, output, 2]);
+            sample.record(EXTENDED_SWITCH, |record| record.words(&[tci & 0xfff, tci >> 13, tci & 0xfff, tci >> 13]));
+            sample.record(RAW_HEADER, |record| {
+                record.words(&[protocol, wrapped(punt.original_len as u64) + stripped, stripped]);
+                record.opaque(&punt.packet);
+            });
+        });
+        self.queue(&sample.0, now);
+    }
+
+    fn poll(&mut self, interface: &Interface, counters: &datapath::PortCounters, now: Instant) {
+        const ETHERNET: u32 = 6;
+        const FULL_DUPLEX: u32 = 1;
+        let source = self.index(interface);
+        let sequence = &mut self.sequences.entry(interface.number).or_default().counters;
+        *sequence = sequence.wrapping_add(1);
+        let mut sample = Xdr::default();
+        sample.record(COUNTERS_SAMPLE, |sample| {
+            sample.words(&[*sequence, source, 2]);
+            sample.record(INTERFACE_COUNTERS, |record| {
+                record.words(&[source, ETHERNET]);
+                record.long(interface.speed);
+                record.words(&[FULL_DUPLEX, 1 | u32::from(interface.carrier) << 1]);
+                record.long(counters.rx.bytes);
+                record.words(&[wrapped(counters.rx.packets), UNKNOWN, UNKNOWN]);
+                record.words(&[wrapped(counters.rx_dropped), wrapped(counters.rx_errors), UNKNOWN]);
+                record.long(counters.tx.bytes);
+                record.words(&[wrapped(counters.tx.packets), UNKNOWN, UNKNOWN]);
+                record.words(&[wrapped(counters.tx_dropped), wrapped(counters.tx_errors), 0]);
+            });
+            let name = interface.name.as_bytes();
+            sample.record(PORT_NAME, |record| record.opaque(&name[..name.len().min(128)]));
+        });
+        self.queue(&sample.0, now);
+    }
+
+    /// The kernel's index, or else a number above any of those that fits a source identifier's 24 bits.
+    fn index(&self, interface: &Interface) -> u32 {
+        match interface.ifindex {
+            1..0x80_0000 => interface.ifindex,
+            _ => 0x80_0000 | (self.bridge.0 & 0x7f) << 16 | u32::from(interface.number.0),
+        }
+    }
+
+    fn queue(&mut self, sample: &[u8], now: Instant) {
+        const LONGEST_HEADER: usize = 40;
+        if LONGEST_HEADER + self.waiting.len() + sample.len() > MAX_DATAGRAM {
+            self.flush(now);
+        }
+        self.waiting.extend(sample);
+        self.count += 1;
+        self.send_at.get_or_insert(now + LINGER);
+    }
+
+    pub fn flush(&mut self, now: Instant) {
+        if self.send_at.take().is_none() {
+            return;
+        }
+        let mut datagram = Xdr::default();
+        datagram.words(&[5, if self.config.agent.is_ipv4() { 1 } else { 2 }]);
+        match self.config.agent {
+            IpAddr::V4(address) => datagram.0.extend(address.octets()),
+            IpAddr::V6(address) => datagram.0.extend(address.octets()),
+        }
+        self.datagrams = self.datagrams.wrapping_add(1);
+        let uptime = wrapped(now.saturating_duration_since(self.started).as_millis());
+        datagram.words(&[self.bridge.0, self.datagrams, uptime, std::mem::take(&mut self.count)]);
+        datagram.0.append(&mut self.waiting);
+        self.collectors.send(&datagram.0);
+    }
+}

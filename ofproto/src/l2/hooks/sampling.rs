@@ -1,0 +1,92 @@
+//! Feeds the exporters: NetFlow through megaflows' counters, sFlow and IPFIX through sampled packets.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use openflow::PortNo;
+use packet::KeyField;
+use packet::protocol::{ether_type, ip_protocol};
+
+use super::read;
+use crate::export::{Conversation, IpfixPoint, Outputs};
+use crate::l2::context::{Context, Credit, Creditor, Note, Punt, Reason, SampleAction};
+use crate::l2::view::View;
+
+impl View {
+    /// The `sample` action.
+    pub fn sample(&self, context: &mut dyn Context, action: SampleAction) {
+        let set = action.collector_set;
+        if !self.settings.sampling.collector_sets.contains(&set) {
+            return context.note(Note::Warning, format_args!("no collector set {set} on this bridge, skipping sample"));
+        }
+        let probability = u32::from(action.probability) * 0x1_0001;
+        let point = IpfixPoint {
+            collector_set: Some(set),
+            domain: action.domain,
+            point: action.point,
+            probability,
+            input: context.in_port(),
+            output: action.port.filter(|_| action.egress != Some(false)),
+            egress: action.egress.unwrap_or(action.port.is_some_and(|port| port != context.in_port())),
+        };
+        context.punt(Punt(Reason::Ipfix(point)), probability);
+    }
+
+    pub(super) fn sample_input(&self, context: &mut dyn Context, input: PortNo) {
+        let sampling = &self.settings.sampling;
+        if let Some(sflow) = sampling.sflow {
+            let outputs = outputs(context);
+            context.punt(Punt(Reason::Sflow { input, outputs, header_length: sflow.header_length }), sflow.probability);
+        }
+        if let Some(point) = sampling.ipfix_input {
+            context.punt(Punt(Reason::Ipfix(IpfixPoint { input, ..point })), point.probability);
+        }
+        if let Some(table) = &sampling.netflow
+            && let Some(conversation) = conversation(context, input)
+        {
+            let outputs = outputs(context);
+            context.credit(Credit(Creditor::Netflow(table.0.clone(), Box::new(conversation), outputs)));
+        }
+    }
+
+    pub(super) fn sample_output(&self, context: &mut dyn Context, output: PortNo) {
+        if let Some(outputs) = &context.egress().0 {
+            outputs.add(output);
+        }
+        if let Some(point) = self.settings.sampling.ipfix_output {
+            let point = IpfixPoint { input: context.in_port(), output: Some(output), ..point };
+            context.punt(Punt(Reason::Ipfix(point)), point.probability);
+        }
+    }
+}
+
+/// The record of where the packet goes, which the rest of the translation fills in.
+fn outputs(context: &mut dyn Context) -> Arc<Outputs> {
+    context.egress().0.get_or_insert_default().clone()
+}
+
+/// Consults all that a NetFlow v5 record reports, so that the megaflow carries one conversation.
+fn conversation(context: &mut dyn Context, input: PortNo) -> Option<Conversation> {
+    if read::<u16>(context, KeyField::EthType) != ether_type::IPV4 {
+        return None;
+    }
+    let protocol = read(context, KeyField::IpProtocol);
+    let (source_port, destination_port): (u16, u16) = (read(context, KeyField::L4Src), read(context, KeyField::L4Dst));
+    Some(Conversation {
+        input,
+        source: Ipv4Addr::from_bits(read(context, KeyField::Ipv4Src)),
+        destination: Ipv4Addr::from_bits(read(context, KeyField::Ipv4Dst)),
+        protocol,
+        // By convention ICMP's type and code share the destination port.
+        ports: match protocol {
+            ip_protocol::ICMP | ip_protocol::IGMP => (0, source_port << 8 | destination_port),
+            _ => (source_port, destination_port),
+        },
+        tos: context.read(KeyField::IpTos, 0xfc).to_le_bytes()[0],
+        tcp_flags: if protocol == ip_protocol::TCP {
+            context.read(KeyField::TcpFlags, 0xff).to_le_bytes()[0]
+        } else {
+            0
+        },
+    })
+}

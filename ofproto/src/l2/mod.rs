@@ -1,0 +1,30 @@
+//! A bridge as a managed layer 2 switch: NORMAL, VLANs, mirrors, bonds, spanning trees, snooping, link
+//! monitors and flow export.
+//!
+//! The control thread owns a [`Bridge`], which runs the protocols of the `bridging` crate and publishes
+//! an immutable [`View`]. Translation calls that view's hooks, which reach the packet through [`Context`].
+
+mod bridge;
+mod commands;
+mod config;
+mod context;
+mod hooks;
+mod port;
+mod tables;
+mod timers;
+mod view;
+
+pub use bridge::{Bridge, Event};
+pub use bridging::vlan::{Retag, VlanTag};
+pub use commands::{FdbRow, FdbStatistics, MdbRow, StaticEntryError};
+pub use config::{
+    BridgeConfig, Interface, InterfaceConfig, LacpPortConfig, MAX_MIRRORS, MirrorConfig, MirrorOutput, PortConfig,
+    SnoopingConfig,
+};
+pub use context::{Admission, Context, Credit, Egress, Note, Progress, Punt, SampleAction};
+pub use port::{InterfaceStatus, PortState, PortStatus, StpState};
+pub use view::{Handle, View};
+
+/// Names a port, which may be a bond of several interfaces, for as long as it is configured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct PortKey(u64);

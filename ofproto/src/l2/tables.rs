@@ -1,0 +1,96 @@
+//! The learned tables, which PMD threads and the control thread share, and the megaflows that rest on
+//! each of their entries.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use bridging::mac_table::{Learned, MacTable, Station};
+use bridging::snooping::{Audience, SnoopingTable};
+use datapath::{Datapath, Invalidation, Subject};
+use parking_lot::Mutex;
+
+use super::PortKey;
+use crate::BridgeId;
+
+/// Kinds of [`Subject`], apart from those of [`crate::Subject`].
+const SOURCE: u32 = 0x100;
+const DESTINATION: u32 = 0x101;
+const AUDIENCE: u32 = 0x102;
+
+/// Neither lock may be held across a call that waits for PMD threads.
+pub(super) struct Tables {
+    pub bridge: BridgeId,
+    pub datapath: Datapath,
+    pub stations: Mutex<MacTable<PortKey>>,
+    pub groups: Mutex<SnoopingTable<PortKey>>,
+}
+
+impl Tables {
+    pub fn new(bridge: BridgeId, datapath: Datapath) -> Self {
+        Self { bridge, datapath, stations: Mutex::default(), groups: Mutex::default() }
+    }
+
+    /// Megaflows from a station rest on its entry staying where it is: they no longer teach the table.
+    pub fn source(&self, station: Station) -> Subject {
+        Subject { kind: SOURCE, ..self.destination(station) }
+    }
+
+    /// Megaflows to a station rest on its entry, or on the lack of one.
+    pub fn destination(&self, station: Station) -> Subject {
+        let detail = u64::from(station.vlan.get()) << 48 | station.address.to_u64();
+        Subject { owner: self.bridge.0, kind: DESTINATION, detail }
+    }
+
+    /// IPv6 groups that share their last 48 bits share a subject, which costs only a needless upcall.
+    pub fn audience(&self, audience: Audience) -> Subject {
+        let group = audience.group.map_or(0, |group| match group {
+            IpAddr::V4(group) => u64::from(group.to_bits()),
+            IpAddr::V6(group) => group.segments()[5..].iter().fold(0, |bits, segment| bits << 16 | u64::from(*segment)),
+        });
+        Subject { owner: self.bridge.0, kind: AUDIENCE, detail: u64::from(audience.vlan.get()) << 48 | group }
+    }
+
+    /// Records a frame from `station`, and returns whether that was news.
+    pub fn learn(&self, station: Station, port: PortKey, now: Instant) -> bool {
+        let mut stations = self.stations.lock();
+        let was_empty = stations.dynamic_count() == 0;
+        let learned = stations.learn(station, port, now);
+        drop(stations);
+        match learned {
+            Learned::Nothing => return false,
+            Learned::Moved => self.stations_changed([station]),
+            Learned::New { evicted } => {
+                self.datapath.invalidate([Invalidation::Subject(self.destination(station))]);
+                self.stations_changed(evicted);
+            }
+        }
+        if was_empty {
+            // The control thread has no ageing timer running.
+            self.datapath.wake();
+        }
+        true
+    }
+
+    /// Changes the MAC table and drops the megaflows of the stations that `change` returns.
+    pub fn change_stations(&self, change: impl FnOnce(&mut MacTable<PortKey>) -> Vec<Station>) {
+        let changed = change(&mut self.stations.lock());
+        self.stations_changed(changed);
+    }
+
+    /// Changes the snooping table and drops the megaflows of the audiences that `change` returns.
+    pub fn change_groups(&self, change: impl FnOnce(&mut SnoopingTable<PortKey>) -> Vec<Audience>) {
+        let changed = change(&mut self.groups.lock());
+        self.invalidate(changed.into_iter().map(|audience| self.audience(audience)));
+    }
+
+    pub fn stations_changed(&self, stations: impl IntoIterator<Item = Station>) {
+        self.invalidate(stations.into_iter().flat_map(|station| [self.source(station), self.destination(station)]));
+    }
+
+    pub fn invalidate(&self, subjects: impl Iterator<Item = Subject>) {
+        let mut subjects = subjects.peekable();
+        if subjects.peek().is_some() {
+            self.datapath.invalidate(subjects.map(Invalidation::Subject));
+        }
+    }
+}
