@@ -1,1 +1,44 @@
-//! Ports, PMD threads, caches, actions, meters, connection tracking and tunnels.
+//! Ports, PMD threads, caches, actions, meters, connection tracking and tunnels. It knows neither OpenFlow nor OVSDB.
+
+mod action;
+mod cache;
+mod clock;
+mod common;
+pub mod conntrack;
+mod cpu;
+mod datapath;
+mod drops;
+mod engine;
+mod frame;
+mod hash;
+mod meter;
+mod observer;
+mod pmd;
+mod port;
+mod program;
+mod punt;
+mod settings;
+mod slab;
+mod slow_path;
+mod stats;
+mod tag_table;
+mod tunnel;
+mod waker;
+
+pub use action::{
+    Action, ConntrackAction, Cookie, HashAlgorithm, Helper, Nat, NatSide, Shared, TunnelHeader, TunnelKind,
+};
+pub use cache::FlowDump;
+pub use clock::Clock;
+pub use datapath::{Datapath, MAX_PORTS, PortInfo};
+pub use drops::DropReason;
+pub use frame::{Arena, BURST, Frame, HEADROOM, MAX_FRAME_LEN};
+pub use hash::flow_hash;
+pub use meter::{Band, BandEffect, Meter, MeterStats, RateUnit, Traffic};
+pub use observer::{Event, Observer};
+pub use pmd::{PmdInfo, QueueInfo};
+pub use port::{Losses, Port, PortId, Refused, RxQueue, TxQueue};
+pub use punt::{Punt, PuntClass};
+pub use settings::{Policing, PortSettings, Settings};
+pub use slow_path::{Account, Dependency, Invalidation, SlowPath, Subject, Translation, Upcall, Usage, WordMatch};
+pub use stats::{PmdStats, PortCounters};

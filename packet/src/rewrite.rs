@@ -192,6 +192,13 @@ impl<'a> Editor<'a> {
         }
     }
 
+    /// Sets the identifier of a packet that is known to be an ICMP query.
+    pub fn icmp_identifier(&mut self, value: u16) {
+        if let Some(gain) = self.merge16(usize::from(self.layout.l4) + 4, value, !0) {
+            self.transport_gained(gain);
+        }
+    }
+
     fn sctp_port(&mut self, at: usize, value: u16, mask: u16) -> Option<()> {
         let (l4, end) = (usize::from(self.layout.l4), ip_end(self.packet, self.layout)?);
         let error = be32(self.packet, l4 + 8)? ^ checksum::sctp(self.packet.get(l4..end)?)?;

@@ -1,0 +1,269 @@
+//! Takes one packet through the tracker.
+
+use packet::protocol::ct_state::{DESTINATION_NAT, ESTABLISHED, INVALID, NEW, RELATED, REPLY, SOURCE_NAT, TRACKED};
+use packet::protocol::ip_protocol::TCP;
+use packet::rewrite::ip_end;
+use packet::{FlowKey, Layout};
+use parking_lot::MutexGuard;
+
+use super::helpers::{Assistance, Expectation};
+use super::nat::{Rewrite, candidates};
+use super::table::{Entry, Handle};
+use super::tcp::{Segment, Verdict};
+use super::timeouts::Timeout;
+use super::tuple::{is_icmp_error, is_intact};
+use super::{Conntrack, TimeoutPolicy, Tuple};
+use crate::clock::Nanos;
+use crate::{ConntrackAction, NatSide};
+
+pub(crate) struct Sighting<'a> {
+    pub packet: &'a [u8],
+    pub layout: Layout,
+    /// Its connection fields are still those of the last time that the packet was tracked.
+    pub key: &'a FlowKey,
+    /// Its checksum is left for later.
+    pub unfinished: bool,
+    pub action: &'a ConntrackAction,
+    pub guess: Option<Handle>,
+    pub now: Nanos,
+}
+
+/// The key's new connection fields, and what is to become of the packet.
+#[derive(Debug, Default)]
+pub(crate) struct Tracked {
+    pub state: u8,
+    pub mark: u32,
+    pub label: u128,
+    pub original: Option<Tuple>,
+    /// A helper's version of the packet. `rewrite` applies to it.
+    pub replacement: Option<Vec<u8>>,
+    pub rewrite: Option<Rewrite>,
+}
+
+impl Tracked {
+    pub const INVALID: Self =
+        Self { state: TRACKED | INVALID, mark: 0, label: 0, original: None, replacement: None, rewrite: None };
+}
+
+pub(super) fn join_label(label: [u64; 2]) -> u128 {
+    u128::from(label[0]) << 64 | u128::from(label[1])
+}
+
+/// An entry, and the direction in which the packet goes through it.
+struct Found<'a> {
+    id: u32,
+    entry: MutexGuard<'a, Entry>,
+    reply: bool,
+    /// The packet has been through this entry's translation already.
+    translated: bool,
+}
+
+impl Conntrack {
+    /// The first step of a batch's lookups: returns the hash for [`guess`](Self::guess).
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, packet: &[u8], layout: Layout, key: &FlowKey, zone: u16) -> Option<u32> {
+        let table = self.table.get()?;
+        let hash = table.hash(&Tuple::of(packet, layout, key, zone)?);
+        table.prefetch_index(hash);
+        Some(hash)
+    }
+
+    #[inline(always)]
+    pub(crate) fn guess(&self, hash: u32) -> Option<Handle> {
+        self.table.get()?.guess(hash)
+    }
+
+    /// `None` if the packet is invalid.
+    #[inline(always)]
+    pub(crate) fn track(&self, seen: &Sighting<'_>) -> Option<Tracked> {
+        let (packet, layout, action) = (seen.packet, seen.layout, seen.action);
+        let tuple = Tuple::of(packet, layout, seen.key, action.zone)?;
+        is_intact(packet, layout, seen.unfinished)?.then_some(())?;
+        let transport = packet.get(usize::from(layout.l4)..ip_end(packet, layout)?)?;
+        if tuple.is_icmp() && is_icmp_error(tuple.protocol, seen.key.l4_src()) {
+            return self.track_error(seen, &tuple, transport.get(8..)?);
+        }
+        let segment = if tuple.protocol == TCP { Some(Segment::read(transport)?) } else { None };
+        match self.find(&tuple, seen).and_then(|found| self.follow(found, seen, segment)) {
+            Some(tracked) => tracked,
+            None => self.begin(&tuple, seen, segment),
+        }
+    }
+
+    #[inline(always)]
+    fn find(&self, tuple: &Tuple, seen: &Sighting<'_>) -> Option<Found<'_>> {
+        let find = |tuple: &Tuple, translated: bool| {
+            let (handle, entry) = self.table.get()?.find(tuple, seen.guess)?;
+            if entry.expires <= seen.now {
+                self.remove(handle.id(), entry);
+                return None;
+            }
+            Some(Found { id: handle.id(), entry, reply: handle.is_reply() != translated, translated })
+        };
+        // Once translated, a packet has the reverse of the other direction's tuple.
+        let was_translated =
+            seen.key.ct_state() & (SOURCE_NAT | DESTINATION_NAT) != 0 && seen.key.ct_zone() == tuple.zone;
+        was_translated.then(|| find(&tuple.reversed(), true)).flatten().or_else(|| find(tuple, false))
+    }
+
+    /// The outcome for a packet of a known connection, or `None` if it ends that one and starts another.
+    #[inline(always)]
+    fn follow(&self, mut found: Found<'_>, seen: &Sighting<'_>, segment: Option<Segment>) -> Option<Option<Tracked>> {
+        let (entry, reply) = (&mut *found.entry, found.reply);
+        let verdict = match segment {
+            _ if reply && seen.action.force && seen.action.commit => Verdict::Reopens,
+            // Its numbers may have been shifted, and were checked the first time.
+            Some(_) if found.translated => Verdict::Valid,
+            Some(mut segment) => {
+                if let Some(assistance) = &entry.assistance {
+                    segment.acknowledgement = assistance.true_acknowledgement(segment.acknowledgement, reply);
+                }
+                entry.tcp.update(&segment, reply, self.checks_windows())
+            }
+            None => Verdict::Valid,
+        };
+        match verdict {
+            Verdict::Invalid => return Some(None),
+            Verdict::Reopens => {
+                self.remove(found.id, found.entry);
+                return None;
+            }
+            Verdict::Valid => entry.replied |= reply,
+        }
+        renew(entry, false, seen.now);
+        let state = if entry.replied { ESTABLISHED } else { NEW };
+        Some(Some(self.report(&mut found, state, seen)))
+    }
+
+    #[inline(always)]
+    fn report(&self, found: &mut Found<'_>, state: u8, seen: &Sighting<'_>) -> Tracked {
+        let (entry, action, reply) = (&mut *found.entry, seen.action, found.reply);
+        if action.commit {
+            entry.mark = entry.mark & !action.mark.1 | action.mark.0 & action.mark.1;
+            let label = join_label(entry.label) & !action.label.1 | action.label.0 & action.label.1;
+            #[allow(clippy::cast_possible_truncation)] // The casts split the label.
+            (entry.label = [(label >> 64) as u64, label as u64]);
+        }
+        let mut tracked = Tracked {
+            state: TRACKED | state | if reply { REPLY } else { 0 },
+            mark: entry.mark,
+            label: join_label(entry.label),
+            original: Some(entry.tuples[0]),
+            ..Tracked::default()
+        };
+        if let Some(side) = entry.nat.filter(|_| action.nat.is_some() || found.translated) {
+            tracked.state |= if (side == NatSide::Source) != reply { SOURCE_NAT } else { DESTINATION_NAT };
+            tracked.rewrite = (!found.translated).then(|| Rewrite::Tuple(entry.tuples[usize::from(!reply)].reversed()));
+        }
+        if let Some(parent) = entry.assistance.as_ref().map(|assistance| assistance.parent) {
+            tracked.state |= if parent.is_some() { RELATED } else { 0 };
+            tracked.original = parent.or(tracked.original);
+            if !found.translated && state != RELATED {
+                let translating = tracked.rewrite.is_some();
+                tracked.replacement =
+                    self.expectations.assist(entry, seen.packet, seen.layout, reply, translating, seen.now);
+            }
+        }
+        tracked
+    }
+
+    /// An error belongs to the connection of the packet that it quotes, and travels against that packet.
+    #[cold]
+    fn track_error(&self, seen: &Sighting<'_>, outer: &Tuple, quote: &[u8]) -> Option<Tracked> {
+        let (quoted, _) = outer.quoted(quote).filter(|(quoted, _)| quoted.addresses[0] == outer.addresses[1])?;
+        let mut tracked = self.report(&mut self.find(&quoted.reversed(), seen)?, RELATED, seen);
+        if let Some(Rewrite::Tuple(target)) = tracked.rewrite {
+            // A router on the way keeps its address, unless the hosts beyond it are being hidden.
+            let hidden = target.addresses[0] != quoted.addresses[1];
+            let addresses = [if hidden { target.addresses[0] } else { outer.addresses[0] }, target.addresses[1]];
+            tracked.rewrite = Some(Rewrite::Error(Tuple { addresses, ..*outer }, target.reversed()));
+        }
+        Some(tracked)
+    }
+
+    #[inline(never)]
+    fn begin(&self, tuple: &Tuple, seen: &Sighting<'_>, segment: Option<Segment>) -> Option<Tracked> {
+        if tuple.is_icmp() && !tuple.is_request() || segment.is_some_and(|segment| !segment.can_open()) {
+            return None;
+        }
+        let expected = self.expectations.get(tuple, seen.now);
+        if !seen.action.commit {
+            return Some(match expected {
+                None => Tracked { state: TRACKED | NEW, original: Some(*tuple), ..Tracked::default() },
+                Some(Expectation { parent, mark, label, .. }) => Tracked {
+                    state: TRACKED | NEW | RELATED,
+                    mark,
+                    label: join_label(label),
+                    original: Some(parent),
+                    ..Tracked::default()
+                },
+            });
+        }
+        let mut entry = Entry {
+            mark: expected.map_or(0, |expected| expected.mark),
+            label: expected.map_or([0; 2], |expected| expected.label),
+            policy: self.reserve(tuple.zone).ok()?,
+            assistance: Assistance::new(seen.action.helper, expected.map(|expected| expected.parent), tuple.protocol),
+            ..Entry::default()
+        };
+        entry.tuples[0] = *tuple;
+        if let Some(segment) = segment {
+            entry.tcp.update(&segment, false, false);
+        }
+        renew(&mut entry, true, seen.now);
+        if let Some(mut found) = self.commit(entry, seen, expected) {
+            return Some(self.report(&mut found, NEW, seen));
+        }
+        self.unreserve(tuple.zone);
+        // Another thread may have been quicker.
+        self.find(tuple, seen).and_then(|found| self.follow(found, seen, segment)).unwrap_or_else(|| {
+            self.count_clash();
+            None
+        })
+    }
+
+    /// Inserts `entry` with the first translation whose reply tuple is free.
+    fn commit(&self, mut entry: Entry, seen: &Sighting<'_>, expected: Option<Expectation>) -> Option<Found<'_>> {
+        let (tuple, table) = (entry.tuples[0], self.table());
+        let mut attempt = |translated: Tuple, side: NatSide| {
+            entry.tuples[1] = translated.reversed();
+            entry.nat = (translated != tuple).then_some(side);
+            if let Some((handle, stale)) =
+                table.find(&entry.tuples[1], None).filter(|(_, other)| other.expires <= seen.now)
+            {
+                self.remove(handle.id(), stale);
+            }
+            let (handle, entry) = table.insert(&mut entry)?;
+            Some(Found { id: handle.id(), entry, reply: false, translated: false })
+        };
+        if expected.is_some() {
+            self.expectations.fulfil(&tuple);
+        }
+        match (seen.action.nat.as_ref().map(|nat| (nat, nat.side)), expected) {
+            (Some(_), Some(expected)) => {
+                let translated = Tuple { source_port: tuple.source_port, ..expected.translated };
+                attempt(
+                    translated,
+                    if translated.addresses[0] == tuple.addresses[0] { NatSide::Destination } else { NatSide::Source },
+                )
+            }
+            (Some((nat, Some(side))), None) => {
+                candidates(tuple, nat, side).find_map(|translated| attempt(translated, side))
+            }
+            _ => attempt(tuple, NatSide::Source),
+        }
+    }
+}
+
+#[inline(always)]
+fn renew(entry: &mut Entry, first: bool, now: Nanos) {
+    let timeout = match (entry.tuples[0].is_icmp(), entry.replied) {
+        _ if entry.tuples[0].protocol == TCP => entry.tcp.timeout(),
+        (true, false) => Timeout::IcmpFirst,
+        (true, true) => Timeout::IcmpReply,
+        (false, false) if first => Timeout::UdpFirst,
+        (false, false) => Timeout::UdpSingle,
+        (false, true) => Timeout::UdpMultiple,
+    };
+    entry.expires = now + TimeoutPolicy::duration(entry.policy.as_deref(), timeout);
+}

@@ -1,0 +1,220 @@
+//! What identifies one direction of a connection, and reading it from a packet.
+
+// Addresses and ports are narrowed back to the width that they were stored from.
+#![allow(clippy::cast_possible_truncation)]
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use packet::protocol::ip_protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
+use packet::rewrite::{Editor, ip_addresses, ip_end};
+use packet::{FlowKey, KeyField, Layout, Network, be16, be32, checksum};
+
+use crate::hash::{finish, mix_seeded};
+
+/// For an ICMP query, `source_port` is the identifier and `destination_port` the type above the code.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub struct Tuple {
+    pub(super) addresses: [Address; 2],
+    pub source_port: u16,
+    pub destination_port: u16,
+    pub zone: u16,
+    pub protocol: u8,
+    pub ipv6: bool,
+}
+
+/// Two words rather than a `u128`, whose alignment would pad every connection.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Address([u64; 2]);
+
+impl Address {
+    #[inline(always)]
+    pub fn new(bits: u128) -> Self {
+        Self([(bits >> 64) as u64, bits as u64])
+    }
+
+    #[inline(always)]
+    pub fn bits(self) -> u128 {
+        u128::from(self.0[0]) << 64 | u128::from(self.0[1])
+    }
+
+    pub fn to_ip(self, ipv6: bool) -> IpAddr {
+        if ipv6 { Ipv6Addr::from_bits(self.bits()).into() } else { Ipv4Addr::from_bits(self.0[1] as u32).into() }
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(address: IpAddr) -> Self {
+        Self::new(match address {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => address.to_bits(),
+        })
+    }
+}
+
+/// Requests with their replies: echo, timestamp and information (RFC 792), and echo (RFC 4443).
+fn queries(protocol: u8) -> &'static [(u8, u8)] {
+    if protocol == ICMP { &[(8, 0), (13, 14), (15, 16)] } else { &[(128, 129)] }
+}
+
+pub(super) fn is_icmp_error(protocol: u8, kind: u16) -> bool {
+    matches!((protocol, kind), (ICMP, 3 | 4 | 5 | 11 | 12) | (ICMPV6, 1..=4))
+}
+
+impl Tuple {
+    pub fn source(&self) -> IpAddr {
+        self.addresses[0].to_ip(self.ipv6)
+    }
+
+    pub fn destination(&self) -> IpAddr {
+        self.addresses[1].to_ip(self.ipv6)
+    }
+
+    #[inline(always)]
+    pub fn is_icmp(&self) -> bool {
+        self.protocol == if self.ipv6 { ICMPV6 } else { ICMP }
+    }
+
+    #[inline(always)]
+    pub fn has_ports(&self) -> bool {
+        matches!(self.protocol, TCP | UDP | SCTP)
+    }
+
+    /// The type and code of an ICMP query.
+    pub fn icmp(&self) -> Option<(u8, u8)> {
+        self.is_icmp().then(|| self.destination_port.to_be_bytes().into())
+    }
+
+    pub(super) fn is_request(&self) -> bool {
+        self.icmp().is_some_and(|(kind, _)| queries(self.protocol).iter().any(|query| query.0 == kind))
+    }
+
+    /// The tuple of an answer.
+    #[inline(always)]
+    pub(super) fn reversed(&self) -> Self {
+        let (source_port, destination_port) = match self.icmp() {
+            None => (self.destination_port, self.source_port),
+            Some((kind, code)) => {
+                let pair = queries(self.protocol).iter().find(|query| query.0 == kind || query.1 == kind);
+                (self.source_port, u16::from_be_bytes([pair.map_or(kind, |query| query.0 ^ query.1 ^ kind), code]))
+            }
+        };
+        Self { addresses: [self.addresses[1], self.addresses[0]], source_port, destination_port, ..*self }
+    }
+
+    #[inline(always)]
+    pub(super) fn hash(&self, seed: u64) -> u32 {
+        let [Address(source), Address(destination)] = self.addresses;
+        let ports = u64::from(self.source_port) << 48 | u64::from(self.destination_port) << 32;
+        let rest = ports | u64::from(self.zone) << 16 | u64::from(self.protocol);
+        let addresses = mix_seeded(source[1], destination[1], seed) ^ mix_seeded(source[0], destination[0], !seed);
+        finish(mix_seeded(addresses, rest, seed))
+    }
+
+    /// `None` unless the packet is IP with a sound transport header.
+    #[inline(always)]
+    pub(super) fn of(packet: &[u8], layout: Layout, key: &FlowKey, zone: u16) -> Option<Self> {
+        let (ipv6, fields) = match layout.network {
+            Network::Ipv4 if layout.l4 != 0 => (false, [key.get(KeyField::Ipv4Src), key.get(KeyField::Ipv4Dst)]),
+            Network::Ipv6 if layout.l4 != 0 => (true, [key.get(KeyField::Ipv6Src), key.get(KeyField::Ipv6Dst)]),
+            _ => return None,
+        };
+        let tuple =
+            Self { addresses: fields.map(Address::new), zone, protocol: layout.protocol, ipv6, ..Self::default() };
+        tuple.with_ports(packet.get(usize::from(layout.l4)..)?)
+    }
+
+    #[inline(always)]
+    fn with_ports(mut self, transport: &[u8]) -> Option<Self> {
+        if self.has_ports() {
+            (self.source_port, self.destination_port) = (be16(transport, 0)?, be16(transport, 2)?);
+        } else if self.is_icmp() {
+            (self.source_port, self.destination_port) = (be16(transport, 4)?, be16(transport, 0)?);
+        }
+        Some(self)
+    }
+
+    /// The tuple and layout of the packet that an ICMP error quotes, which is cut short and so cannot be parsed.
+    pub(super) fn quoted(&self, quote: &[u8]) -> Option<(Self, Layout)> {
+        let (network, l4, protocol) = match (self.ipv6, quote.first()? >> 4) {
+            (false, 4) if be16(quote, 6)? & 0x1fff == 0 => {
+                (Network::Ipv4, u16::from(quote[0] & 15).max(5) * 4, *quote.get(9)?)
+            }
+            (true, 6) => (Network::Ipv6, 40, *quote.get(6)?),
+            _ => return None,
+        };
+        let layout = Layout { l4, network, protocol, ..Layout::default() };
+        let both = ip_addresses(quote, layout)?;
+        let read = |bytes: &[u8]| Address::new(bytes.iter().fold(0, |bits, &byte| bits << 8 | u128::from(byte)));
+        let addresses = [read(&both[..both.len() / 2]), read(&both[both.len() / 2..])];
+        let tuple = Self { addresses, protocol, source_port: 0, destination_port: 0, ..*self };
+        Some((tuple.with_ports(quote.get(l4.into()..)?)?, layout))
+    }
+
+    /// Gives a packet this tuple's addresses.
+    #[inline(always)]
+    pub(super) fn write_addresses(&self, editor: &mut Editor<'_>) {
+        if self.ipv6 {
+            editor.set(KeyField::Ipv6Src, self.addresses[0].bits(), !0);
+            editor.set(KeyField::Ipv6Dst, self.addresses[1].bits(), !0);
+        } else {
+            editor.ipv4_address(12, self.addresses[0].0[1] as u32, !0);
+            editor.ipv4_address(16, self.addresses[1].0[1] as u32, !0);
+        }
+    }
+
+    /// Gives a packet this tuple.
+    #[inline(always)]
+    pub(super) fn write(&self, editor: &mut Editor<'_>) {
+        self.write_addresses(editor);
+        if self.has_ports() {
+            editor.port(0, self.source_port, !0);
+            editor.port(1, self.destination_port, !0);
+        } else if self.is_icmp() {
+            editor.icmp_identifier(self.source_port);
+        }
+    }
+
+    /// Sets the key's original-direction fields.
+    #[inline(always)]
+    pub(crate) fn describe_in(&self, key: &mut FlowKey) {
+        let [source, destination] = self.addresses.map(Address::bits);
+        if self.ipv6 {
+            key.set(KeyField::CtIpv6Src, source);
+            key.set(KeyField::CtIpv6Dst, destination);
+        } else {
+            key.set(KeyField::CtIpv4Src, source);
+            key.set(KeyField::CtIpv4Dst, destination);
+        }
+        let ports =
+            self.icmp().map_or((self.source_port, self.destination_port), |(kind, code)| (kind.into(), code.into()));
+        key.set_ct_l4_src(ports.0);
+        key.set_ct_l4_dst(ports.1);
+        key.set_ct_protocol(self.protocol);
+    }
+}
+
+/// The checksum over the transport header and data. It is zero in a sound packet.
+pub(super) fn transport_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
+    let transport = packet.get(usize::from(layout.l4)..ip_end(packet, layout)?)?;
+    let pseudo = match layout.protocol {
+        ICMP => 0,
+        protocol => checksum::pseudo_header(ip_addresses(packet, layout)?, protocol, transport.len()),
+    };
+    Some(checksum::finish(checksum::add(pseudo, transport)))
+}
+
+/// Whether a host would accept the packet's checksums. `unfinished` ones never crossed a wire, and are trusted.
+#[inline(always)]
+pub(super) fn is_intact(packet: &[u8], layout: Layout, unfinished: bool) -> Option<bool> {
+    let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
+    if layout.network == Network::Ipv4 && checksum::of(packet.get(l3..l4)?) != 0 {
+        return Some(false);
+    }
+    Some(match layout.protocol {
+        _ if unfinished || layout.source_routed => true,
+        UDP if be16(packet, l4 + 6)? == 0 => true,
+        TCP | UDP | ICMP | ICMPV6 => transport_checksum(packet, layout)? == 0,
+        SCTP => checksum::sctp(packet.get(l4..ip_end(packet, layout)?)?)? == be32(packet, l4 + 8)?,
+        _ => true,
+    })
+}

@@ -1,0 +1,174 @@
+//! Adding, changing, counting and removing ports.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use hashbrown::HashMap;
+
+use super::{Datapath, report};
+use crate::common::PortEntry;
+use crate::pmd::{Queue, add_counters};
+use crate::{Port, PortCounters, PortId, PortSettings};
+
+/// Ports in one datapath. Adding another fails.
+pub const MAX_PORTS: usize = 65_535;
+
+/// The most bursts that [`Datapath::poll_port`] takes from one queue.
+const DRAINED_BURSTS: usize = 64;
+
+#[derive(Clone)]
+pub struct PortInfo {
+    pub id: PortId,
+    pub name: String,
+    pub kind: &'static str,
+    /// `None` for a virtual port.
+    pub driver: Option<Arc<dyn Port>>,
+}
+
+#[derive(Default)]
+pub(super) struct Registry {
+    settings: HashMap<PortId, PortSettings>,
+    free: BTreeSet<PortId>,
+}
+
+fn affinity(settings: &PortSettings, number: usize) -> Option<u32> {
+    settings.affinity.iter().find(|&&(queue, _)| queue == number).map(|&(_, core)| core)
+}
+
+fn describe(id: PortId, port: &PortEntry) -> PortInfo {
+    PortInfo { id, name: port.name.clone(), kind: port.kind, driver: port.driver.clone() }
+}
+
+impl Datapath {
+    /// Starts receiving on `port`.
+    pub fn add_port(&self, name: &str, port: Arc<dyn Port>, settings: PortSettings) -> io::Result<PortId> {
+        let drivers = port.open_rx()?;
+        let id = self.register(name, port.kind(), Some(port), settings.clone())?;
+        let policers = settings.policing.meters();
+        let queue = |(number, driver)| Queue {
+            port: id,
+            number,
+            driver,
+            policers: policers.clone(),
+            affinity: affinity(&settings, number),
+            busy: 0,
+        };
+        let mut control = self.control.lock();
+        let mut placed = control.pool.place(drivers.into_iter().enumerate().map(queue).collect());
+        if placed.is_ok() && !settings.affinity.is_empty() {
+            placed = control.pool.rebalance();
+        }
+        drop(control);
+        placed.map(|()| id).inspect_err(|_| self.remove_port(id))
+    }
+
+    /// A number for packets that come out of a tunnel. Nothing can be sent to it.
+    pub fn add_virtual_port(&self, name: &str, kind: &'static str) -> io::Result<PortId> {
+        self.register(name, kind, None, PortSettings::default())
+    }
+
+    fn register(
+        &self,
+        name: &str,
+        kind: &'static str,
+        driver: Option<Arc<dyn Port>>,
+        settings: PortSettings,
+    ) -> io::Result<PortId> {
+        let registry = &mut self.control.lock().registry;
+        let unused = u32::try_from(registry.settings.len() + 1).ok().filter(|&id| id as usize <= MAX_PORTS).map(PortId);
+        let id = registry.free.pop_first().or(unused);
+        let id = id.ok_or_else(|| io::Error::other(format!("a datapath holds at most {MAX_PORTS} ports")))?;
+        let mut ports = self.common.ports.write();
+        let len = ports.len().max(id.index() + 1);
+        ports.resize(len, None);
+        ports[id.index()] =
+            Some(Arc::new(PortEntry { name: name.to_owned(), kind, driver, mtu: AtomicU32::new(settings.mtu) }));
+        registry.settings.insert(id, settings);
+        Ok(id)
+    }
+
+    pub fn configure_port(&self, id: PortId, settings: PortSettings) {
+        let control = &mut *self.control.lock();
+        let (Some(port), Some(old)) = (self.common.port(id), control.registry.settings.get_mut(&id)) else { return };
+        let old = std::mem::replace(old, settings.clone());
+        port.mtu.store(settings.mtu, Relaxed);
+        if old.policing != settings.policing {
+            let policers = settings.policing.meters();
+            let police = |queue: &mut Queue| {
+                if queue.port == id {
+                    queue.policers.clone_from(&policers);
+                }
+            };
+            control.pool.threads().for_each(|thread| thread.visit(|worker, _| worker.for_each_queue(police)));
+        }
+        if old.affinity != settings.affinity {
+            let mut queues = control.pool.take(|queue| queue.port == id);
+            queues.iter_mut().for_each(|queue| queue.affinity = affinity(&settings, queue.number));
+            report(control.pool.place(queues).and_then(|()| control.pool.rebalance()));
+        }
+    }
+
+    /// When this returns, the datapath holds nothing of the port.
+    pub fn remove_port(&self, id: PortId) {
+        let control = &mut *self.control.lock();
+        if control.registry.settings.remove(&id).is_none() {
+            return;
+        }
+        let port = self.common.ports.write()[id.index()].take();
+        drop(control.pool.take(|queue| queue.port == id));
+        control.each_engine(self.common.clock.nanos(), |engine, now| _ = engine.close_port(id, now));
+        control.pool.tidy();
+        if let Some(past) = control.pool.past_counters.get_mut(id.index()) {
+            *past = PortCounters::default();
+        }
+        control.registry.free.insert(id);
+        drop(port);
+    }
+
+    /// Never waits for a round.
+    pub fn port(&self, id: PortId) -> Option<PortInfo> {
+        self.common.port(id).map(|port| describe(id, &port))
+    }
+
+    /// Never waits for a round.
+    pub fn ports(&self) -> Vec<PortInfo> {
+        let ports = self.common.ports.read();
+        ports.iter().zip(0..).filter_map(|(port, id)| Some(describe(PortId(id), port.as_ref()?))).collect()
+    }
+
+    pub fn port_counters(&self, id: PortId) -> PortCounters {
+        let mut control = self.control.lock();
+        let mut total = control.pool.past_counters.get(id.index()).copied().unwrap_or_default();
+        control.each_engine(0, |engine, _| total += engine.port_counters().nth(id.index()).unwrap_or_default());
+        self.common.port(id).map_or(total, |port| with_losses(total, &port))
+    }
+
+    pub fn all_port_counters(&self) -> Vec<(PortId, PortCounters)> {
+        let mut control = self.control.lock();
+        let mut totals = control.pool.past_counters.clone();
+        control.each_engine(0, |engine, _| add_counters(&mut totals, engine));
+        let ports = self.common.ports.read().clone();
+        let counters = |(port, id): (&Option<Arc<PortEntry>>, u32)| {
+            Some((PortId(id), with_losses(totals.get(id as usize).copied().unwrap_or_default(), port.as_ref()?)))
+        };
+        ports.iter().zip(0..).filter_map(counters).collect()
+    }
+
+    /// Forwards, on this thread, what waits on a port, so that its effects are complete on return.
+    pub fn poll_port(&self, id: PortId) {
+        for thread in self.control.lock().pool.threads() {
+            thread.visit(|worker, _| worker.drain(id, DRAINED_BURSTS));
+            thread.wake();
+        }
+    }
+}
+
+fn with_losses(mut counters: PortCounters, port: &PortEntry) -> PortCounters {
+    let losses = port.driver.as_ref().map(|driver| driver.losses()).unwrap_or_default();
+    counters.rx_dropped += losses.rx_dropped;
+    counters.rx_errors += losses.rx_errors;
+    counters.tx_errors += losses.tx_errors;
+    counters
+}

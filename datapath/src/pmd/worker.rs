@@ -1,0 +1,291 @@
+//! One PMD thread's queues and its loop. It polls queues while traffic flows, and otherwise sleeps in epoll.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags, EpollTimeout};
+use parking_lot::MutexGuard;
+
+use super::Pmd;
+use crate::cache::FlowId;
+use crate::clock::{Nanos, nanos};
+use crate::common::Common;
+use crate::engine::Engine;
+use crate::slab::Slab;
+use crate::{Meter, PortId, RxQueue, conntrack};
+
+/// How long a queue is polled after its last packet: briefly, or for longer once it has delivered `STREAK` packets
+/// without a pause, since a wake-up costs more than that much polling saves.
+const LINGER: Nanos = 50_000;
+const BUSY_LINGER: Nanos = 1_000_000;
+const STREAK: usize = 64;
+/// How often a busy thread asks epoll about its other queues.
+const GLANCE_INTERVAL: Nanos = 30_000;
+const SWEEP_INTERVAL: Nanos = 1_000_000_000;
+/// Megaflows swept between two rounds of polling.
+const SWEEP_SLICE: FlowId = 256;
+/// A burst with this many upcalls makes its queue give way to others for twice the time that it took.
+const COSTLY_UPCALLS: u64 = 8;
+/// With `max_sleep`, a round with fewer packets than this lengthens the nap.
+const LIGHT_ROUND: usize = 16;
+
+pub(super) const WAKE_TOKEN: u64 = u64::MAX;
+
+pub(crate) struct Queue {
+    pub port: PortId,
+    pub number: usize,
+    pub driver: Box<dyn RxQueue>,
+    pub policers: Vec<Arc<Meter>>,
+    pub affinity: Option<u32>,
+    /// Time spent on its packets since it was last placed.
+    pub busy: Nanos,
+}
+
+struct Polled {
+    queue: Queue,
+    /// It is in `Worker::active`.
+    active: bool,
+    /// Its descriptor is in the epoll set. A busy one is taken out, which spares its sender a callback per packet.
+    watched: bool,
+    streak: usize,
+    last_packet: Nanos,
+    yields_until: Nanos,
+}
+
+pub(crate) struct Worker {
+    pub engine: Engine,
+    common: Arc<Common>,
+    epoll: Arc<Epoll>,
+    queues: Slab<Option<Polled>>,
+    /// The queues that each round polls.
+    active: Vec<u32>,
+    /// How many queues have a descriptor.
+    waitable: usize,
+    last_round: Round,
+    next_sweep: Nanos,
+    sweep_cursor: Option<FlowId>,
+    /// When the statistics were last cleared.
+    pub since: Nanos,
+    pub stopping: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Round {
+    packets: usize,
+    /// Packets from queues that were not giving way.
+    cheap_packets: usize,
+}
+
+impl Worker {
+    pub(super) fn new(common: Arc<Common>, engine: Engine, epoll: Arc<Epoll>) -> Self {
+        Self {
+            engine,
+            since: common.clock.real_nanos(),
+            common,
+            epoll,
+            queues: Slab::default(),
+            active: Vec::new(),
+            waitable: 0,
+            last_round: Round::default(),
+            next_sweep: 0,
+            sweep_cursor: None,
+            stopping: false,
+        }
+    }
+
+    pub(super) fn now(&self) -> Nanos {
+        self.common.clock.nanos()
+    }
+
+    pub fn add_queue(&mut self, queue: Queue) {
+        self.waitable += usize::from(queue.driver.descriptor().is_some());
+        let polled = Polled { queue, active: true, watched: false, streak: 0, last_packet: 0, yields_until: 0 };
+        self.active.push(self.queues.insert(Some(polled)));
+    }
+
+    pub fn take_queues(&mut self, wanted: impl Fn(&Queue) -> bool) -> Vec<Queue> {
+        let mut taken = Vec::new();
+        for index in 0..self.queues.end() {
+            if self.queues[index].as_ref().is_some_and(|polled| wanted(&polled.queue))
+                && let Some(mut polled) = self.queues.remove(index)
+            {
+                polled.unwatch(&self.epoll);
+                self.waitable -= usize::from(polled.queue.driver.descriptor().is_some());
+                self.active.retain(|&each| each != index);
+                taken.push(polled.queue);
+            }
+        }
+        taken
+    }
+
+    pub fn for_each_queue(&mut self, mut visit: impl FnMut(&mut Queue)) {
+        for index in 0..self.queues.end() {
+            if let Some(polled) = &mut self.queues[index] {
+                visit(&mut polled.queue);
+            }
+        }
+    }
+
+    /// Forwards what waits on a port's queues, up to `bursts` from each.
+    pub fn drain(&mut self, port: PortId, bursts: usize) {
+        for index in 0..self.queues.end() {
+            if self.queues[index].as_ref().is_some_and(|polled| polled.queue.port == port) {
+                (0..bursts).any(|_| self.poll(index) == 0);
+            }
+        }
+    }
+
+    /// Receives and forwards one burst, and returns its size.
+    #[inline]
+    fn poll(&mut self, index: u32) -> usize {
+        let Some(polled) = &mut self.queues[index] else { return 0 };
+        let queue = &mut polled.queue;
+        let received = self.engine.receive(&mut *queue.driver);
+        if received == 0 {
+            return 0;
+        }
+        let (clock, upcalls) = (&self.common.clock, self.engine.work.stats.upcalls);
+        let start = clock.real_nanos();
+        self.engine.forward(queue.port, &mut *queue.driver, &queue.policers, clock.adjusted(start));
+        let end = clock.real_nanos();
+        queue.busy += end - start;
+        self.engine.work.stats.busy += Duration::from_nanos(end - start);
+        polled.last_packet = end;
+        polled.streak = polled.streak.saturating_add(received);
+        let costly = self.engine.work.stats.upcalls - upcalls >= COSTLY_UPCALLS;
+        polled.yields_until = if costly { end + 2 * (end - start) } else { 0 };
+        received
+    }
+
+    /// Polls each active queue once. One that floods the slow path gives way for as long as others have packets.
+    #[inline]
+    fn round(&mut self, now: Nanos) -> usize {
+        let mut round = Round::default();
+        for position in 0..self.active.len() {
+            let index = self.active[position];
+            let yields_until = self.queues[index].as_ref().map_or(0, |polled| polled.yields_until);
+            if now >= yields_until || self.last_round.cheap_packets == 0 {
+                let received = self.poll(index);
+                round.packets += received;
+                round.cheap_packets += if yields_until == 0 { received } else { 0 };
+            }
+        }
+        self.last_round = round;
+        round.packets
+    }
+
+    /// Hands quiet queues over to epoll, and takes busy ones from it.
+    fn review_active(&mut self, now: Nanos) {
+        self.active.retain(|&index| {
+            let Some(polled) = &mut self.queues[index] else { return false };
+            let busy = polled.streak >= STREAK;
+            if now.saturating_sub(polled.last_packet) < if busy { BUSY_LINGER } else { LINGER } {
+                if busy {
+                    polled.unwatch(&self.epoll);
+                }
+            } else if !polled.queue.driver.is_polled() && polled.watch(&self.epoll, index) {
+                (polled.active, polled.streak) = (false, 0);
+            }
+            polled.active
+        });
+    }
+
+    fn activate(&mut self, events: &[EpollEvent], now: Nanos) {
+        for event in events {
+            let Some(index) = u32::try_from(event.data()).ok().filter(|&index| index < self.queues.end()) else {
+                continue;
+            };
+            let Some(polled) = &mut self.queues[index] else { continue };
+            if event.events().intersects(EpollFlags::EPOLLERR | EpollFlags::EPOLLHUP) && !polled.queue.driver.recover()
+            {
+                polled.unwatch(&self.epoll);
+                polled.active = false;
+                self.active.retain(|&each| each != index);
+            } else if !polled.active {
+                (polled.active, polled.last_packet) = (true, now);
+                self.active.push(index);
+            }
+        }
+    }
+
+    /// Does a slice of the periodic sweep if one is due.
+    #[inline]
+    fn upkeep(&mut self, real: Nanos) {
+        if real < self.next_sweep {
+            return;
+        }
+        let (now, start) = (self.common.clock.adjusted(real), self.sweep_cursor.unwrap_or(0));
+        self.engine.read_mail(now);
+        self.engine.cache.sweep(start..start + SWEEP_SLICE, now, Some(self.engine.settings.max_idle));
+        let more =
+            self.common.conntrack.sweep_slice(now) || self.engine.cache.numbers().contains(&(start + SWEEP_SLICE));
+        self.sweep_cursor = more.then_some(start + SWEEP_SLICE);
+        if self.sweep_cursor.is_none() {
+            self.next_sweep = real + SWEEP_INTERVAL;
+            self.engine.trim();
+        }
+    }
+
+    /// With nothing to credit or expire, nothing needs waking for.
+    fn sleep_limit(&self, now: Nanos) -> EpollTimeout {
+        let wait = if self.engine.cache.len() > 0 || self.sweep_cursor.is_some() {
+            self.next_sweep.saturating_sub(now)
+        } else if self.common.conntrack.needs_sweeping() {
+            conntrack::SWEEP_INTERVAL
+        } else {
+            return EpollTimeout::NONE;
+        };
+        u16::try_from(wait.div_ceil(1_000_000)).unwrap_or(u16::MAX).into()
+    }
+}
+
+impl Polled {
+    /// Returns whether epoll now watches the queue.
+    fn watch(&mut self, epoll: &Epoll, index: u32) -> bool {
+        let add = |descriptor| epoll.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, index.into())).is_ok();
+        self.watched = self.watched || self.queue.driver.descriptor().is_some_and(add);
+        self.watched
+    }
+
+    fn unwatch(&mut self, epoll: &Epoll) {
+        if std::mem::take(&mut self.watched)
+            && let Some(descriptor) = self.queue.driver.descriptor()
+        {
+            // It fails only if the descriptor has left the set already.
+            let _ = epoll.delete(descriptor);
+        }
+    }
+}
+
+/// The thread's life. It holds the lock except while it sleeps, and offers it to visitors between rounds.
+pub(super) fn run(pmd: &Pmd) {
+    let mut worker = pmd.worker.lock();
+    let (epoll, clock) = (Arc::clone(&worker.epoll), worker.common.clock.clone());
+    let mut events = [EpollEvent::empty(); 64];
+    let (mut now, mut next_glance, mut nap): (Nanos, Nanos, Nanos) = (0, 0, 0);
+    while !worker.stopping {
+        let packets = worker.round(now);
+        now = clock.real_nanos();
+        worker.upkeep(now);
+        if worker.active.is_empty() || worker.waitable > 0 && (packets == 0 || now >= next_glance) {
+            worker.review_active(now);
+            let ready = if worker.active.is_empty() {
+                let limit = worker.sleep_limit(now);
+                let ready = MutexGuard::unlocked_fair(&mut worker, || epoll.wait(&mut events, limit));
+                now = clock.real_nanos();
+                ready
+            } else {
+                epoll.wait(&mut events, EpollTimeout::ZERO)
+            };
+            pmd.waker.reset();
+            worker.activate(&events[..ready.unwrap_or(0)], now);
+            next_glance = now + GLANCE_INTERVAL;
+        }
+        let max_sleep = if pmd.polled { nanos(worker.engine.settings.max_sleep) } else { 0 };
+        nap = if packets < LIGHT_ROUND { (nap + 1000).min(max_sleep) } else { 0 };
+        if nap > 0 {
+            MutexGuard::unlocked_fair(&mut worker, || std::thread::sleep(Duration::from_nanos(nap)));
+        }
+        MutexGuard::bump(&mut worker);
+    }
+}

@@ -1,0 +1,114 @@
+//! What the datapath asks of a port driver.
+//!
+//! One burst goes: [`RxQueue::receive`]; actions; [`TxQueue::send`] on queues that only read frames;
+//! [`RxQueue::share`] if any frame has several claims; `send` on queues that take buffers; [`RxQueue::release`].
+
+use std::any::Any;
+use std::os::fd::BorrowedFd;
+use std::{fmt, io};
+
+use crate::Frame;
+
+/// A port's number within its datapath. Numbers are small and are reused.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortId(pub u32);
+
+impl PortId {
+    /// No port has this number. It is the input port of a packet that the switch itself made.
+    pub const NONE: Self = Self(0);
+
+    #[inline(always)]
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl fmt::Display for PortId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An open device. The datapath drops its queues before it drops the port.
+pub trait Port: Any + Send + Sync {
+    /// The interface type, as the database spells it.
+    fn kind(&self) -> &'static str;
+
+    /// Called once, when the port joins a datapath. A queue may later move between threads.
+    fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>>;
+
+    /// Called by each thread when it first sends here. The driver shares its hardware queues out as it can.
+    fn open_tx(&self) -> io::Result<Box<dyn TxQueue>>;
+
+    /// Losses that the datapath cannot see. It counts packets and bytes itself.
+    fn losses(&self) -> Losses {
+        Losses::default()
+    }
+}
+
+/// Totals since the port was opened.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Losses {
+    /// The receive ring was full, or a frame did not fit its buffer.
+    pub rx_dropped: u64,
+    pub rx_errors: u64,
+    pub tx_errors: u64,
+}
+
+pub trait RxQueue: Send {
+    /// Pushes up to [`BURST`](crate::BURST) Ethernet frames onto `frames`, which is empty and has room for them.
+    /// Never blocks. It is called in a tight loop while traffic flows.
+    fn receive(&mut self, frames: &mut Vec<Frame>);
+
+    /// Gives each native buffer as many references as its frame has [claims](Frame::claims), where that exceeds one.
+    fn share(&mut self, _frames: &[Frame]) {}
+
+    /// Takes back the frames of the last non-empty receive, in order. A native buffer with claims is already gone.
+    fn release(&mut self, frames: &[Frame]);
+
+    /// A descriptor that polls readable (level-triggered) while frames wait. Without one, the queue is busy-polled.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+
+    /// Whether the queue belongs on a pinned, busy-polling PMD thread.
+    fn is_polled(&self) -> bool {
+        self.descriptor().is_none()
+    }
+
+    /// The descriptor polled as failed or hung up. Clears the condition, or returns false if it lasts, in which case
+    /// the queue is no longer watched.
+    fn recover(&mut self) -> bool {
+        false
+    }
+}
+
+/// What a queue did not send.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Refused {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Refused {
+    #[inline]
+    pub fn add(&mut self, frame: &Frame) {
+        self.packets += 1;
+        self.bytes += frame.len() as u64;
+    }
+}
+
+pub trait TxQueue: Send {
+    /// Sends `frames[pick]` for each pick, in order, without blocking. Picks may repeat, and there may be any number.
+    /// The datapath has checked the MTU.
+    fn send(&mut self, frames: &[Frame], picks: &[u32]) -> Refused;
+
+    /// Whether each pick of a frame with a [native](Frame::native) buffer hands this queue one reference, which it
+    /// must spend even if it sends nothing. Other frames, and all frames in other queues, are only read.
+    fn takes_buffers(&self) -> bool {
+        false
+    }
+
+    /// Whether the queue passes [`Frame::offload`] on in a virtio-net header. If not, it gets only finished packets.
+    fn takes_offloads(&self) -> bool {
+        false
+    }
+}
