@@ -4,6 +4,8 @@ mod actions;
 mod headers;
 mod keys;
 #[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
 mod tests;
 mod tracking;
 mod transmit;
