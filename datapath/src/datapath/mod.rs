@@ -193,7 +193,9 @@ impl Datapath {
 
     /// Names a thread that has died, or that does not finish a round within `patience`.
     pub fn check_health(&self, patience: Duration) -> Result<(), String> {
-        self.control.lock().pool.threads().try_for_each(|thread| thread.check_health(patience))
+        let control = self.control.try_lock_for(patience);
+        let control = control.ok_or_else(|| format!("the control thread has waited {patience:?} for a PMD thread"))?;
+        control.pool.threads().try_for_each(|thread| thread.check_health(patience))
     }
 }
 
