@@ -1,0 +1,18 @@
+//! Talks to the kernel's network configuration: links, addresses and queueing disciplines.
+//!
+//! Messages are built and read by hand. Only a few attributes matter here, HTB and nftables need raw ones anyway, and
+//! a reader that skips what it does not know cannot be broken by a newer kernel.
+
+mod link;
+mod message;
+mod monitor;
+mod socket;
+pub(crate) mod tc;
+
+pub use link::{
+    Address, Link, LinkStats, addresses, link_by_index, link_by_name, links, set_link_mac, set_link_mtu, set_link_up,
+};
+pub(crate) use message::text;
+pub use message::{Attributes, Message, Request};
+pub use monitor::{LinkEvent, LinkMonitor};
+pub use socket::{Socket, route_request};

@@ -1,0 +1,196 @@
+//! What a port is: an Interface's type and options, as typed settings.
+
+use std::path::PathBuf;
+
+use packet::MacAddr;
+
+use super::options::{self, Options};
+use super::{OpenError, dpdk, dummy, explain};
+use crate::netlink::{self, Link};
+
+/// The most receive queues that a port may ask for; more is refused.
+const MAX_RX_QUEUES: u16 = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortConfig {
+    pub name: String,
+    pub kind: PortKind,
+    /// Applied when the port opens. Later changes go through [`Device::set_mtu`](super::Device::set_mtu).
+    pub mtu_request: Option<u32>,
+    /// Applied when the port opens. Later changes go through [`Device::set_mac`](super::Device::set_mac).
+    pub mac: Option<MacAddr>,
+}
+
+/// A port whose kind changes has to be opened again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PortKind {
+    /// A kernel interface, through AF_PACKET. With `match_mac` it is found by that address and not by name.
+    System {
+        match_mac: Option<MacAddr>,
+        rx_queues: u16,
+    },
+    Internal,
+    Tap,
+    /// By default it has a receive queue for each of the NIC's.
+    AfXdp {
+        match_mac: Option<MacAddr>,
+        mode: XdpMode,
+        rx_queues: Option<u16>,
+    },
+    Dpdk(dpdk::EthernetSettings),
+    /// Listens on a socket named after the port.
+    VhostServer {
+        rx_queues: u16,
+    },
+    /// Dials the VM's socket, once it has been given one.
+    VhostClient {
+        path: Option<PathBuf>,
+        rx_queues: u16,
+    },
+    Dummy(dummy::Settings),
+}
+
+impl Default for PortKind {
+    fn default() -> Self {
+        Self::System { match_mac: None, rx_queues: 1 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum XdpMode {
+    /// The first of the others that works.
+    #[default]
+    BestEffort,
+    ZeroCopy,
+    Native,
+    Generic,
+}
+
+impl XdpMode {
+    const ALL: [Self; 4] = [Self::BestEffort, Self::ZeroCopy, Self::Native, Self::Generic];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BestEffort => "best-effort",
+            Self::ZeroCopy => "native-with-zerocopy",
+            Self::Native => "native",
+            Self::Generic => "generic",
+        }
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let known = Self::ALL.into_iter().find(|mode| mode.name() == text);
+        known.ok_or_else(|| format!("xdp-mode={text} is not one of {}", Self::ALL.map(Self::name).join(", ")))
+    }
+}
+
+/// Whether dummy ports exist, and what they stand in for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DummyMode {
+    #[default]
+    Off,
+    /// The dummy types exist beside the real ones.
+    Available,
+    /// And internal ports are dummies, as on a bridge of the `dummy` datapath type.
+    Internal,
+    /// And so are system and TAP ports.
+    Override,
+}
+
+/// The interface types that [`PortKind::parse`] knows.
+pub fn types(dummies: DummyMode) -> Vec<&'static str> {
+    let mut types = vec!["afxdp", "afxdp-nonpmd", "internal", "system", "tap"];
+    if dpdk::BUILT_IN {
+        types.extend(["dpdk", "dpdkvhostuser", "dpdkvhostuserclient"]);
+    }
+    if dummies != DummyMode::Off {
+        types.extend(["dummy", "dummy-internal", "dummy-pmd"]);
+    }
+    types.sort_unstable();
+    types
+}
+
+impl PortKind {
+    /// Reads an Interface's `type` and `options`.
+    pub fn parse(kind: &str, options: &Options, dummies: DummyMode) -> Result<Self, OpenError> {
+        Self::read(kind, options, dummies).map_err(OpenError::Invalid)
+    }
+
+    fn read(kind: &str, options: &Options, dummies: DummyMode) -> Result<Self, String> {
+        let asked_queues =
+            || Ok::<_, String>(options::number(options, "n_rxq", 0..=MAX_RX_QUEUES)?.filter(|&count| count != 0));
+        let rx_queues = || asked_queues().map(|count| count.unwrap_or(1));
+        let match_mac = || options::mac(options, "match-mac");
+        let dummy = |kind| dummy::Settings::parse(kind, options, rx_queues()?).map(Self::Dummy);
+        match (kind, dummies) {
+            ("dummy" | "dummy-internal" | "dummy-pmd", DummyMode::Off) => {
+                Err(format!("type {kind} needs vswitchd to be started with --enable-dummy"))
+            }
+            ("dummy", _) | ("" | "system" | "tap", DummyMode::Override) => dummy("dummy"),
+            ("dummy-internal", _) | ("internal", DummyMode::Internal | DummyMode::Override) => dummy("dummy-internal"),
+            ("dummy-pmd", _) => dummy("dummy-pmd"),
+            ("" | "system", _) => Ok(Self::System { match_mac: match_mac()?, rx_queues: rx_queues()? }),
+            ("internal", _) => Ok(Self::Internal),
+            ("tap", _) => Ok(Self::Tap),
+            ("afxdp" | "afxdp-nonpmd", _) => {
+                let mode = options.get("xdp-mode").map(|mode| XdpMode::parse(mode)).transpose()?.unwrap_or_default();
+                Ok(Self::AfXdp { match_mac: match_mac()?, mode, rx_queues: asked_queues()? })
+            }
+            ("dpdk", _) => dpdk::EthernetSettings::parse(options, rx_queues()?).map(Self::Dpdk),
+            ("dpdkvhostuser", _) => Ok(Self::VhostServer { rx_queues: rx_queues()? }),
+            ("dpdkvhostuserclient", _) => Ok(Self::VhostClient {
+                path: options.get("vhost-server-path").map(PathBuf::from),
+                rx_queues: rx_queues()?,
+            }),
+            _ => Err(format!(
+                "unknown interface type {kind:?}; use one of {}, patch or a tunnel type",
+                types(dummies).join(", ")
+            )),
+        }
+    }
+
+    /// The type's name in `dpctl/show`.
+    pub fn type_name(&self) -> &'static str {
+        match self {
+            Self::System { .. } => "system",
+            Self::Internal | Self::Tap => "tap",
+            Self::AfXdp { .. } => "afxdp",
+            Self::Dpdk(_) => "dpdk",
+            Self::VhostServer { .. } => "dpdkvhostuser",
+            Self::VhostClient { .. } => "dpdkvhostuserclient",
+            Self::Dummy(settings) => settings.kind,
+        }
+    }
+
+    /// The address by which the port finds its NIC, if it does not go by name.
+    pub fn match_mac(&self) -> Option<MacAddr> {
+        match self {
+            Self::System { match_mac, .. } | Self::AfXdp { match_mac, .. } => *match_mac,
+            _ => None,
+        }
+    }
+}
+
+impl PortConfig {
+    /// Whether `link` is the NIC that this port is for.
+    pub fn wants(&self, link: &Link) -> bool {
+        let Some(mac) = self.kind.match_mac() else { return link.name == self.name };
+        // Devices stacked on a NIC borrow its address.
+        let borrows = matches!(link.kind.as_deref(), Some("vlan" | "bridge" | "bond" | "team" | "ipvlan" | "tun"));
+        !borrows && link.permanent_mac.unwrap_or(link.mac) == mac
+    }
+
+    pub(super) fn find_link(&self) -> Result<Link, OpenError> {
+        let found = match self.kind.match_mac() {
+            None => netlink::link_by_name(&self.name),
+            Some(_) => netlink::links().map(|links| links.into_iter().find(|link| self.wants(link))),
+        };
+        match found.map_err(|error| explain(&self.name, &error))? {
+            Some(link) if link.ethernet => Ok(link),
+            Some(link) => {
+                Err(OpenError::Failed(format!("could not open network device {} (it is not Ethernet)", link.name)))
+            }
+            None => Err(OpenError::Absent(self.name.clone())),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Safe wrappers for the system calls that `nix` lacks.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::ptr::NonNull;
+
+use nix::errno::Errno;
+use nix::sys::mman::{self, MapFlags, ProtFlags};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+fn length_of<T>(value: &T) -> libc::socklen_t {
+    size_of_val(value).try_into().unwrap_or(0)
+}
+
+pub(crate) fn raw_socket(family: i32) -> io::Result<OwnedFd> {
+    // SAFETY: no pointers are passed.
+    let fd =
+        Errno::result(unsafe { libc::socket(family, libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK, 0) })?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+}
+
+pub(crate) fn set_option<T: IntoBytes + Immutable>(
+    fd: BorrowedFd<'_>,
+    level: i32,
+    name: i32,
+    value: &T,
+) -> io::Result<()> {
+    // SAFETY: the kernel reads at most the length given, all of which is initialised.
+    Errno::result(unsafe {
+        libc::setsockopt(fd.as_raw_fd(), level, name, value.as_bytes().as_ptr().cast(), length_of(value))
+    })?;
+    Ok(())
+}
+
+pub(crate) fn option<T: FromBytes>(fd: BorrowedFd<'_>, level: i32, name: i32) -> io::Result<T> {
+    let mut value = T::new_zeroed();
+    let mut len = length_of(&value);
+    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
+    Errno::result(unsafe { libc::getsockopt(fd.as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut len) })?;
+    Ok(value)
+}
+
+/// `address` is the family's own `sockaddr`.
+pub(crate) fn bind<T: IntoBytes + Immutable>(fd: BorrowedFd<'_>, address: &T) -> io::Result<()> {
+    // SAFETY: the kernel reads at most the length given, all of which is initialised.
+    Errno::result(unsafe { libc::bind(fd.as_raw_fd(), address.as_bytes().as_ptr().cast(), length_of(address)) })?;
+    Ok(())
+}
+
+/// A message for `sendmmsg` or `recvmmsg` that consists of `count` parts.
+#[inline]
+pub(crate) fn message(parts: *mut libc::iovec, count: u8) -> libc::mmsghdr {
+    // SAFETY: an mmsghdr is plain data, for which zero is valid.
+    let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (parts, count.into());
+    message
+}
+
+/// An interface request for `name`, otherwise zero.
+pub(crate) fn interface_request(name: &str) -> io::Result<libc::ifreq> {
+    if name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, "Linux allows at most 15 bytes in an interface name"));
+    }
+    // SAFETY: an ifreq is plain data, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (to, from) in request.ifr_name.iter_mut().zip(name.bytes()) {
+        *to = libc::c_char::from_ne_bytes([from]);
+    }
+    Ok(request)
+}
+
+/// Memory that is shared with the kernel, unmapped on drop.
+pub(crate) struct Mapping {
+    start: NonNull<u8>,
+    len: usize,
+}
+
+// SAFETY: a mapping only hands out raw pointers, whose users answer for what they do with them.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    const ACCESS: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
+
+    pub(crate) fn of(fd: BorrowedFd<'_>, offset: i64, len: usize) -> io::Result<Self> {
+        // SAFETY: the kernel picks an unused address, so no existing memory changes.
+        let start = unsafe {
+            libc::mmap64(std::ptr::null_mut(), len, Self::ACCESS.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset)
+        };
+        let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
+        Ok(Self { start: start.cast(), len })
+    }
+
+    pub(crate) fn anonymous(len: usize) -> io::Result<Self> {
+        let size = NonZeroUsize::new(len).ok_or(Errno::EINVAL)?;
+        // SAFETY: as above.
+        let start = unsafe { mman::mmap_anonymous(None, size, Self::ACCESS, MapFlags::MAP_PRIVATE) }?;
+        Ok(Self { start: start.cast(), len })
+    }
+
+    /// A pointer to the byte at `offset`, valid as long as the mapping if that lies inside it.
+    #[inline]
+    pub(crate) fn at(&self, offset: usize) -> *mut u8 {
+        debug_assert!(offset < self.len);
+        self.start.as_ptr().wrapping_add(offset)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole of a mapping that nothing uses any longer.
+        let _ = unsafe { mman::munmap(self.start.cast(), self.len) };
+    }
+}
