@@ -2,4 +2,5 @@
 
 pub mod appctl;
 pub mod common;
+pub mod dpctl;
 pub mod vsctl;

@@ -1,0 +1,36 @@
+//! Applies a file of datapath flows, a line at a time. The tool reads it, since the daemon may not be allowed to.
+
+use std::io::Read;
+use std::path::Path;
+
+use super::Daemon;
+use crate::common::{Error, Result};
+
+pub(super) fn exists(file: &str) -> bool {
+    file == "-" || Path::new(file).is_file()
+}
+
+/// `command` is `add-flows`, `mod-flows` or `del-flows`. A line may choose another by its first word.
+pub(super) fn run(daemon: &mut Daemon, command: &str, datapath: &[String], file: &str) -> Result<()> {
+    let mut bytes = Vec::new();
+    let read = if file == "-" {
+        std::io::stdin().read_to_end(&mut bytes)
+    } else {
+        std::fs::File::open(file).and_then(|mut file| file.read_to_end(&mut bytes))
+    };
+    read.map_err(|error| Error::new(format!("{file}: {error}")))?;
+    for (line, number) in String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').lines().zip(1..) {
+        let words: Vec<&str> = line.split('#').next().unwrap_or_default().split_whitespace().collect();
+        let (command, words) = match &words[..] {
+            [] => continue,
+            ["add", rest @ ..] => ("add-flow", rest),
+            ["modify", rest @ ..] => ("mod-flow", rest),
+            ["delete", rest @ ..] => ("del-flow", rest),
+            words => (command.trim_end_matches('s'), words),
+        };
+        let words = words.iter().take(if command == "del-flow" { 1 } else { usize::MAX }).map(|&word| word.to_owned());
+        let arguments: Vec<String> = datapath.iter().cloned().chain(words).collect();
+        daemon.run(command, &arguments).map_err(|error| Error::new(format!("{file}:{number}: {error}")))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,118 @@
+//! `dpctl`: shows and changes datapaths. They live in the switch daemon, so each command is its `dpctl/` command of
+//! the same name.
+
+mod flow_file;
+
+use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use crate::bail;
+use crate::common::unixctl::{Client, SWITCH_DAEMON};
+use crate::common::{self, Error, Options, Result};
+
+const HELP: &str = "\
+Commands (DP may be left out where there is only one datapath):
+  dump-dps                         List the datapaths
+  show [DP...]                     Show lookups and ports; -s adds each port's counters
+  dump-flows [DP] [filter=FLOW]    Show the cached flows; also type=ovs and pmd=CORE
+  get-flow [DP] ufid:UFID          Show one of them
+  add-flow [DP] FLOW ACTIONS       Add a flow; mod-flow changes one
+  del-flow [DP] FLOW               Delete a flow
+  add-flows [DP] FILE              The same from a file, or - for standard input; also mod-flows
+  del-flows [DP] [FILE]            Delete those flows, or all
+  add-dp DP [IFACE...]             Make a datapath that no bridge owns; del-dp deletes it
+  add-if DP IFACE[,OPTION...]...   Add ports to it; also set-if and del-if
+  list-commands                    List every command that the daemon has
+
+Examples:
+  dpctl show -s
+  dpctl dump-flows --names filter=tcp,tp_dst=22
+  dpctl add-dp lab eth1 eth2
+  dpctl add-flow lab 'in_port(eth1),eth(),eth_type(0x0806),arp()' eth2";
+
+/// Options that the daemon interprets: the long name, the letter and the help.
+const PASSED_ON: [(&str, Option<char>, &str); 6] = [
+    ("statistics", Some('s'), "Show the counters of ports or of changed flows"),
+    ("more", Some('m'), "Show wildcarded fields too"),
+    ("names", None, "Show ports by name"),
+    ("no-names", None, "Show ports by number"),
+    ("may-create", None, "Let mod-flow add a flow that does not exist"),
+    ("clear", None, "Let mod-flow zero the flow's counters"),
+];
+
+/// The name of a command that changes something contains one of these.
+const CHANGING: [&str; 7] = ["add-", "del-", "mod-", "set-", "flush-", "enable-", "disable-"];
+
+fn command() -> Command {
+    let flag = |name| Arg::new(name).long(name).action(ArgAction::Count);
+    common::with_common_options(Command::new("dpctl"), 't')
+        .about("Show and change the datapaths of a running vswitchd")
+        .after_help(HELP)
+        .args(PASSED_ON.map(|(name, letter, help)| flag(name).short(letter).help(help)))
+        .args([
+            flag("read-only").help("Refuse commands that change anything"),
+            Arg::new("target")
+                .long("target")
+                .value_name("TARGET")
+                .default_value(SWITCH_DAEMON)
+                .help("The daemon's name, or its control socket"),
+            Arg::new("command").value_name("COMMAND").num_args(1..).help("The command and its arguments"),
+        ])
+}
+
+/// The daemon, and the options to pass it with each command.
+struct Daemon {
+    client: Client,
+    flags: Vec<String>,
+    json: bool,
+}
+
+impl Daemon {
+    fn connect(matches: &ArgMatches, options: &Options) -> Result<Self> {
+        let target = matches.get_one::<String>("target").map_or(SWITCH_DAEMON, String::as_str);
+        let flags =
+            PASSED_ON.iter().filter(|(name, ..)| matches.get_count(name) > 0).map(|(name, ..)| format!("--{name}"));
+        Ok(Self { client: Client::connect(target, options)?, flags: flags.collect(), json: options.json })
+    }
+
+    /// Runs a command and prints its output.
+    fn run(&mut self, name: &str, arguments: &[String]) -> Result<()> {
+        let (method, arguments) = (format!("dpctl/{name}"), [&self.flags, arguments].concat());
+        let answer = if self.json {
+            self.client.call_json(&method, &arguments)?.map(|json| format!("{json:#}\n"))
+        } else {
+            self.client.call(&method, &arguments)?
+        };
+        match answer {
+            Ok(output) => common::print(&output),
+            Err(refusal) if refusal.contains("is not a valid command") => Err(self.unknown_command(name)),
+            Err(refusal) => Err(Error::new(refusal.trim_end().replace("ovs-vswitchd: ", "").replace("\"dpctl/", "\""))),
+        }
+    }
+
+    fn unknown_command(&mut self, name: &str) -> Error {
+        let listing = self.client.call("list-commands", &[]).ok().and_then(Result::ok).unwrap_or_default();
+        let known = listing.split_whitespace().filter_map(|word| word.strip_prefix("dpctl/"));
+        Error::new(format!("unknown command '{name}'{}; use --help for help", common::did_you_mean(name, known)))
+    }
+}
+
+/// Runs `dpctl` with the program's arguments.
+pub fn main() -> Result<()> {
+    let (matches, options) = common::parse_arguments(command(), common::arguments()?)?;
+    let words: Vec<String> = matches.get_many("command").unwrap_or_default().cloned().collect();
+    let Some((name, arguments)) = words.split_first() else { bail!("missing command name; use --help for help") };
+    if name == "help" {
+        return common::print(&command().render_help().to_string());
+    }
+    if matches.get_count("read-only") > 0 && CHANGING.iter().any(|part| name.contains(part)) {
+        bail!("'{name}' command does not work in read only mode");
+    }
+    let mut daemon = Daemon::connect(&matches, &options)?;
+    match (name.as_str(), arguments) {
+        ("add-flows" | "mod-flows", [datapath @ .., file]) => flow_file::run(&mut daemon, name, datapath, file),
+        ("del-flows", [datapath @ .., file]) if !datapath.is_empty() || flow_file::exists(file) => {
+            flow_file::run(&mut daemon, name, datapath, file)
+        }
+        _ => daemon.run(name, arguments),
+    }
+}
