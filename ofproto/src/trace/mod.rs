@@ -1,5 +1,7 @@
 //! `ofproto/trace`: explains what the pipeline does with a packet, in Open vSwitch's format.
 
+mod report;
+mod request;
 mod steps;
 
 pub(crate) use steps::{Kind, Steps};

@@ -65,13 +65,13 @@ impl<'a> Run<'a> {
     pub fn receive(&mut self) {
         let admission = self.with_l2(|l2, run| l2.admit(run));
         if admission != Admission::Stop && self.may_receive() {
-            let discarded = (admission == Admission::LearnOnly).then(|| self.packet.checkpoint());
+            let discarded = (admission == Admission::LearnOnly).then(|| self.packet.set_aside());
             let scope = self.scope;
             self.enter_first_table();
             self.run_pipeline();
             self.scope = scope;
             match discarded {
-                Some(checkpoint) => _ = self.packet.roll_back(&checkpoint),
+                Some(aside) => _ = self.packet.take_up(aside),
                 None if self.visit.bridge.in_band => self.deliver_dhcp_reply(),
                 None => {}
             }

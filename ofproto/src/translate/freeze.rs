@@ -180,7 +180,9 @@ impl<'a> Run<'a> {
             if let Some(explanation) = &mut self.explanation {
                 explanation.forks.push(Fork::Length { id, key: Box::new(self.packet.flow().key.clone()), longer });
             }
-            self.packet.on_a_copy(|packet| packet.emit(datapath::Action::Recirculate(id)))
+            let aside = self.packet.set_aside();
+            self.packet.emit(datapath::Action::Recirculate(id));
+            self.packet.take_up(aside)
         });
         self.packet.out.actions.push(datapath::Action::CheckLength { len: len.into(), longer, other });
         self.hand_over();

@@ -17,6 +17,8 @@ mod learn;
 mod output;
 mod run;
 mod table;
+#[cfg(test)]
+mod tests;
 mod working;
 
 use std::sync::Arc;

@@ -77,6 +77,9 @@ pub(in crate::translate) struct Checkpoint {
     actions: usize,
 }
 
+/// The packet and its actions while a branch writes others.
+pub(in crate::translate) struct Aside(Box<Checkpoint>, Vec<Action>);
+
 /// Whether the action only changes the packet, so that it is useless unless another follows.
 fn is_edit(action: &Action) -> bool {
     use Action::*;
@@ -219,20 +222,17 @@ impl Working<'_> {
         checkpoint.actions = self.out.actions.len();
     }
 
-    /// Ends a branch and takes back all its actions, which it returns.
-    pub fn roll_back(&mut self, checkpoint: &Checkpoint) -> Vec<Action> {
-        self.state.clone_from(&checkpoint.state);
-        self.wire.clone_from(&checkpoint.wire);
-        let mut nested = self.out.actions.split_off(checkpoint.actions);
-        tidy(&mut nested);
-        nested
+    /// Starts a branch whose actions go to a list of their own.
+    pub fn set_aside(&mut self) -> Aside {
+        Aside(self.checkpoint(), std::mem::take(&mut self.out.actions))
     }
 
-    /// The actions that `work` emits, for a datapath action that runs them on a copy of the packet.
-    pub fn on_a_copy(&mut self, work: impl FnOnce(&mut Self)) -> Vec<Action> {
-        let checkpoint = self.checkpoint();
-        work(self);
-        self.roll_back(&checkpoint)
+    /// Ends that branch, and returns its actions.
+    pub fn take_up(&mut self, Aside(checkpoint, actions): Aside) -> Vec<Action> {
+        (self.state, self.wire) = (checkpoint.state, checkpoint.wire);
+        let mut nested = std::mem::replace(&mut self.out.actions, actions);
+        tidy(&mut nested);
+        nested
     }
 
     /// The bits in which the real packet may have changed since `before`, if the flow knows what they should be.

@@ -14,7 +14,6 @@ use packet::protocol::fragment;
 use packet::{FlowKey, KeyField};
 
 use crate::classifier::Observer;
-pub(super) use commit::Checkpoint;
 use commit::Wire;
 use vlan::Tags;
 

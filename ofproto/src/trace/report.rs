@@ -1,0 +1,139 @@
+//! Tracing one request: the first pass, and those that its recirculations lead to.
+
+use std::collections::VecDeque;
+use std::fmt::Write;
+use std::net::IpAddr;
+
+use datapath::{ConntrackAction, NatSide, Translation, notation};
+use openflow::{DenseMatch, Field, Flow, Style};
+use packet::protocol::{ct_state, ether_type};
+use packet::{FlowKey, KeyField};
+
+use super::request::{CT_FLAGS, Request};
+use crate::translate::{Explanation, Fork, Start, Translator, describe_cookie};
+
+/// Passes in one trace, which a loop through `ct` would make endless.
+const MAX_PASSES: usize = 64;
+const RULE: &str = "===============================================================================";
+
+struct Tracer<'a> {
+    translator: &'a Translator,
+    request: Request,
+    forks: VecDeque<Fork>,
+    out: String,
+}
+
+/// The key after a connection tracker has found `state`, with a new connection's addresses translated.
+fn track(key: &mut FlowKey, action: &ConntrackAction, state: u8) {
+    use KeyField::*;
+    key.words[CtState.word()] = 0;
+    key.words[FlowKey::CONNECTION_WORDS].fill(0);
+    key.set_ct_state(state);
+    key.set_ct_zone(action.zone);
+    key.set_ct_mark(action.mark.0);
+    key.set_ct_label(action.label.0);
+    let Some(nat) = &action.nat else { return };
+    let (ipv4, ipv6, port) = match nat.side {
+        Some(NatSide::Source) => (Ipv4Src, Ipv6Src, L4Src),
+        Some(NatSide::Destination) => (Ipv4Dst, Ipv6Dst, L4Dst),
+        None => return,
+    };
+    match (nat.addresses.map(|(first, _)| first).filter(|first| !first.is_unspecified()), key.eth_type()) {
+        (Some(IpAddr::V4(address)), ether_type::IPV4) => key.set(ipv4, address.to_bits().into()),
+        (Some(IpAddr::V6(address)), ether_type::IPV6) => key.set(ipv6, address.to_bits()),
+        _ => {}
+    }
+    nat.ports.inspect(|&(first, _)| key.set(port, first.into()));
+}
+
+impl Tracer<'_> {
+    fn flow_text(&self, flow: &Flow) -> String {
+        let mut text = String::new();
+        flow.print(&mut text, Style::default(), &self.request.bridge.tlv_table);
+        text
+    }
+
+    /// The bits consulted, and the fields without which those could not be named.
+    fn megaflow_text(&self, flow: &Flow, consulted: &FlowKey) -> String {
+        let mut mask = Flow { key: consulted.clone(), ..Flow::ZERO };
+        [Field::RecircId, Field::PacketType, Field::InPort, Field::EthType].into_iter().for_each(|field| mask.cover(field));
+        if consulted.l4_src() | consulted.l4_dst() | consulted.tcp_flags() != 0 {
+            mask.key.cover(KeyField::IpProtocol);
+        }
+        let mut text = String::new();
+        DenseMatch::new(flow, &mask, &self.request.bridge.tlv_table).print(&mut text, Style::default(), None);
+        text
+    }
+
+    fn pass(&mut self, flow: &Flow, is_first: bool) {
+        let (bridge, packet) = (self.request.bridge.id, self.request.packet.as_deref());
+        let start = match self.request.actions.as_deref().filter(|_| is_first) {
+            Some(actions) => Start::Actions { bridge, flow, actions },
+            None => Start::Supposed { bridge, flow },
+        };
+        let mut explanation = Explanation { side_effects: packet.is_some(), ..Explanation::default() };
+        explanation.initial_flow = flow.clone();
+        explanation.final_flow = flow.clone();
+        let mut translation = Translation::default();
+        let now = self.translator.shared().datapath().clock().now();
+        self.translator.run(start, &flow.key, now, Some(&mut explanation), &mut translation);
+
+        let Explanation { initial_flow, final_flow, steps, forks, error, .. } = explanation;
+        let (before, after) = (self.flow_text(&initial_flow), self.flow_text(&final_flow));
+        let megaflow = self.megaflow_text(&initial_flow, &translation.mask);
+        let actions = match error {
+            Some(_) => "drop".to_owned(),
+            None => notation::format_actions(&translation.actions, &initial_flow.key, None, &|port| port.to_string(), &describe_cookie),
+        };
+        let out = &mut self.out;
+        _ = writeln!(out, "Flow: {before}");
+        steps.print(out);
+        _ = writeln!(out, "\nFinal flow: {}", if before == after { "unchanged" } else { &after });
+        _ = writeln!(out, "Megaflow: {megaflow}\nDatapath actions: {actions}");
+        if let Some(reason) = error {
+            _ = writeln!(out, "Translation failed ({}), packet is dropped.", reason.description());
+        }
+        self.forks.extend(forks.into_iter().filter(|_| error.is_none()));
+    }
+
+    fn follow(&mut self, fork: Fork) {
+        let (id, key, heading) = match fork {
+            Fork::Conntrack { id, mut key, action } => {
+                let given = self.request.ct_states.pop_front();
+                let state = given.unwrap_or(ct_state::TRACKED | ct_state::NEW);
+                track(&mut key, &action, state);
+                let flags: Vec<_> = (0..8).filter(|bit| state >> bit & 1 != 0).map(|bit| CT_FLAGS[bit]).collect();
+                let heading = match given {
+                    Some(_) => format!("resume conntrack with ct_state={}", flags.join("|")),
+                    None => "resume conntrack with default ct_state=trk|new (use --ct-next to customize)".to_owned(),
+                };
+                (id, key, heading)
+            }
+            Fork::Length { id, key, longer } => {
+                (id, key, format!("resume check_pkt_larger with a packet that is {}larger", if longer { "" } else { "not " }))
+            }
+        };
+        _ = write!(self.out, "\n{RULE}\nrecirc({id:#x}) - {heading}\n{RULE}\n\n");
+        let mut flow = Flow { key: *key, ..Flow::ZERO };
+        flow.key.set_recirc_id(id);
+        self.pass(&flow, false);
+    }
+}
+
+impl Translator {
+    /// The reply to `ofproto/trace` or, with `is_packet_out`, to `ofproto/trace-packet-out`.
+    pub fn trace(&self, arguments: &[&str], is_packet_out: bool) -> Result<String, String> {
+        let request = Request::parse(self.shared(), arguments, is_packet_out)?;
+        let flow = request.flow.clone();
+        let mut tracer = Tracer { translator: self, request, forks: VecDeque::new(), out: String::new() };
+        tracer.pass(&flow, true);
+        for _ in 1..MAX_PASSES {
+            let Some(fork) = tracer.forks.pop_front() else { break };
+            tracer.follow(fork);
+        }
+        if !tracer.forks.is_empty() {
+            _ = writeln!(tracer.out, "\nThe trace stops here, after {MAX_PASSES} passes.");
+        }
+        Ok(tracer.out)
+    }
+}
