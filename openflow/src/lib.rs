@@ -16,9 +16,11 @@ mod wire;
 
 pub use action::{Action, Actions, PacketInReason, SetField};
 pub use error::{Error, WireError};
-pub use field::{Field, OxmHeader, Prerequisite, Subfield};
+pub use field::{Field, OxmEntry, OxmHeader, Place, Prerequisite, Subfield};
 pub use flow::Flow;
-pub use flow_mod::{FlowFlags, FlowMod, FlowModCommand, FlowRemoved, FlowRemovedReason, FlowStats, FlowStatsRequest};
+pub use flow_mod::{
+    FlowFlags, FlowMod, FlowModCommand, FlowRemoved, FlowRemovedReason, FlowStats, FlowStatsRequest, Statistics,
+};
 pub use ids::{GroupId, MeterId, PortNo, TableId};
 pub use matching::{DenseMatch, Match, MatchWord, OptionMatch};
 pub use packet::MacAddr;

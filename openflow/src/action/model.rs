@@ -346,6 +346,8 @@ impl Action {
         !matches!(
             self,
             OutputField { .. }
+                | OutputTruncated { .. }
+                | Meter(_)
                 | Controller(_)
                 | Enqueue { .. }
                 | Bundle(_)

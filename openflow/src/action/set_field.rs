@@ -8,6 +8,8 @@ use crate::{Field, Flow, OptionMatch, Subfield, TlvTable};
 pub enum Spelling {
     SetField,
     Load,
+    /// Nicira's masked load, which is printed as `set_field`.
+    MaskedLoad,
     /// The field's own action, such as `mod_dl_src` or `set_tunnel`. A flow may have it without matching the field's
     /// prerequisites, in OpenFlow 1.0.
     Dedicated,

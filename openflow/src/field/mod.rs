@@ -1,19 +1,23 @@
 //! Fields: their names, widths, code points and prerequisites.
 
+mod entry;
 mod header;
 mod prerequisite;
 mod spec;
 mod subfield;
 mod table;
+pub(crate) mod value;
 
 use std::fmt;
 use std::sync::LazyLock;
 
 use hashbrown::HashMap;
 
+pub use entry::OxmEntry;
 pub use header::OxmHeader;
 pub(crate) use prerequisite::Layers;
 pub use prerequisite::Prerequisite;
+pub use spec::Place;
 pub(crate) use spec::{Format, Spec, ones};
 pub use subfield::Subfield;
 pub use table::Field;
@@ -91,6 +95,12 @@ impl Field {
     /// The mask of an exact match as the wire has it: every bit of every byte.
     pub fn all_ones(self) -> u128 {
         ones(u32::from(self.spec().bytes) * 8)
+    }
+
+    /// For a `tun_metadata` field, which only a [`TlvTable`](crate::TlvTable) can place, it has no bits.
+    #[inline]
+    pub fn place(self) -> Place {
+        self.spec().place
     }
 
     pub fn is_maskable(self) -> bool {

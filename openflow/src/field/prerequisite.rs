@@ -6,7 +6,7 @@ use packet::protocol::{
     packet_type,
 };
 
-use crate::Flow;
+use crate::{Field, Flow};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Prerequisite {
@@ -73,6 +73,14 @@ impl Layers {
             connection: tracked_and_valid || state & !(ct_state::TRACKED | ct_state::INVALID) != 0,
             invalid_connection,
         }
+    }
+
+    /// The names that the two transport ports go by, if the packet has them.
+    pub fn transport_fields(&self) -> Option<[Field; 2]> {
+        use Field::*;
+        let pairs =
+            [[TcpSrc, TcpDst], [UdpSrc, UdpDst], [SctpSrc, SctpDst], [IcmpType, IcmpCode], [Icmpv6Type, Icmpv6Code]];
+        pairs.into_iter().find(|pair| self.satisfy(pair[0].prerequisite()))
     }
 
     pub fn satisfy(&self, prerequisite: Prerequisite) -> bool {

@@ -24,7 +24,7 @@ pub(crate) enum Format {
 
 /// Where a [`Flow`](crate::Flow) keeps a field: some bits of one word, or two whole words.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Place {
+pub struct Place {
     pub word: usize,
     pub shift: u32,
     /// The bits of the field's value that are kept.

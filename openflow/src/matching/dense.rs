@@ -1,7 +1,7 @@
 //! A match as a whole value and a whole mask, which is quick to build and to read field by field.
 
 use packet::KeyField;
-use packet::protocol::VLAN_PRESENT;
+use packet::protocol::{VLAN_PRESENT, ether_type, mpls, tunnel_flag};
 
 use super::{Match, MatchWord, OptionMatch};
 use crate::field::{Layers, Prerequisite, ones};
@@ -31,12 +31,58 @@ impl DenseMatch {
         dense
     }
 
+    /// Every header field that the packet has, and the rest where they are not zero: how a flow is shown.
+    pub fn of_packet(flow: &Flow, table: &TlvTable) -> Self {
+        use Field::*;
+        let layers = Layers::new(|index| flow.key.words[index], u8::MAX);
+        let tunnel = flow.load(TunDst) != 0 || flow.load(TunIpv6Dst) != 0;
+        let mut dense = Self::default();
+        for &field in Field::ALL {
+            let set = flow.load(field) != 0;
+            let wanted = match field {
+                PacketType => true,
+                TunId => set || flow.key.tunnel_flags() & tunnel_flag::KEY != 0,
+                _ if (TunSrc..=TunGtpuMsgtype).contains(&field) => tunnel,
+                ActsetOutput => set && flow.actset_output() != PortNo::UNSET,
+                CtNwSrc | CtNwDst | CtIpv6Src | CtIpv6Dst | CtTpSrc | CtTpDst => {
+                    let family =
+                        if matches!(field, CtIpv6Src | CtIpv6Dst) { Prerequisite::Ipv6 } else { Prerequisite::Ipv4 };
+                    flow.key.ct_protocol() != 0 && (field >= CtTpSrc || layers.satisfy(family))
+                }
+                InPortOxm | Ipv6Exthdr | PbbUca | DlVlan | VlanVid | DlVlanPcp | VlanPcp => false,
+                NdReserved | NdOptionsType => set,
+                _ if (Xreg0..=Xxreg3).contains(&field) => false,
+                _ if field >= EthSrc => layers.satisfy(field.prerequisite()),
+                _ => set,
+            };
+            if wanted {
+                dense.put(field, flow.load(field), u128::MAX);
+            }
+        }
+        let mut also = |field: KeyField| {
+            dense.value.key.set(field, flow.key.get(field));
+            dense.mask.key.cover(field);
+        };
+        let deeper = |label: u32| layers.satisfy(Prerequisite::Mpls) && label & mpls::BOTTOM == 0;
+        let extras = [
+            (KeyField::TunnelFlags, tunnel),
+            (KeyField::InnerVlanTci, layers.vlans > 0),
+            (KeyField::Mpls1, deeper(flow.key.mpls0())),
+            (KeyField::Mpls2, deeper(flow.key.mpls0()) && deeper(flow.key.mpls1())),
+        ];
+        extras.into_iter().filter(|extra| extra.1).for_each(|extra| also(extra.0));
+        for (field, value) in table.values(flow) {
+            dense.set_option(OptionMatch { field, value, mask: None });
+        }
+        dense
+    }
+
     /// What a packet-in says besides the packet: the input port, and each pipeline field that is not zero.
     pub fn pipeline_fields(flow: &Flow, table: &TlvTable) -> Self {
         let mut dense = Self::default();
         let connection = flow.key.ct_state() != 0;
         let tuple = connection && flow.key.ct_protocol() != 0;
-        let ipv6 = flow.key.eth_type() == packet::protocol::ether_type::IPV6;
+        let ipv6 = flow.key.eth_type() == ether_type::IPV6;
         for field in Field::PacketType.through(Field::Reg15).filter(|field| field.is_pipeline()) {
             let wanted = match field {
                 Field::InPort => true,

@@ -1,13 +1,19 @@
 //! Matches: sparse for keeping, dense for building.
 
 mod dense;
+pub(crate) mod fixed;
+mod oxm;
+mod parse;
+mod print;
+mod verbose;
 
 use packet::KeyField;
 
 pub use dense::DenseMatch;
+pub(crate) use parse::MatchParser;
 
 use crate::field::Layers;
-use crate::{Error, Field, Flow, PortNo, TlvTable};
+use crate::{Error, Field, Flow, PortNo, Protocols, TlvTable, Version};
 
 /// One word of a [`Flow`] that a match examines. The mask is never zero, and the value has no bits outside it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -113,6 +119,29 @@ impl Match {
     /// Bit N says that the match uses `tun_metadataN`.
     pub fn tunnel_options_used(&self) -> u64 {
         self.options().iter().filter_map(|option| option.field.tunnel_option()).fold(0, |used, index| used | 1 << index)
+    }
+
+    /// Exactly the packet that `flow` describes, apart from its tunnel options.
+    pub fn from_flow(flow: &Flow) -> Self {
+        DenseMatch::of_packet(flow, &TlvTable::new()).set(Field::CtState, flow.load(Field::CtState)).compact()
+    }
+
+    /// The protocols that can carry the match unchanged.
+    pub fn protocols(&self) -> Protocols {
+        if [Field::SkbPriority, Field::TunTtl, Field::TunTos].iter().any(|&field| self.get(field).1 != 0) {
+            Protocols::NONE
+        } else if fixed::fits(self, Version::Of10) {
+            Protocols::ANY
+        } else if fixed::fits(self, Version::Of11) {
+            Protocols::EXTENSIBLE | Protocols::since(Version::Of11)
+        } else {
+            Protocols::EXTENSIBLE
+        }
+    }
+
+    /// Whether it has only the fields that a packet-out may set: see [`Field::is_pipeline`].
+    pub fn is_pipeline_only(&self) -> bool {
+        Field::ALL.iter().all(|&field| field.is_pipeline() || self.get(field).1 == 0)
     }
 
     pub(crate) fn layers(&self) -> Layers {
