@@ -185,8 +185,9 @@ impl<M: Copy + Ord> Bond<M> {
 
     /// Adds a member or updates it. A new member starts without a delay.
     pub fn set_member(&mut self, id: M, name: &str, address: MacAddr, may_enable: bool, now: Instant) {
-        let new = || Member { name: name.to_owned(), address, may_enable, enabled: may_enable, delay_ends: None };
+        let new = || Member { name: String::new(), address, may_enable, enabled: may_enable, delay_ends: None };
         let member = self.members.entry(id).or_insert_with(new);
+        name.clone_into(&mut member.name);
         member.address = address;
         if member.may_enable != may_enable {
             member.may_enable = may_enable;

@@ -34,6 +34,8 @@ const STATE_NAMES: [&str; 8] =
 pub struct LacpConfig {
     pub active: bool,
     pub fast: bool,
+    /// False for a port of one link, which must stay individual.
+    pub aggregates: bool,
     pub system: MacAddr,
     pub system_priority: u16,
     /// The key of members that have none of their own.
@@ -164,8 +166,9 @@ impl<M: Copy + Ord> Lacp<M> {
         if known != Some(config.carrier) {
             member.counters.carrier_changes += u64::from(known.is_some());
             member.told = None;
-            // A link that returns to a bond which has fallen back must not stall it while it listens.
-            if known.is_none() || member.freshness == Freshness::Current || !self.config.fallback_to_active_backup {
+            member.sent_at.clear();
+            // A bond that may fall back does not stall while a new link listens for a partner.
+            if member.freshness == Freshness::Current || !self.config.fallback_to_active_backup {
                 member.expire(now);
             }
         }
@@ -182,7 +185,9 @@ impl<M: Copy + Ord> Lacp<M> {
         match Pdu::read(frame).inspect_err(|_| member.counters.bad += 1)? {
             Pdu::Lacp { actor, partner } => {
                 member.counters.received += 1;
-                if member.partner.essentials() != actor.essentials() || member.told.map(End::essentials) != Some(partner.essentials()) {
+                if member.partner.essentials() != actor.essentials()
+                    || member.told.map(End::essentials) != Some(partner.essentials())
+                {
                     member.told = None;
                 }
                 member.partner = actor;
@@ -216,14 +221,19 @@ impl<M: Copy + Ord> Lacp<M> {
             }
         }
         self.select();
-        let due = self.members.iter().filter(|(_, member)| self.next_transmission(member, now).is_some_and(|at| at <= now));
+        let due =
+            self.members.iter().filter(|(_, member)| self.next_transmission(member, now).is_some_and(|at| at <= now));
         for (id, actor) in due.map(|(id, member)| (*id, self.actor(member))).collect::<Vec<_>>() {
             self.transmit(id, actor, now);
         }
     }
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
-        self.members.values().flat_map(|member| [member.goes_stale, self.next_transmission(member, now)]).flatten().min()
+        self.members
+            .values()
+            .flat_map(|member| [member.goes_stale, self.next_transmission(member, now)])
+            .flatten()
+            .min()
     }
 
     pub fn poll_frame(&mut self) -> Option<(M, Vec<u8>)> {
@@ -264,7 +274,7 @@ impl<M: Copy + Ord> Lacp<M> {
     fn actor(&self, member: &Member) -> End {
         let state = flag(self.config.active, ACTIVITY)
             | flag(self.config.fast, SHORT_TIMEOUT)
-            | flag(self.members.len() > 1, AGGREGATION)
+            | flag(self.config.aggregates, AGGREGATION)
             | flag(member.attached, SYNCHRONIZED)
             | flag(member.attached || self.status() == LacpStatus::Configured, COLLECTING | DISTRIBUTING)
             | flag(member.freshness == Freshness::Defaulted, DEFAULTED)
@@ -284,11 +294,21 @@ impl<M: Copy + Ord> Lacp<M> {
             return None;
         }
         if member.told == Some(self.actor(member)) {
-            // An unanswered member keeps to its own pace, so that a late partner is found quickly.
-            let unanswered = member.freshness == Freshness::Defaulted && self.config.fast;
-            return member.sent_at.back().map(|last| *last + period(unanswered || member.partner.state & SHORT_TIMEOUT != 0));
+            // An unanswered member starts quickly and then keeps to its own pace, to find a late partner.
+            let unanswered =
+                member.freshness == Freshness::Defaulted && (self.config.fast || member.sent_at.len() < BURST);
+            return member
+                .sent_at
+                .back()
+                .map(|last| *last + period(unanswered || member.partner.state & SHORT_TIMEOUT != 0));
         }
-        Some(member.sent_at.front().filter(|_| member.sent_at.len() == BURST).map_or(now, |oldest| *oldest + FAST_PERIOD))
+        Some(
+            member
+                .sent_at
+                .front()
+                .filter(|_| member.sent_at.len() == BURST)
+                .map_or(now, |oldest| *oldest + FAST_PERIOD),
+        )
     }
 
     fn transmit(&mut self, id: M, actor: End, now: Instant) {
@@ -341,7 +361,11 @@ impl<M: Copy + Ord> Lacp<M> {
     /// The port's part of `lacp/show-stats`.
     pub fn show_statistics(&self, out: &mut String) -> fmt::Result {
         for (_, Member { config, counters, .. }) in self.members_by_name() {
-            writeln!(out, "\nmember: {}:\n  TX PDUs: {}\n  RX PDUs: {}", config.name, counters.sent, counters.received)?;
+            writeln!(
+                out,
+                "\nmember: {}:\n  TX PDUs: {}\n  RX PDUs: {}",
+                config.name, counters.sent, counters.received
+            )?;
             writeln!(out, "  RX Bad PDUs: {}\n  RX Marker Request PDUs: {}", counters.bad, counters.markers)?;
             writeln!(out, "  Link Expired: {}\n  Link Defaulted: {}", counters.expired, counters.defaulted)?;
             writeln!(out, "  Carrier Status Changed: {}", counters.carrier_changes)?;
@@ -355,7 +379,10 @@ fn period(fast: bool) -> Duration {
 }
 
 enum Pdu {
-    Lacp { actor: End, partner: End },
+    Lacp {
+        actor: End,
+        partner: End,
+    },
     /// The requester's port, system and transaction, which the response repeats.
     MarkerRequest([u8; 12]),
 }

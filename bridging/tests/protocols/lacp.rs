@@ -10,11 +10,26 @@ pub const FROM_OVS: &str = "0180c2000002 16f5173ecc57 8809 0101 0114 fffe aa5500
     0214 fffe aa5500000002 0001 ffff 0002 3c000000 0310";
 
 fn config(system: u64, active: bool) -> LacpConfig {
-    LacpConfig { active, fast: true, system: mac(system), system_priority: 0xfffe, key: 1, fallback_to_active_backup: false }
+    LacpConfig {
+        active,
+        fast: true,
+        aggregates: true,
+        system: mac(system),
+        system_priority: 0xfffe,
+        key: 1,
+        fallback_to_active_backup: false,
+    }
 }
 
 fn member(id: u8, carrier: bool) -> MemberConfig {
-    MemberConfig { name: format!("eth{id}"), address: mac(id.into()), port: id.into(), priority: 0xffff, key: None, carrier }
+    MemberConfig {
+        name: format!("eth{id}"),
+        address: mac(id.into()),
+        port: id.into(),
+        priority: 0xffff,
+        key: None,
+        carrier,
+    }
 }
 
 /// Systems with members 1 and 2, and cables that join members of the same number.
@@ -48,7 +63,8 @@ impl Lab {
                 assert!(self.systems[from].next_deadline(self.now).is_none_or(|deadline| deadline > self.now));
                 while let Some((id, frame)) = self.systems[from].poll_frame() {
                     self.sent += 1;
-                    for &(a, b, _) in self.cables.iter().filter(|(a, b, link)| *link == id && [*a, *b].contains(&from)) {
+                    for &(a, b, _) in self.cables.iter().filter(|(a, b, link)| *link == id && [*a, *b].contains(&from))
+                    {
                         self.systems[a + b - from].receive(id, &frame, self.now).unwrap();
                     }
                 }
@@ -79,6 +95,15 @@ fn two_passive_ends_stay_silent_and_fall_back_if_allowed() {
     lab.run(4000);
     assert_eq!((lab.sent, lab.systems[0].status()), (0, LacpStatus::Configured));
     assert_eq!((lab.usable(0), lab.usable(1)), ([true; 2], [false; 2]));
+}
+
+#[test]
+fn a_new_link_does_not_stall_a_bond_that_has_fallen_back() {
+    let mut lab = Lab::new(&[LacpConfig { fallback_to_active_backup: true, ..config(1, true) }], &[]);
+    lab.run(4000);
+    lab.systems[0].set_member(3, member(3, true), lab.now);
+    lab.run(10);
+    assert_eq!(lab.usable(0), [true; 2]);
 }
 
 #[test]
@@ -132,6 +157,8 @@ fn the_answer_to_ovs_is_what_ovs_answers() {
 #[test]
 fn a_marker_is_echoed() {
     let mut lab = Lab::new(&[config(1, false)], &[]);
-    lab.systems[0].receive(1, &hex("0180c2000002 020000000009 8809 0201 0110 0007 020000000009 00000042"), lab.now).unwrap();
+    lab.systems[0]
+        .receive(1, &hex("0180c2000002 020000000009 8809 0201 0110 0007 020000000009 00000042"), lab.now)
+        .unwrap();
     assert_eq!(lab.systems[0].poll_frame().unwrap().1[14..30], hex("0201 0210 0007 020000000009 00000042"));
 }

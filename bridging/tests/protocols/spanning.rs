@@ -7,10 +7,8 @@ use proptest::prelude::*;
 use crate::{hex, mac, ms, seeded};
 
 /// Sent by Open vSwitch 3.1 from port 2 of a root bridge.
-pub const STP_FROM_OVS: &str =
-    "0180c2000000 4a71799ff56e 0026 424203 0000 00 00 00 8000aa5500000003 00000000 8000aa5500000003 8002 0000 1400 0200 0f00";
-pub const RSTP_FROM_OVS: &str =
-    "0180c2000000 4a71799ff56e 0027 424203 0000 02 02 0e 8000aa5500000003 00000000 8000aa5500000003 8002 0000 1400 0200 0f00 00";
+pub const STP_FROM_OVS: &str = "0180c2000000 4a71799ff56e 0026 424203 0000 00 00 00 8000aa5500000003 00000000 8000aa5500000003 8002 0000 1400 0200 0f00";
+pub const RSTP_FROM_OVS: &str = "0180c2000000 4a71799ff56e 0027 424203 0000 02 02 0e 8000aa5500000003 00000000 8000aa5500000003 8002 0000 1400 0200 0f00 00";
 
 pub fn link(up: bool) -> Link {
     Link { name: "eth".into(), address: "4a:71:79:9f:f5:6e".parse().unwrap(), up, speed: 1_000_000_000 }
@@ -30,7 +28,8 @@ struct Network {
 impl Network {
     fn new(versions: &[Version], cables: &[(usize, usize)]) -> Self {
         let now = Instant::now();
-        let bridges = (1..).zip(versions).map(|(n, version)| SpanningTree::new(TreeConfig::new(*version), mac(n), now)).collect();
+        let bridges =
+            (1..).zip(versions).map(|(n, version)| SpanningTree::new(TreeConfig::new(*version), mac(n), now)).collect();
         let ends = cables.iter().flat_map(|(a, b)| [*a, *b]).collect();
         let mut network = Self { bridges, ends, cut: BTreeSet::new(), flushed: BTreeSet::new(), now };
         (0..cables.len()).for_each(|cable| network.plug(cable, true));
@@ -48,7 +47,7 @@ impl Network {
     /// Runs each bridge only when it has news or a deadline, and checks for loops after every step.
     fn run(&mut self, seconds: u64) {
         let end = self.now + ms(1000 * seconds);
-        let mut due: VecDeque<(usize, Option<(usize, Vec<u8>)>)> = (0..self.bridges.len()).map(|bridge| (bridge, None)).collect();
+        let mut due: VecDeque<_> = (0..self.bridges.len()).map(|bridge| (bridge, None::<(usize, Vec<u8>)>)).collect();
         loop {
             while let Some((index, frame)) = due.pop_front() {
                 let bridge = &mut self.bridges[index];
@@ -68,7 +67,8 @@ impl Network {
                 }
                 self.islands(|cable| self.forwards(cable), true);
             }
-            let deadlines = self.bridges.iter().enumerate().filter_map(|(index, bridge)| Some((bridge.next_deadline()?, index)));
+            let deadlines =
+                self.bridges.iter().enumerate().filter_map(|(index, bridge)| Some((bridge.next_deadline()?, index)));
             let Some((when, index)) = deadlines.min().filter(|(when, _)| *when <= end) else { break };
             self.now = when;
             due.push_back((index, None));
@@ -82,7 +82,8 @@ impl Network {
     }
 
     fn forwards(&self, cable: usize) -> bool {
-        !self.cut.contains(&cable) && [2 * cable, 2 * cable + 1].iter().all(|port| self.standing(*port).1 == State::Forwarding)
+        !self.cut.contains(&cable)
+            && [2 * cable, 2 * cable + 1].iter().all(|port| self.standing(*port).1 == State::Forwarding)
     }
 
     /// For each bridge, the least bridge that it reaches over the chosen cables.
@@ -169,7 +170,10 @@ fn a_cable_between_two_ports_of_one_bridge_is_blocked() {
     for (version, role) in [(Version::Stp, Role::Alternate), (Version::Rstp, Role::Backup)] {
         let mut network = Network::new(&[version], &[(0, 0)]);
         network.run(100);
-        assert_eq!([network.standing(0), network.standing(1)], [(Role::Designated, State::Forwarding), (role, State::Blocking)]);
+        assert_eq!(
+            [network.standing(0), network.standing(1)],
+            [(Role::Designated, State::Forwarding), (role, State::Blocking)]
+        );
     }
 }
 
@@ -177,7 +181,13 @@ fn a_cable_between_two_ports_of_one_bridge_is_blocked() {
 fn a_configured_port_number_displaces_an_automatic_one() {
     let mut network = Network::new(&[Version::Stp], &[(0, 0)]);
     let tree = &mut network.bridges[0];
-    tree.set_port(9, TreePortConfig { number: Some(1), priority: 0x10, ..TreePortConfig::default() }, link(true), network.now).unwrap();
+    tree.set_port(
+        9,
+        TreePortConfig { number: Some(1), priority: 0x10, ..TreePortConfig::default() },
+        link(true),
+        network.now,
+    )
+    .unwrap();
     assert_eq!([0, 1, 9].map(|port| tree.port_status(port).unwrap().id), [0x8003, 0x8002, 0x1001]);
 }
 

@@ -178,6 +178,7 @@ impl Port {
         lacp.configure(LacpConfig {
             active: config.active,
             fast: config.fast,
+            aggregates: self.config.is_bond(),
             system: config.system.unwrap_or(bridge_address),
             system_priority: config.system_priority.unwrap_or(u16::MAX - u16::from(self.config.is_bond())),
             // Unique on the bridge, and unmoved by members coming and going.
