@@ -6,6 +6,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
@@ -20,6 +21,9 @@ const MIN_COMPACTION_SIZE: u64 = 512 << 10;
 const GROWTH: u64 = 3;
 /// Readable by the owner and the group only.
 const FILE_MODE: u32 = 0o640;
+/// A held lock is tried again for a second, since its holder may be a daemon that is just exiting.
+const LOCK_ATTEMPTS: u32 = 50;
+const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
 /// Why a database file cannot be served.
 #[derive(Debug, thiserror::Error)]
@@ -206,11 +210,14 @@ fn lock(path: &Path) -> io::Result<Option<File>> {
     let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(name)?;
     let write_lock = libc::c_short::try_from(libc::F_WRLCK).map_err(io::Error::other)?;
     let whole = libc::flock { l_type: write_lock, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-    match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
-        Ok(_) => Ok(Some(file)),
-        Err(nix::Error::EAGAIN | nix::Error::EACCES) => Ok(None),
-        Err(error) => Err(error.into()),
+    for _ in 0..LOCK_ATTEMPTS {
+        match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
+            Ok(_) => return Ok(Some(file)),
+            Err(nix::Error::EAGAIN | nix::Error::EACCES) => std::thread::sleep(LOCK_PAUSE),
+            Err(error) => return Err(error.into()),
+        }
     }
+    Ok(None)
 }
 
 /// Replays the file up to its first damaged record. The inner error is a file that is not ours to repair.

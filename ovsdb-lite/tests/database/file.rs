@@ -1,0 +1,128 @@
+//! `conf.db` through restarts, damage and upgrades.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::time::Instant;
+
+use ovsdb_lite::{Database, Datum, OpenError, Schema};
+use serde_json::json;
+
+use crate::support::*;
+
+/// A schema so small that a file can be opened thousands of times.
+fn small_schema() -> Schema {
+    Schema::from_json(
+        &json!({"name": DB, "version": "1.0.0", "tables": {"Port": {"columns": {"name": {"type": "string"}}}}}),
+    )
+    .unwrap()
+}
+
+#[test]
+fn a_file_cut_or_zeroed_at_any_byte_opens_at_the_last_whole_commit() {
+    let directory = tempfile::tempdir().unwrap();
+    let (path, copy, schema) =
+        (directory.path().join("conf.db"), directory.path().join("conf.db.damaged-1"), small_schema());
+    let mut database = Database::open(&path, &schema, Instant::now()).unwrap();
+    let target = format!("punix:{}/db.sock", directory.path().display());
+    database.set_remotes(&[ovsdb_lite::Remote { target, ..Default::default() }], Instant::now());
+    let (mut client, mut ends, all) =
+        (Client::connect(directory.path()), vec![fs::read(&path).unwrap().len()], ["a", "b", "c"]);
+    for name in all {
+        client.transact(&mut database, json!([{"op": "insert", "table": "Port", "row": {"name": name}}]));
+        ends.push(fs::read(&path).unwrap().len());
+    }
+    drop(database);
+    let whole = fs::read(&path).unwrap();
+    for cut in 0..whole.len() {
+        for length in [cut, whole.len()] {
+            let mut damaged = whole[..cut].to_vec();
+            damaged.resize(length, 0);
+            fs::write(&path, &damaged).unwrap();
+            let survivors = ends[1..].iter().filter(|&&end| end <= cut).count();
+            // The second start finds a sound file.
+            for _ in 0..2 {
+                assert_eq!(
+                    names(&Database::open(&path, &schema, Instant::now()).unwrap(), "Port"),
+                    all[..survivors],
+                    "cut at {cut}"
+                );
+            }
+            let is_sound = length == cut && ends.contains(&cut);
+            assert_eq!(fs::read(&copy).ok(), Some(damaged).filter(|_| !is_sound), "cut at {cut}");
+            fs::remove_file(&copy).ok();
+        }
+    }
+    assert!(!directory.path().join("conf.db.damaged-2").exists());
+}
+
+#[test]
+fn status_and_reads_write_nothing() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    bench.commit(add_port("p1"));
+    let (before, interface) =
+        (fs::read(bench.file()).unwrap(), bench.database.find("Interface", "name", "p1").unwrap().uuid());
+    bench.database.set("Interface", interface, "statistics", Datum::map([("rx_packets", 5)]));
+    bench.database.commit();
+    bench.commit(update("Bridge", json!({"stp_enable": false, "datapath_id": "1"})));
+    let bench = Bench::in_directory(bench.stop());
+    assert_eq!(fs::read(bench.file()).unwrap(), before);
+    assert!(bench.database.row("Interface", interface).unwrap().get("statistics").is_empty());
+}
+
+#[test]
+fn a_record_is_as_large_as_its_change() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    let mut growth = Vec::new();
+    for number in 100..300 {
+        let before = bench.file().metadata().unwrap().len();
+        bench.commit(add_port(&format!("p{number}")));
+        growth.push(bench.file().metadata().unwrap().len() - before);
+    }
+    assert_eq!(growth.first(), growth.last());
+}
+
+#[test]
+fn a_growing_file_is_compacted_and_a_link_to_it_stays() {
+    let directory = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink("real.db", directory.path().join("conf.db")).unwrap();
+    let mut bench = Bench::in_directory(directory);
+    for round in 0..40 {
+        bench.commit(update(DB, json!({"system_type": format!("{round:50000}")})));
+    }
+    assert!(bench.file().metadata().unwrap().len() < 1 << 20);
+    assert!(bench.file().is_symlink());
+    assert_eq!(bench.file().metadata().unwrap().permissions().mode() & 0o007, 0);
+    let bench = Bench::in_directory(bench.stop());
+    assert_eq!(bench.database.rows(DB).next().unwrap().string("system_type").trim(), "39");
+}
+
+#[test]
+fn a_file_in_use_or_of_another_kind_is_refused_and_left_alone() {
+    let bench = Bench::new();
+    let open = |path| Database::open(path, &Schema::open_vswitch(), Instant::now());
+    let (file, other) = (bench.file(), bench.directory.path().join("other"));
+    assert!(matches!(open(&file), Err(OpenError::Locked(_))));
+    for contents in ["my notes", "OVSDB CLUSTER 2 0\n{}"] {
+        fs::write(&other, contents).unwrap();
+        assert!(matches!(open(&other), Err(OpenError::Unusable { .. })));
+        assert_eq!(fs::read_to_string(&other).unwrap(), contents);
+    }
+}
+
+#[test]
+fn a_converted_database_keeps_its_rows_and_its_new_column() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    bench.database.take_changes();
+    let extended = Schema::open_vswitch().extended_by(&Schema::open_vswitch_optional()).unwrap();
+    bench.client.call(&mut bench.database, "set_db_change_aware", json!([true])).unwrap();
+    bench.client.call(&mut bench.database, "monitor", json!([DB, "m", {"Bridge": {}}])).unwrap();
+    bench.client.call(&mut bench.database, "convert", json!([DB, extended.to_json()])).unwrap();
+    assert_eq!(bench.client.notifications, [("monitor_canceled".into(), json!(["m"]))]);
+    let changes = bench.database.take_changes();
+    assert!(changes.len() == 2 && changes.iter().all(|change| change.old.is_some() && change.new.is_some()));
+    let bench = Bench::in_directory(bench.stop());
+    assert_eq!((bench.database.schema(), names(&bench.database, "Bridge")), (&extended, vec!["br0".to_owned()]));
+}
