@@ -3,4 +3,5 @@
 pub mod appctl;
 pub mod common;
 pub mod dpctl;
+pub mod ofctl;
 pub mod vsctl;

@@ -28,3 +28,5 @@ pub use text::{Names, ParseError, Style};
 pub use tlv::{TlvMapping, TlvTable};
 pub use version::{Protocol, Protocols, Version};
 pub use wire::{NICIRA_VENDOR, ONF_VENDOR, Reader, Writer};
+
+pub mod message;

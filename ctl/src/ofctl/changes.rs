@@ -1,0 +1,237 @@
+//! A list of changes: parsed whole before any is made, then sent one by one or as a bundle.
+
+use std::num::NonZero;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use openflow::action::exact_protocols;
+use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message};
+use openflow::{Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
+
+use super::session::{Need, Preference, Session};
+use super::source::{Line, Source, plain_text};
+use super::{Context, explain};
+use crate::bail;
+use crate::common::{Error, Result, warn};
+
+/// Lists of at least this many changes are parsed on several cores, and show their progress on a terminal.
+const LONG_LIST: usize = 2000;
+/// A bundle is written whenever this many bytes are ready, so that the switch works while the rest is encoded.
+const WRITE_SIZE: usize = 64 << 10;
+/// The refusals within a bundle that are shown. The rest are counted.
+const MAX_REFUSALS: usize = 10;
+
+/// Makes a message of one line, and says which protocols can carry it.
+pub trait Parser: Fn(&str, &Names) -> Result<(Message, Protocols), ParseError> + Sync {}
+impl<T: Fn(&str, &Names) -> Result<(Message, Protocols), ParseError> + Sync> Parser for T {}
+
+pub struct Change {
+    pub message: Message,
+    pub usable: Protocols,
+    /// The protocols that send it without losing anything.
+    exact: Protocols,
+    /// Zero if it came from no file.
+    line: usize,
+}
+
+impl Change {
+    pub fn new((message, usable): (Message, Protocols), line: usize) -> Self {
+        let exact = match &message {
+            Message::FlowMod(flow) if flow.importance != 0 => {
+                exact_protocols(&flow.actions) & Protocols::since(Version::Of14)
+            }
+            Message::FlowMod(flow) => exact_protocols(&flow.actions),
+            Message::GroupMod(change) => change.group.exact_protocols(),
+            Message::PacketOut(packet) => exact_protocols(&packet.actions),
+            _ => Protocols::ANY,
+        };
+        Self { message, usable, exact: exact & usable, line }
+    }
+}
+
+#[derive(Default)]
+pub struct Changes {
+    file: String,
+    pub list: Vec<Change>,
+}
+
+impl From<Vec<Change>> for Changes {
+    fn from(list: Vec<Change>) -> Self {
+        Self { file: String::new(), list }
+    }
+}
+
+impl Changes {
+    /// One argument, or the lines of standard input for `-`.
+    pub fn from_argument(context: &Context<'_>, text: &str, parse: impl Parser) -> Result<Self> {
+        if text == "-" {
+            return Self::from_file(context, text, parse);
+        }
+        Ok(vec![Change::new(context.parse(&plain_text(text), parse)?, 0)].into())
+    }
+
+    pub fn from_file(context: &Context<'_>, path: &str, parse: impl Parser) -> Result<Self> {
+        let source = Source::read(path)?;
+        let parse_line = |line: &Line<'_>| match context.resolve(|names| parse(line.text, names)) {
+            Ok(parsed) => Ok(Change::new(parsed, line.number)),
+            Err(failure) => Err(explain::parse_error(failure, Some(format!("{path}:{}", line.number)), line.text)),
+        };
+        let parse_part = |lines: &[Line<'_>]| {
+            let mut list = Vec::with_capacity(lines.len());
+            lines.iter().try_for_each(|line| parse_line(line).map(|change| list.push(change))).map(|()| list)
+        };
+        let lines = source.lines();
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        let share = if lines.len() < LONG_LIST { LONG_LIST } else { lines.len().div_ceil(cores()) };
+        let list = std::thread::scope(|scope| {
+            let mut parts = lines.chunks(share);
+            let first = parts.next().unwrap_or_default();
+            let workers: Vec<_> = parts.map(|part| scope.spawn(|| parse_part(part))).collect();
+            let mut list = parse_part(first)?;
+            for worker in workers {
+                list.append(&mut worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            }
+            Ok::<_, Error>(list)
+        })?;
+        Ok(Self { file: source.name, list })
+    }
+
+    /// `FILE:LINE: `, or nothing for a change from no file.
+    fn place(&self, change: &Change) -> String {
+        if change.line == 0 { String::new() } else { format!("{}:{}: ", self.file, change.line) }
+    }
+
+    /// What the changes ask of a connection. Fails at the first that no protocol in `allowed` can carry.
+    pub fn need(&self, allowed: Protocols) -> Result<Need> {
+        let mut need = Need::ANY;
+        for change in &self.list {
+            if (change.usable & allowed).is_empty() {
+                let why = match &change.message {
+                    Message::FlowMod(flow) => flow.explain_unusable(allowed),
+                    _ => {
+                        format!("this needs one of {}: {}", change.usable, explain::option_for(change.usable, allowed))
+                    }
+                };
+                bail!("{}{why}", self.place(change));
+            } else if (need.usable & change.usable & allowed).is_empty() {
+                let (earlier, this) = (need.usable & allowed, change.usable & allowed);
+                bail!(
+                    "{}this needs one of {this}, but earlier lines need {earlier}: load them apart",
+                    self.place(change)
+                );
+            }
+            need.usable &= change.usable;
+            need.exact &= change.exact;
+        }
+        Ok(need)
+    }
+
+    /// Makes the changes, as a bundle if `atomic`.
+    pub fn apply(self, context: &Context<'_>, atomic: bool) -> Result<()> {
+        let preference = if atomic { Preference::Bundle } else { Preference::Plain };
+        let need = Need { preference, ..self.need(Need { preference, ..Need::ANY }.allowed(context.settings))? };
+        let mut session = context.connect(need)?;
+        self.warn_of_loss(session.protocol);
+        let progress = self.progress();
+        let outcome =
+            if atomic { self.send_bundle(&mut session, &progress) } else { self.send_each(&mut session, &progress) };
+        progress.finish_and_clear();
+        // The process is about to end, which frees a long list much faster.
+        std::mem::forget(self);
+        outcome
+    }
+
+    fn warn_of_loss(&self, protocol: Protocol) {
+        let Some(change) = self.list.iter().find(|change| !change.exact.contains(protocol)) else { return };
+        let remedy = match change.exact.iter().next() {
+            Some(exact) => format!("; {} can", exact.version()),
+            None => String::new(),
+        };
+        warn(&format!(
+            "{}warning: {} cannot carry all of this as written{remedy}",
+            self.place(change),
+            protocol.version()
+        ));
+    }
+
+    /// Drawn only on a terminal.
+    fn progress(&self) -> ProgressBar {
+        let style = ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} changes, {eta} left");
+        match style {
+            Ok(style) if self.list.len() >= LONG_LIST => ProgressBar::new(self.list.len() as u64).with_style(style),
+            _ => ProgressBar::hidden(),
+        }
+    }
+
+    fn encode_error(&self, change: &Change, error: Refusal, version: Version) -> Error {
+        Error::new(format!("{}this cannot be sent: {}", self.place(change), explain::unencodable(error, version)))
+    }
+
+    /// Each change waits for the one before it, so that none follows one that failed.
+    fn send_each(&self, session: &mut Session, progress: &ProgressBar) -> Result<()> {
+        let mut scratch = Writer::new();
+        for change in &self.list {
+            scratch.truncate(0);
+            let encoded = change.message.encode(session.protocol, 0, &mut scratch);
+            encoded.map_err(|error| self.encode_error(change, error, session.version()))?;
+        }
+        for (done, change) in self.list.iter().enumerate() {
+            if let Some(refusal) = session.attempt(&change.message)? {
+                let summary = match done {
+                    0 => String::new(),
+                    _ => format!("\nChanges made before it: {done}. With --bundle, all are made or none."),
+                };
+                bail!("{}{}{summary}", self.place(change), explain::refusal(&refusal));
+            }
+            progress.inc(1);
+        }
+        Ok(())
+    }
+
+    fn send_bundle(&self, session: &mut Session, progress: &ProgressBar) -> Result<()> {
+        let flags = BundleFlags::ATOMIC | BundleFlags::ORDERED;
+        let control = |command| Message::BundleControl(BundleControl { id: 0, command, flags });
+        session.ask(&control(BundleCommand::OpenRequest))?;
+        let first_xid = session.next_xid() + 1;
+        let mut out = Writer::new();
+        for (sent, change) in self.list.iter().enumerate() {
+            let encoded = change.message.encode_bundled(0, flags, session.protocol, session.next_xid(), &mut out);
+            encoded.map_err(|error| self.encode_error(change, error, session.version()))?;
+            if out.len() >= WRITE_SIZE {
+                session.write(out.as_slice())?;
+                out.truncate(0);
+                progress.set_position(sent as u64);
+            }
+        }
+        // A refused addition leaves the bundle open without it, so all must have been accepted before the commit.
+        let barrier = session.encode(&Message::BarrierRequest, &mut out)?;
+        session.write(out.as_slice())?;
+        self.await_reply(session, first_xid, barrier)?;
+        let commit = session.send(&control(BundleCommand::CommitRequest))?;
+        self.await_reply(session, first_xid, commit)
+    }
+
+    /// Waits for the reply to `awaited`, and fails if anything was refused by then. Hanging up discards the bundle.
+    fn await_reply(&self, session: &mut Session, first_xid: u32, awaited: u32) -> Result<()> {
+        let (mut refusals, mut count) = (Vec::new(), 0);
+        loop {
+            let message = session.receive()?;
+            let Ok(Envelope { kind, xid, .. }) = Envelope::open(&message) else { continue };
+            if kind == Kind::Error && (xid != awaited || count == 0) {
+                count += 1;
+                if count <= MAX_REFUSALS {
+                    let change = self.list.get(xid.wrapping_sub(first_xid) as usize);
+                    refusals.push(
+                        change.map(|change| self.place(change)).unwrap_or_default() + &explain::refusal(&message),
+                    );
+                }
+            }
+            if xid == awaited && matches!(kind, Kind::Error | Kind::BarrierReply | Kind::BundleControl) {
+                break;
+            }
+        }
+        if count > MAX_REFUSALS {
+            refusals.push(format!("Further changes refused: {}.", count - MAX_REFUSALS));
+        }
+        if count == 0 { Ok(()) } else { bail!("{}\nNothing was changed.", refusals.join("\n")) }
+    }
+}

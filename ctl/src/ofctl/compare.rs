@@ -1,0 +1,165 @@
+//! Comparing two sets of flows: `diff-flows` and `replace-flows`.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use openflow::action::print_actions;
+use openflow::message::Message;
+use openflow::{
+    FlowMod, FlowModCommand, FlowStats, FlowStatsRequest, Match, Protocol, Protocols, Reader, Style, TableId, Writer,
+};
+use serde_json::json;
+
+use super::Context;
+use super::changes::{Change, Changes};
+use super::dump::Dump;
+use super::modify::flow_parser;
+use crate::common::{self, Error, Result};
+
+/// What makes two flows the same flow.
+type Identity = (TableId, u16, Match);
+
+fn identity(flow: &FlowMod) -> Identity {
+    (if flow.table == TableId::ALL { TableId(0) } else { flow.table }, flow.priority, flow.matching.clone())
+}
+
+fn from_stats(flow: FlowStats<'_>) -> FlowMod {
+    FlowMod {
+        table: flow.table,
+        priority: flow.priority,
+        matching: flow.matching.into_owned(),
+        new_cookie: Some(flow.cookie),
+        idle_timeout: flow.idle_timeout,
+        hard_timeout: flow.hard_timeout,
+        importance: flow.importance,
+        actions: flow.actions.into(),
+        ..FlowMod::default()
+    }
+}
+
+/// The flow as a switch would report it in `protocol`, which may respell its match and actions.
+fn as_reported(flow: &FlowMod, protocol: Option<Protocol>) -> FlowMod {
+    let reported = protocol.and_then(|protocol| {
+        let (protocol, mut bytes) = (protocol.with_table_id(true), Writer::new());
+        flow.encode(&mut bytes, protocol);
+        FlowMod::decode(&mut Reader::new(bytes.as_slice()), protocol).ok()
+    });
+    reported.unwrap_or_else(|| flow.clone())
+}
+
+/// The line of `diff-flows`, which holds all that is compared.
+fn summary(flow: &FlowMod, style: Style<'_>) -> String {
+    let (mut line, table) = (String::new(), identity(flow).0);
+    if table != TableId(0) {
+        line.push_str("table=");
+        style.table(&mut line, table);
+        line.push(' ');
+    }
+    flow.matching.print(&mut line, style, Some(flow.priority));
+    if let Some(cookie) = flow.new_cookie.filter(|&cookie| cookie != 0) {
+        line += &format!(" cookie={cookie:#x}");
+    }
+    let settings =
+        [("idle_timeout", flow.idle_timeout), ("hard_timeout", flow.hard_timeout), ("importance", flow.importance)];
+    for (name, value) in settings.into_iter().filter(|&(_, value)| value != 0) {
+        line += &format!(" {name}={value}");
+    }
+    line.push_str(" actions=");
+    print_actions(&flow.actions, &mut line, style);
+    line
+}
+
+fn same(first: &FlowMod, second: &FlowMod) -> bool {
+    summary(first, Style::default()) == summary(second, Style::default())
+}
+
+fn read_file(context: &Context<'_>, path: &str) -> Result<Changes> {
+    Changes::from_file(context, path, flow_parser(Some(FlowModCommand::Add)))
+}
+
+fn flow_of(change: &Change) -> Option<&FlowMod> {
+    if let Message::FlowMod(flow) = &change.message { Some(flow) } else { None }
+}
+
+fn read_switch(context: &Context<'_>) -> Result<(Vec<FlowMod>, Protocol)> {
+    let dump = Dump::of_flows(context, &FlowStatsRequest::default(), Protocols::ANY)?;
+    Ok((dump.flows()?.into_iter().map(from_stats).collect(), dump.protocol))
+}
+
+pub fn replace(context: &Context<'_>, words: &[&str]) -> Result<()> {
+    let mut changes = read_file(context, words[1])?;
+    let (present, protocol) = read_switch(context)?;
+    let mut present: BTreeMap<_, _> = present.into_iter().map(|flow| (identity(&flow), flow)).collect();
+    let mut seen = hashbrown::HashSet::new();
+    let mut is_needed = |flow: &FlowMod| {
+        let reported = as_reported(flow, Some(protocol));
+        let identity = identity(&reported);
+        let unchanged = present.remove(&identity).is_some_and(|present| same(&present, &reported));
+        // The dump may be in a version that cannot tell a lossy flow from what it would become.
+        let certain = flow.importance == reported.importance
+            && openflow::action::exact_protocols(&flow.actions).contains(protocol);
+        seen.insert(identity) && (context.settings.readd || !unchanged || !certain)
+    };
+    // Of two lines for one flow, the later counts.
+    changes.list.reverse();
+    changes.list.retain(|change| flow_of(change).is_some_and(&mut is_needed));
+    changes.list.extend(present.into_keys().map(|(table, priority, matching)| {
+        let usable = matching.protocols() & if table == TableId(0) { Protocols::ANY } else { Protocols::TABLE_ID };
+        // Without table IDs, a strict deletion does nothing if several tables have such a flow.
+        let usable = Some(usable & Protocols::TABLE_ID).filter(|_| protocol != Protocol::Of10).unwrap_or(usable);
+        let deletion =
+            FlowMod { command: FlowModCommand::DeleteStrict, table, priority, matching, ..FlowMod::default() };
+        Change::new((Message::FlowMod(deletion), usable), 0)
+    }));
+    changes.list.reverse();
+    changes.apply(context, context.settings.bundle)
+}
+
+fn is_file(source: &str) -> bool {
+    source == "-" || source.starts_with(['/', '.']) || (!source.contains(':') && Path::new(source).is_file())
+}
+
+pub fn diff(context: &Context<'_>, words: &[&str]) -> Result<()> {
+    let settings = context.settings;
+    // A file's names are those of the switch that it is compared with.
+    let switch = words.iter().find(|source| !is_file(source));
+    let context = &switch.map_or_else(|| Context::offline(settings), |switch| Context::new(settings, switch));
+    let (mut sides, mut protocol) = (Vec::new(), None);
+    for source in words {
+        if is_file(source) {
+            sides.push(read_file(context, source)?.list.iter().filter_map(flow_of).cloned().collect());
+        } else {
+            let (flows, used) = read_switch(&Context::new(settings, source))?;
+            protocol = protocol.max(Some(used));
+            sides.push(flows);
+        }
+    }
+    let mut pairs: BTreeMap<Identity, [Option<&FlowMod>; 2]> = BTreeMap::new();
+    for (side, flows) in sides.iter().enumerate() {
+        for flow in flows {
+            pairs.entry(identity(&as_reported(flow, protocol))).or_default()[side] = Some(flow);
+        }
+    }
+    let (style, mut lines) = (context.style()?, Vec::new());
+    for pair in pairs.into_values() {
+        let alike = |first: &FlowMod, second: &FlowMod| {
+            let exact = |flow: &FlowMod| {
+                protocol.is_some_and(|protocol| openflow::action::exact_protocols(&flow.actions).contains(protocol))
+            };
+            let respelled = || same(&as_reported(first, protocol), &as_reported(second, protocol));
+            same(first, second) || (exact(first) && exact(second) && respelled())
+        };
+        if !matches!(pair, [Some(first), Some(second)] if alike(first, second)) {
+            lines.extend(
+                ['-', '+'].into_iter().zip(pair).filter_map(|(sign, flow)| Some((sign, summary(flow?, style)))),
+            );
+        }
+    }
+    if settings.common.json {
+        let side = |wanted| lines.iter().filter(|line| line.0 == wanted).map(|line| line.1.trim()).collect::<Vec<_>>();
+        common::print_json(&json!({"first": side('-'), "second": side('+')}))?;
+    } else {
+        common::print(&lines.iter().map(|(sign, line)| format!("{sign}{line}\n")).collect::<String>())?;
+    }
+    if lines.is_empty() { Ok(()) } else { Err(Error::exit(2)) }
+}
