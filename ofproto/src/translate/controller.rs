@@ -157,7 +157,7 @@ impl Translator {
         let frames = state.lists.iter().map(|(origin, actions)| message::Frame {
             table: origin.table,
             cookie: origin.cookie.unwrap_or(u64::MAX),
-            instructions: actions.clone(),
+            actions: actions.clone(),
         });
         Continuation {
             bridge,
@@ -176,7 +176,7 @@ impl Translator {
         let mut stack = super::fields::Stack::default();
         let lists = continuation.frames.iter().map(|frame| {
             let cookie = Some(frame.cookie).filter(|&cookie| cookie != u64::MAX);
-            (Origin { table: frame.table, cookie, ..Origin::default() }, frame.instructions.clone())
+            (Origin { table: frame.table, cookie, ..Origin::default() }, frame.actions.clone())
         });
         continuation.stack.iter().all(|entry| stack.push(entry)).then(|| Frozen {
             bridge: BridgeId(u32::from_be_bytes(bridge)),

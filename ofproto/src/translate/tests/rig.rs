@@ -87,7 +87,7 @@ pub fn group(id: u32, kind: GroupType, buckets: &[(u16, &str)]) -> message::Grou
 impl Rig {
     pub fn new() -> Self {
         let datapath = Datapath::new(Clock::new()).unwrap();
-        datapath.configure(Settings { vlan_limit: 2, ..Settings::default() }).unwrap();
+        datapath.configure(Settings { vlan_limit: 2, ..Settings::default() });
         let (mut switch, now, sent) = (Switch::new(datapath.clone()), Instant::now(), Arc::default());
         let config = BridgeConfig { fail_mode: FailMode::Secure, ..BridgeConfig::default() };
         let bridges = ["br0", "br1"].map(|name| switch.add_bridge(name, config.clone(), now));

@@ -337,7 +337,7 @@ impl<'a> Working<'a> {
     /// Takes one from the IP TTL, unless that would leave none.
     pub fn decrement_ttl(&mut self) -> bool {
         let ttl: u8 = self.peek(KeyField::IpTtl);
-        let is_known = (self.observed().1.known(TTL_WORD) | self.wire.set[TTL_WORD]) & TTL != 0;
+        let is_known = (self.wire.set[TTL_WORD] | self.observed().1.known(TTL_WORD)) & TTL != 0;
         if ttl <= 1 || is_known {
             self.read(KeyField::IpTtl);
             if ttl > 1 {
