@@ -1,11 +1,11 @@
 //! Requests that go to the datapath: packet-out, resume, and flushing tracked connections.
 
+use datapath::conntrack::Tuple;
 use openflow::action::Checker;
-use openflow::message::{CtFlush, PacketIn, PacketOut};
+use openflow::message::{CtFlush, CtTuple, PacketIn, PacketOut};
 use openflow::{Error, Flow, Match, PortNo, TableId};
 
 use super::Request;
-use crate::tables::VISIBLE_TABLES;
 
 impl Request<'_> {
     /// Checks and completes the actions against the packet, and returns its flow.
@@ -25,7 +25,7 @@ impl Request<'_> {
             &request.packet,
         )?;
         let (version, store) = (self.session().version(), self.bridge.store.lock());
-        let checker = Checker { version, table: TableId::ALL, tables: VISIBLE_TABLES, tlv: Some(store.tlv_table()) };
+        let checker = Checker { version, table: TableId::ALL, tables: TableId::ALL.0, tlv: Some(store.tlv_table()) };
         checker.check(&mut request.actions, &Match::from_flow(&flow))?;
         Ok(flow)
     }
@@ -42,6 +42,37 @@ impl Request<'_> {
     }
 
     pub(super) fn flush_connections(&mut self, request: &CtFlush) {
-        self.bridge.shared.datapath().conntrack().flush(request.zone, |_| true);
+        let conntrack = self.bridge.shared.datapath().conntrack();
+        match request.zone {
+            Some(zone) if *request == (CtFlush { zone: Some(zone), ..CtFlush::default() }) => {
+                conntrack.flush_zone(zone)
+            }
+            _ => conntrack.flush(|connection| {
+                request.zone.is_none_or(|zone| zone == connection.original.zone)
+                    && agrees(request.ip_protocol, connection.original.protocol)
+                    && selects(&request.original, &connection.original)
+                    && selects(&request.reply, &connection.reply)
+            }),
+        }
     }
+}
+
+/// Zero matches anything.
+fn agrees<T: Default + PartialEq>(wanted: T, actual: T) -> bool {
+    wanted == T::default() || wanted == actual
+}
+
+fn selects(wanted: &CtTuple, tuple: &Tuple) -> bool {
+    wanted.source.is_none_or(|address| address == tuple.source())
+        && wanted.destination.is_none_or(|address| address == tuple.destination())
+        && match tuple.icmp() {
+            Some((kind, code)) => {
+                agrees(wanted.icmp_id, tuple.source_port)
+                    && agrees(wanted.icmp_type, kind)
+                    && agrees(wanted.icmp_code, code)
+            }
+            None => {
+                agrees(wanted.source_port, tuple.source_port) && agrees(wanted.destination_port, tuple.destination_port)
+            }
+        }
 }

@@ -17,7 +17,7 @@ use crate::time::Moment;
 /// Monitors in one session. Another is refused with `OFPMOFC_UNKNOWN`.
 const MAX_MONITORS: usize = 1024;
 /// Updates pause when new ones find this many still waiting.
-const PAUSE_THRESHOLD: usize = 100_000;
+const PAUSE_THRESHOLD: usize = 20_000;
 
 #[derive(Default)]
 pub(crate) struct Monitors {
@@ -43,8 +43,8 @@ impl Update {
                 idle_timeout: rule.idle_timeout,
                 hard_timeout: rule.hard_timeout,
                 cookie: rule.cookie,
-                matches: rule.matcher.clone(),
-                instructions: if actions { rule.actions.clone() } else { Actions::default() },
+                matching: rule.matcher.clone(),
+                actions: if actions { rule.actions.clone() } else { Actions::default() },
             }),
         }
     }
@@ -54,7 +54,7 @@ fn filter(monitor: &MonitorRequest) -> Filter<'_> {
     Filter {
         out_port: monitor.out_port.unwrap_or(PortNo::ANY),
         out_group: monitor.out_group.unwrap_or(GroupId::ANY),
-        ..Filter::new(monitor.table, &monitor.matches)
+        ..Filter::new(monitor.table, &monitor.matching)
     }
 }
 
@@ -98,7 +98,6 @@ impl Monitors {
         }
         let interested = self.active.values().filter(|monitor| {
             monitor.flags.contains(wanted)
-                && (own.is_some() || !monitor.flags.contains(MonitorFlags::ONLY_OWN))
                 && change.before().into_iter().chain(change.after()).any(|rule| filter(monitor).accepts(rule))
         });
         let flags = interested.map(|monitor| monitor.flags).reduce(|a, b| a | b)?;
@@ -120,7 +119,7 @@ impl Session {
     ) -> Result<(), Error> {
         let (mut active, mut started) = (self.monitors.active.clone(), Vec::new());
         for mut request in requests {
-            request.matches = store.bound(&request.matches)?.into_owned();
+            request.matching = store.bound(&request.matching)?.into_owned();
             match (request.command, active.remove(&request.id)) {
                 (MonitorCommand::Add, Some(_)) => return Err(Error::OFPMOFC_MONITOR_EXISTS),
                 (MonitorCommand::Modify | MonitorCommand::Delete, None) => return Err(Error::OFPMOFC_UNKNOWN_MONITOR),

@@ -3,8 +3,6 @@
 
 mod interfaces;
 mod sessions;
-#[cfg(test)]
-mod tests;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;

@@ -15,7 +15,7 @@ use crate::time::{AtomicMoment, Moment};
 impl Store {
     /// Completes a decoded request, with the checks that do not depend on the flows, groups and meters.
     pub fn prepare(&self, request: &mut FlowMod, version: Version) -> Result<(), Error> {
-        request.check(version, VISIBLE_TABLES, &self.tlv_table)?;
+        request.check(version, TableId::ALL.0, &self.tlv_table)?;
         if request.table.0 == VISIBLE_TABLES {
             return Err(Error::OFPBRC_EPERM);
         }

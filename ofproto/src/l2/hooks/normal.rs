@@ -179,7 +179,7 @@ fn is_gratuitous_arp(context: &mut dyn Context, destination: MacAddr) -> bool {
     destination.is_broadcast()
         && read::<u16>(context, KeyField::EthType) == ether_type::ARP
         && match read(context, KeyField::IpProtocol) {
-            REQUEST => read::<u32>(context, KeyField::Ipv4Src) == read(context, KeyField::Ipv4Dst),
+            REQUEST => read::<u32>(context, KeyField::Ipv4Src) == read::<u32>(context, KeyField::Ipv4Dst),
             opcode => opcode == REPLY,
         }
 }

@@ -1,0 +1,12 @@
+//! Controllers talking to a switch, without sockets and on a stopped clock. Expected values are from the OpenFlow
+//! specifications, or are what Open vSwitch 3.1 answered.
+
+mod asynchronous;
+mod bench;
+mod bundles;
+mod connection;
+mod flows;
+mod groups;
+mod model;
+mod saved;
+mod timeouts;
