@@ -2,6 +2,7 @@
 # Shared by the scripts: gets root, packages and a Rust toolchain on Debian, Ubuntu or Raspberry Pi OS.
 
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+# shellcheck disable=SC2034 # for the scripts that source this
 target=${CARGO_TARGET_DIR:-$project/target}
 export PATH=$PATH:/usr/sbin:/sbin
 

@@ -25,13 +25,10 @@ use crate::{Cookie, PortId};
 pub type PortNames<'a> = &'a dyn Fn(PortId) -> String;
 /// Says what a punt is for, if the cookie is one that the caller knows.
 pub type CookieNames<'a> = &'a dyn Fn(&Cookie) -> Option<String>;
-/// Finds a port by its name. Numbers are read without it.
+/// Finds a port by its name. A number that it does not know is taken as the port's ID.
 pub type PortLookup<'a> = &'a dyn Fn(&str) -> Option<PortId>;
 
 fn parse_port(text: &str, lookup: PortLookup<'_>) -> Result<PortId, String> {
-    text.parse()
-        .ok()
-        .map(PortId)
-        .or_else(|| lookup(text.trim_matches('"')))
-        .ok_or_else(|| format!("no port named {text}"))
+    let found = lookup(text.trim_matches('"')).or_else(|| text.parse().ok().map(PortId));
+    found.ok_or_else(|| format!("no port named {text}"))
 }

@@ -130,11 +130,6 @@ impl Dummy {
         exists
     }
 
-    /// Whether frames still wait for a PMD thread.
-    pub fn has_backlog(&self) -> bool {
-        self.inlet.queues.iter().any(|queue| !queue.waiting.lock().is_empty())
-    }
-
     /// Whether the stream that the port dials is connected. `None` if it dials none.
     pub fn is_connected(&self) -> Option<bool> {
         let dials = self.settings.stream.as_ref().is_some_and(|endpoint| !endpoint.listens);
