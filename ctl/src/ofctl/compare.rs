@@ -6,7 +6,8 @@ use std::path::Path;
 use openflow::action::print_actions;
 use openflow::message::Message;
 use openflow::{
-    FlowMod, FlowModCommand, FlowStats, FlowStatsRequest, Match, Protocol, Protocols, Reader, Style, TableId, Writer,
+    FlowMod, FlowModCommand, FlowStats, FlowStatsRequest, Match, Protocol, Protocols, Reader, Style, TableId, Version,
+    Writer,
 };
 use serde_json::json;
 
@@ -14,6 +15,7 @@ use super::Context;
 use super::changes::{Change, Changes};
 use super::dump::Dump;
 use super::modify::flow_parser;
+use crate::bail;
 use crate::common::{self, Error, Result};
 
 /// What makes two flows the same flow.
@@ -88,6 +90,15 @@ fn read_switch(context: &Context<'_>) -> Result<(Vec<FlowMod>, Protocol)> {
 
 pub fn replace(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let mut changes = read_file(context, words[1])?;
+    // `ovs-ofctl` refuses this, and scripts that name a version get its exit status.
+    let only_of10 =
+        context.settings.protocols.is_some_and(|allowed| (allowed & Protocols::since(Version::Of11)).is_empty());
+    if only_of10
+        && !context.settings.bundle
+        && changes.list.iter().filter_map(flow_of).any(|flow| identity(flow).0 != TableId(0))
+    {
+        bail!("replace-flows takes no table= with -O OpenFlow10: use -O OpenFlow13, or leave out -O");
+    }
     let (present, protocol) = read_switch(context)?;
     let mut present: BTreeMap<_, _> = present.into_iter().map(|flow| (identity(&flow), flow)).collect();
     let mut seen = hashbrown::HashSet::new();

@@ -8,6 +8,8 @@ use crate::common::Error;
 
 /// How many characters of a long line are shown on each side of a fault.
 const EXCERPT: usize = 60;
+/// How much of a refused request is shown.
+const MAX_QUOTED_LINES: usize = 12;
 
 /// The cause, and `text` with a mark under the fault. `place` is `FILE:LINE`, for text from a file.
 pub fn parse_error(failure: Unresolved, place: Option<String>, text: &str) -> Error {
@@ -58,7 +60,9 @@ pub fn refusal_code(message: &[u8]) -> Option<Refusal> {
 /// The switch's error message in plain words, followed by the message as `ovs-ofctl` prints it.
 pub fn refusal(message: &[u8]) -> String {
     let reason = refusal_code(message).and_then(reason).unwrap_or("the switch refused the request");
-    format!("{reason}\n{}", describe(message))
+    let text = describe(message);
+    let lines: Vec<_> = [reason].into_iter().chain(text.lines().take(MAX_QUOTED_LINES)).collect();
+    lines.join("\n")
 }
 
 fn reason(error: Refusal) -> Option<&'static str> {

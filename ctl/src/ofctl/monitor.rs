@@ -56,7 +56,9 @@ pub fn utc(time: Duration) -> String {
 
 pub fn snoop(context: &Context<'_>, _: &[&str]) -> Result<()> {
     context.settings.daemon.spawn()?;
-    let session = Session::open_socket(context.target, "snoop", context.settings, Need::ANY)?;
+    let session = Session::open_socket(context.target, "snoop", context.settings, Need::ANY).map_err(|error| {
+        Error::new(format!("{error}\nOnly a bridge that is connected to a controller can be snooped."))
+    })?;
     Watcher::new(context, session, false)?.run()
 }
 
@@ -117,6 +119,14 @@ pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
         watcher.session.send(&Message::Request(Request::FlowMonitor(vec![watch])))?;
     }
     watcher.run()
+}
+
+/// Where a printed message came from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Switch,
+    Send,
+    PacketOut,
 }
 
 struct Watcher<'a> {
@@ -196,7 +206,7 @@ impl<'a> Watcher<'a> {
             let Some(message) = (if self.blocked { None } else { self.session.try_receive()? }) else {
                 return Ok(false);
             };
-            self.print("", &message)?;
+            self.print(Origin::Switch, &message)?;
             let Ok(envelope) = Envelope::open(&message) else { continue };
             match envelope.kind {
                 Kind::EchoRequest if self.answers => self.session.answer_echo(&message)?,
@@ -222,19 +232,24 @@ impl<'a> Watcher<'a> {
         Ok(true)
     }
 
-    fn print(&mut self, prefix: &str, message: &[u8]) -> Result<()> {
+    fn print(&mut self, origin: Origin, message: &[u8]) -> Result<()> {
         let settings = self.context.settings;
         let now = settings.timestamp.then(|| utc(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()));
         let text = if settings.common.json {
             let mut value = json::message(message);
-            value["sent"] = (!prefix.is_empty()).into();
+            value["sent"] = (origin != Origin::Switch).into();
             if let Some(now) = now {
                 value["time"] = now.into();
             }
             format!("{value}\n")
         } else {
+            let (prefix, verbosity) = match origin {
+                Origin::Switch => ("", settings.verbosity + 2),
+                Origin::Send => ("send: ", settings.verbosity + 2),
+                Origin::PacketOut => ("", settings.verbosity),
+            };
             let mut text = now.map(|now| now + ": ").unwrap_or_default() + prefix;
-            print_message(&mut text, message, self.style, settings.verbosity + 2);
+            print_message(&mut text, message, self.style, verbosity);
             text
         };
         self.output.write_all(text.as_bytes()).and_then(|()| self.output.flush()).map_err(|error| match error.kind() {
@@ -244,7 +259,7 @@ impl<'a> Watcher<'a> {
     }
 
     fn send(&mut self, message: &[u8]) -> Result<()> {
-        self.print("send: ", message)?;
+        self.print(Origin::Send, message)?;
         self.session.write(message)
     }
 
@@ -266,7 +281,9 @@ impl<'a> Watcher<'a> {
             ("ofctl/packet-out", [text]) => self.packet_out(text),
             (name, _) => Err(Error::new(format!("wrong number of arguments for \"{name}\": see list-commands"))),
         };
-        server.reply(request, outcome.map(|()| String::new()).map_err(|error| format!("{error}\n")));
+        let answer =
+            if request.command == "ofctl/send" { "sent\n".repeat(request.arguments.len()) } else { String::new() };
+        server.reply(request, outcome.map(|()| answer).map_err(|error| format!("{error}\n")));
     }
 
     fn send_hex(&mut self, hex: &str) -> Result<()> {
@@ -287,7 +304,8 @@ impl<'a> Watcher<'a> {
         }
         let mut out = openflow::Writer::new();
         self.session.encode(&Message::PacketOut(packet), &mut out)?;
-        self.send(out.as_slice())
+        self.print(Origin::PacketOut, out.as_slice())?;
+        self.session.write(out.as_slice())
     }
 }
 

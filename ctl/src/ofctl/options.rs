@@ -61,8 +61,12 @@ pub fn command() -> Command {
         .about("Show and change an OpenFlow switch")
         .after_help(format!("Commands:\n{}\n{EXAMPLES}", command_list()))
         .args([
-            Arg::new("command").value_name("COMMAND").value_parser(CommandName).hide_possible_values(true),
-            Arg::new("arguments").value_name("ARGUMENT").action(ArgAction::Append),
+            Arg::new("command")
+                .value_name("COMMAND")
+                .value_parser(CommandName)
+                .hide_possible_values(true)
+                .help("One of the commands below"),
+            Arg::new("arguments").value_name("ARGUMENT").action(ArgAction::Append).help("What the command takes"),
             option("protocols", "VERSIONS", "OpenFlow10 to OpenFlow15; by default, what is needed").short('O'),
             option("flow-format", "FORMATS", "Allow only these flow formats, such as NXM or OXM").short('F'),
             option("packet-in-format", "FORMAT", "standard, nxt_packet_in or nxt_packet_in2").short('P'),

@@ -102,7 +102,7 @@ fn rename_table(context: &Context<'_>, table: TableId, name: &str) -> Result<()>
     let mut tables = Vec::new();
     for part in session.ask(&Message::Request(Request::TableFeatures { tables: Vec::new(), more: false }))? {
         if let Message::Reply { body: Reply::TableFeatures(part), .. } = part {
-            tables.extend(part.into_iter().map(|features| TableFeatures { abilities: None, ..features }));
+            tables.extend(part);
         }
     }
     let Some(chosen) = tables.iter_mut().find(|features| features.table == table) else {
@@ -111,7 +111,7 @@ fn rename_table(context: &Context<'_>, table: TableId, name: &str) -> Result<()>
     chosen.name = name.to_owned();
     // Earlier versions can only replace the whole list.
     if session.version() >= Version::Of15 {
-        tables = vec![TableFeatures { command: TableFeaturesCommand::Modify, ..chosen.clone() }];
+        tables = vec![TableFeatures { command: TableFeaturesCommand::Modify, abilities: None, ..chosen.clone() }];
     }
     session.execute(&Message::Request(Request::TableFeatures { tables, more: false }))
 }

@@ -79,9 +79,9 @@ fn decode(bytes: Vec<u8>) -> String {
     }
 }
 
-/// Replaces typographic quotes, spaces and line ends with plain ones, and removes invisible marks.
+/// Replaces typographic quotes, spaces and line ends with plain ones, and removes colours and invisible marks.
 pub fn plain_text(text: &str) -> Cow<'_, str> {
-    if text.is_ascii() && !text.contains(['\r', '\x1a', '\x0c']) {
+    if text.is_ascii() && !text.contains(['\r', '\x1a', '\x1b', '\x0c']) {
         return Cow::Borrowed(text);
     }
     let plain = |character| match character {
@@ -91,6 +91,12 @@ pub fn plain_text(text: &str) -> Cow<'_, str> {
         _ if character.is_whitespace() => Some(' '),
         _ => Some(character),
     };
+    // A dump saved with `--color` has control sequences, each of which ends at a letter.
+    let mut pieces = text.split("\x1b[");
+    let first = pieces.next().unwrap_or_default().to_owned();
+    let text = pieces.fold(first, |text, piece| {
+        text + piece.split_once(|end: char| end.is_ascii_alphabetic()).map_or(piece, |(_, rest)| rest)
+    });
     Cow::Owned(text.replace("\r\n", "\n").chars().filter_map(plain).collect())
 }
 
@@ -115,6 +121,7 @@ mod tests {
             CLEAN.replace(' ', "\u{a0}").into_bytes(),
             CLEAN.replace("\"a#b\"", "\u{201c}a#b\u{201d}").into_bytes(),
             CLEAN.replace("# café", "NXST_FLOW reply (xid=0x4): flags=[more]").into_bytes(),
+            CLEAN.replace("tcp", "\x1b[32m\x1b[Ktcp\x1b[m\x1b[K").into_bytes(),
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
             utf16(CLEAN, u16::to_le_bytes),

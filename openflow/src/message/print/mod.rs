@@ -18,7 +18,7 @@ pub use packets::print_packet;
 pub use tables::print_table_features;
 
 use super::header::MORE;
-use super::{Envelope, Header, Kind, Message};
+use super::{Envelope, Header, Kind, Message, QueueConfig};
 use crate::{Error, Protocol, Style, Version};
 
 /// A message on one or more lines, for a log.
@@ -164,7 +164,13 @@ impl Printer<'_> {
                     put!(self.out, " queue={queue}");
                 }
             }
-            Message::QueueConfigReply { queues, .. } => self.queue_configs(queues),
+            Message::QueueConfigReply { port, queues, .. } => {
+                // Before OpenFlow 1.4, tools list the queues under the port that was asked about.
+                let listed = |queue: &QueueConfig| {
+                    if version < Version::Of14 { QueueConfig { port: *port, ..*queue } } else { *queue }
+                };
+                self.queue_configs(queues.iter().map(listed).collect());
+            }
             Message::RoleRequest(role) | Message::RoleReply(role) => self.role(role.role, role.generation_id),
             Message::RoleStatus(status) => self.role_status(*status),
             Message::GetAsyncReply(config) => self.async_config(config, version),

@@ -137,11 +137,10 @@ impl Printer<'_> {
         self.out.push('\n');
     }
 
-    pub(super) fn queue_configs(&mut self, queues: &[QueueConfig]) {
-        let mut sorted = queues.to_vec();
-        sorted.sort_by_key(|queue| (queue.port, queue.queue));
+    pub(super) fn queue_configs(&mut self, mut queues: Vec<QueueConfig>) {
+        queues.sort_by_key(|queue| (queue.port, queue.queue));
         self.out.push(' ');
-        for same_port in sorted.chunk_by(|first, second| first.port == second.port) {
+        for same_port in queues.chunk_by(|first, second| first.port == second.port) {
             self.port("port=", same_port[0].port);
             for queue in same_port {
                 put!(self.out, "\nqueue {}:", queue.queue);

@@ -64,6 +64,9 @@ impl Printer<'_> {
 
 /// Prints each table after a new line, as `dump-table-features` does.
 pub fn print_table_features(out: &mut String, tables: &[TableFeatures]) {
+    if let Some(first) = tables.first().filter(|first| first.command != TableFeaturesCommand::Replace) {
+        put!(out, "\n  command: {}", ["replace", "modify", "enable", "disable"][first.command as usize]);
+    }
     print_tables(out, tables.iter().map(|table| (table, None)));
 }
 
@@ -211,7 +214,9 @@ fn print_flows(out: &mut String, title: &str, flows: Flows<'_>, earlier: Option<
     } else if !instructions.is_empty() {
         put!(out, "      instructions: {}\n", instructions.names().collect::<Vec<_>>().join(" "));
     }
-    if earlier.is_some_and(|earlier| (&earlier.features.write, &earlier.features.apply) == (write, apply)) {
+    // OpenFlow 1.1 has no set-field, and there the actions are always listed.
+    let repeats = earlier.is_some_and(|earlier| (&earlier.features.write, &earlier.features.apply) == (write, apply));
+    if repeats && !write.set_fields.is_empty() {
         out.push_str("      (same actions)\n");
     } else if write == apply {
         print_action_features(out, "Write-Actions and Apply-Actions", write);
