@@ -36,7 +36,7 @@ impl Bridge {
                 session.report_changes(&news, store.next_serial(), now);
             }
             if session.may_resume_monitors() {
-                session.resume_monitors(&store, now);
+                session.resume_monitors(&store);
             }
         }
         drop(store);

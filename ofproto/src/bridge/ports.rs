@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use datapath::{PortCounters, PortId};
 use openflow::message::{
     AsyncKind, Message, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStats,
 };
@@ -239,7 +240,12 @@ impl Bridge {
     }
 
     /// A patch or tunnel port's counters are current after `Datapath::sync_counters`.
-    pub fn port_stats(&self, number: PortNo, now: Instant) -> Option<PortStats> {
+    pub fn port_stats(
+        &self,
+        number: PortNo,
+        device_counters: impl FnOnce(PortId) -> PortCounters,
+        now: Instant,
+    ) -> Option<PortStats> {
         let interface = self.ports.get(&number)?;
         let known =
             PortStats { port: number, duration: Some(now.duration_since(interface.created)), ..PortStats::default() };
@@ -254,7 +260,7 @@ impl Bridge {
                 ..known
             });
         };
-        let counters = self.shared.datapath().port_counters(device);
+        let counters = device_counters(device);
         Some(PortStats {
             rx_packets: counters.rx.packets,
             rx_bytes: counters.rx.bytes,

@@ -57,7 +57,7 @@ impl Request<'_> {
         match &mut message {
             Message::FlowMod(request) => self.bridge.store.lock().prepare(request, version)?,
             Message::GroupMod(request) => self.bridge.store.lock().prepare_group(request)?,
-            Message::PacketOut(request) => drop(self.prepare_packet_out(request)?),
+            Message::PacketOut(request) => _ = self.prepare_packet_out(request)?,
             _ => {}
         }
         let bound = matches!(&message, Message::FlowMod(request) if !request.matching.options().is_empty());

@@ -62,6 +62,7 @@ impl Bridge {
             {
                 self.sessions[index].refuse(error, bytes, now);
             }
+            self.sessions[index].output.fill(now);
         }
         self.sessions[index].return_input(input);
     }
@@ -98,8 +99,8 @@ impl Request<'_> {
 
     /// The reply goes behind any long output that settling has queued.
     fn reply(&mut self, message: Message) -> Result<(), Error> {
-        let (xid, now) = (self.xid, self.now);
-        self.session().send_in_turn(message, xid, now);
+        let xid = self.xid;
+        self.session().send_in_turn(message, xid);
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! Multipart requests, and the older requests for queue configuration.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use openflow::message::{
@@ -28,28 +29,26 @@ impl Request<'_> {
             Asks::Flows { filter, nxm } => {
                 let mut rules = self.counted_flows(&filter)?;
                 rules.sort_by_cached_key(|rule| rule.dump_order());
-                return self.session().stream_flows(xid, nxm, rules, now);
+                return self.session().stream_flows(xid, nxm, rules);
             }
             Asks::GroupStats(id) => return self.group_stats(id),
             Asks::GroupDesc(id) => {
                 let groups = self.groups(id);
                 let describe = |group: &Arc<Group>| group.definition.clone();
-                self.session().stream_reply(xid, groups, now, move |each, _| {
-                    Reply::GroupDesc(each.iter().map(describe).collect())
-                });
+                self.session()
+                    .stream_reply(xid, groups, move |each, _| Reply::GroupDesc(each.iter().map(describe).collect()));
                 return Ok(());
             }
             Asks::MeterConfig(id) => {
                 let meters = self.meters(id)?;
                 let describe = |meter: &Arc<Meter>| meter.definition.clone();
-                self.session().stream_reply(xid, meters, now, move |each, _| {
-                    Reply::MeterConfig(each.iter().map(describe).collect())
-                });
+                self.session()
+                    .stream_reply(xid, meters, move |each, _| Reply::MeterConfig(each.iter().map(describe).collect()));
                 return Ok(());
             }
             Asks::MeterStats(id) => {
                 let (meters, store) = (self.meters(id)?, self.bridge.store.clone());
-                self.session().stream_reply(xid, meters, now, move |meters, now| {
+                self.session().stream_reply(xid, meters, move |meters, now| {
                     let store = store.lock();
                     Reply::MeterStats(meters.iter().map(|meter| store.meter_stats(meter, now.into())).collect())
                 });
@@ -59,7 +58,7 @@ impl Request<'_> {
             Asks::FlowMonitor(monitors) => {
                 let mut store = self.bridge.store.lock();
                 store.set_monitored(true);
-                return self.bridge.sessions[self.index].monitor(xid, monitors, &store, now);
+                return self.bridge.sessions[self.index].monitor(xid, monitors, &store);
             }
 
             Asks::Description => Reply::Description(self.description()),
@@ -70,8 +69,13 @@ impl Request<'_> {
                 Reply::TableDesc((0..VISIBLE_TABLES).map(|id| store.table_description(TableId(id))).collect())
             }
             Asks::PortStats(port) => {
-                self.bridge.shared.datapath().sync_counters();
-                Reply::PortStats(self.ports(port).filter_map(|port| self.bridge.port_stats(port, now)).collect())
+                let datapath = self.bridge.shared.datapath();
+                datapath.sync_counters();
+                let devices: HashMap<_, _> = datapath.all_port_counters().into_iter().collect();
+                let counters = |device| devices.get(&device).copied().unwrap_or_default();
+                Reply::PortStats(
+                    self.ports(port).filter_map(|port| self.bridge.port_stats(port, counters, now)).collect(),
+                )
             }
             Asks::PortDesc(port) => Reply::PortDesc(
                 self.ports(port).filter_map(|port| self.bridge.ports[&port].description().cloned()).collect(),
@@ -143,8 +147,8 @@ impl Request<'_> {
 
     fn group_stats(&mut self, id: GroupId) -> Result<(), Error> {
         self.bridge.shared.datapath().sync_counters();
-        let (groups, store, xid, now) = (self.groups(id), self.bridge.store.clone(), self.xid, self.now);
-        self.session().stream_reply(xid, groups, now, move |groups, now| {
+        let (groups, store, xid) = (self.groups(id), self.bridge.store.clone(), self.xid);
+        self.session().stream_reply(xid, groups, move |groups, now| {
             let store = store.lock();
             let stats = |group: &Arc<Group>| GroupStats {
                 id: group.definition.id,

@@ -63,7 +63,7 @@ impl Request<'_> {
 
     /// `wanted` is one part of the request, and `more` says that others follow.
     pub(super) fn table_features(&mut self, wanted: Vec<TableFeatures>, more: bool) -> Result<(), Error> {
-        let (xid, now, store) = (self.xid, self.now, self.bridge.store.clone());
+        let (xid, store) = (self.xid, self.bridge.store.clone());
         let session = self.session();
         let earlier = session.table_names.take().filter(|(started, _)| *started == xid);
         let mut names = earlier.map_or_else(BTreeMap::new, |(_, names)| names);
@@ -81,7 +81,7 @@ impl Request<'_> {
             return Ok(());
         }
         names.iter().for_each(|(table, name)| store.lock().name_table(*table, name));
-        session.stream_reply_by(TABLES_PER_PART, xid, (0..VISIBLE_TABLES).collect(), now, move |ids, _| {
+        session.stream_reply_by(TABLES_PER_PART, xid, (0..VISIBLE_TABLES).collect(), move |ids, _| {
             let store = store.lock();
             Reply::TableFeatures(ids.into_iter().map(|id| features(&store, TableId(id))).collect())
         });

@@ -88,7 +88,7 @@ impl Session {
         let wanted = |(_, reason): &&Removal| self.wants(AsyncKind::FlowRemoved, reason.to_wire(protocol.version()));
         let removals: Vec<_> = removals.iter().filter(wanted).cloned().collect();
         if !removals.is_empty() {
-            self.stream(removals, now, move |removals, _, out, _| {
+            self.stream(removals, move |removals, _, out, _| {
                 for (rule, reason) in removals {
                     warn_if_lost(Message::FlowRemoved(rule.removed(reason, removed_at)).encode(protocol, 0, out));
                 }

@@ -110,13 +110,7 @@ impl Monitors {
 
 impl Session {
     /// Applies all of the requests or none, and replies with the initial flows that they ask for.
-    pub fn monitor(
-        &mut self,
-        xid: u32,
-        requests: Vec<MonitorRequest>,
-        store: &Store,
-        now: Instant,
-    ) -> Result<(), Error> {
+    pub fn monitor(&mut self, xid: u32, requests: Vec<MonitorRequest>, store: &Store) -> Result<(), Error> {
         let (mut active, mut started) = (self.monitors.active.clone(), Vec::new());
         for mut request in requests {
             request.matching = store.bound(&request.matching)?.into_owned();
@@ -133,7 +127,7 @@ impl Session {
         }
         let initial = survey(started.iter().filter_map(|id| active.get(id)), store, |_, _| Some(FlowEvent::Initial));
         self.monitors.active = active;
-        self.stream_reply(xid, initial, now, |updates, _| reply(updates));
+        self.stream_reply(xid, initial, |updates, _| reply(updates));
         Ok(())
     }
 
@@ -147,10 +141,10 @@ impl Session {
         let mut updates: Vec<_> =
             news.iter().filter_map(|(change, by)| self.monitors.update_for(change, own(by))).collect();
         updates.dedup_by(|a, b| matches!((a, b), (Update::Abbreviated(a), Update::Abbreviated(b)) if a == b));
-        self.stream_updates(updates, now);
+        self.stream_updates(updates);
         if behind && self.monitors.paused.is_none() {
             self.monitors.paused = Some((now.into(), next_serial));
-            self.stream_marker(Message::FlowMonitorPaused, FlowUpdate::Paused, now);
+            self.stream_marker(Message::FlowMonitorPaused, FlowUpdate::Paused);
         }
     }
 
@@ -159,7 +153,7 @@ impl Session {
     }
 
     /// Reports what changed during the pause, and ends it.
-    pub fn resume_monitors(&mut self, store: &Store, now: Instant) {
+    pub fn resume_monitors(&mut self, store: &Store) {
         let Some((since, serial)) = self.monitors.paused.take() else { return };
         let missed = survey(self.monitors.active.values(), store, |flags, rule| {
             if rule.serial >= serial {
@@ -168,23 +162,23 @@ impl Session {
                 (rule.modified.get() >= since && flags.contains(MonitorFlags::MODIFY)).then_some(FlowEvent::Modified)
             }
         });
-        self.stream_updates(missed, now);
-        self.stream_marker(Message::FlowMonitorResumed, FlowUpdate::Resumed, now);
+        self.stream_updates(missed);
+        self.stream_marker(Message::FlowMonitorResumed, FlowUpdate::Resumed);
     }
 
-    fn stream_updates(&mut self, updates: Vec<Update>, now: Instant) {
+    fn stream_updates(&mut self, updates: Vec<Update>) {
         let protocol = self.protocol;
         if !updates.is_empty() {
-            self.stream(updates, now, move |updates, _, out, _| {
+            self.stream(updates, move |updates, _, out, _| {
                 warn_if_lost(Message::Reply { body: reply(updates), more: false }.encode(protocol, 0, out));
             });
         }
     }
 
     /// Sends, in its turn, whichever of the two forms the session's version has.
-    fn stream_marker(&mut self, message: Message, update: FlowUpdate, now: Instant) {
+    fn stream_marker(&mut self, message: Message, update: FlowUpdate) {
         let standard = Message::Reply { body: Reply::FlowMonitor(vec![update]), more: false };
-        self.send_in_turn(if self.version() >= Version::Of14 { standard } else { message }, 0, now);
+        self.send_in_turn(if self.version() >= Version::Of14 { standard } else { message }, 0);
     }
 }
 

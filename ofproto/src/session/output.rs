@@ -104,17 +104,17 @@ impl Output {
         }
     }
 
-    /// Queues a stream behind the others, and writes as much as there is room for.
-    pub(super) fn push_stream(&mut self, stream: impl Stream + 'static, now: Instant) {
+    /// Queues a stream behind the others.
+    pub(super) fn push_stream(&mut self, stream: impl Stream + 'static) {
         self.stream_weight += STREAM_WEIGHT + stream.remaining();
         self.streams.push_back(Box::new(stream));
-        self.fill(now);
     }
 
     pub fn can_fill(&self) -> bool {
         !self.streams.is_empty() && self.has_room()
     }
 
+    /// Writes streams for as long as there is room. They may lock the bridge's store, so the caller must not have.
     pub fn fill(&mut self, now: Instant) {
         while self.has_room()
             && let Some(stream) = self.streams.front_mut()

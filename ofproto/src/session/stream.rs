@@ -42,19 +42,18 @@ impl Session {
     pub(super) fn stream<T: Send + 'static>(
         &mut self,
         entries: Vec<T>,
-        now: Instant,
         write: impl FnMut(Vec<T>, bool, &mut Writer, Instant) + Send + 'static,
     ) {
-        self.output.push_stream(Chunks { entries: entries.into_iter(), chunk: CHUNK, write }, now);
+        self.output.push_stream(Chunks { entries: entries.into_iter(), chunk: CHUNK, write });
     }
 
     /// Sends one message, behind any stream that is under way.
-    pub fn send_in_turn(&mut self, message: Message, xid: u32, now: Instant) {
+    pub fn send_in_turn(&mut self, message: Message, xid: u32) {
         let protocol = self.protocol;
         if self.output.streamed_entries() == 0 {
             self.send(&message, xid);
         } else {
-            self.stream(vec![()], now, move |_, _, out, _| warn_if_lost(message.encode(protocol, xid, out)));
+            self.stream(vec![()], move |_, _, out, _| warn_if_lost(message.encode(protocol, xid, out)));
         }
     }
 
@@ -63,10 +62,9 @@ impl Session {
         &mut self,
         xid: u32,
         entries: Vec<T>,
-        now: Instant,
         body: impl Fn(Vec<T>, Instant) -> Reply + Send + 'static,
     ) {
-        self.stream_reply_by(CHUNK, xid, entries, now, body);
+        self.stream_reply_by(CHUNK, xid, entries, body);
     }
 
     /// As [`Session::stream_reply`], for entries so large that a part takes only `chunk` of them.
@@ -75,21 +73,20 @@ impl Session {
         chunk: usize,
         xid: u32,
         entries: Vec<T>,
-        now: Instant,
         body: impl Fn(Vec<T>, Instant) -> Reply + Send + 'static,
     ) {
         let protocol = self.protocol;
         let write = move |entries, more, out: &mut Writer, now| {
             warn_if_lost(Message::Reply { body: body(entries, now), more }.encode(protocol, xid, out));
         };
-        self.output.push_stream(Chunks { entries: entries.into_iter(), chunk, write }, now);
+        self.output.push_stream(Chunks { entries: entries.into_iter(), chunk, write });
     }
 
     /// Sends a flow dump, without copying a match or an action.
-    pub fn stream_flows(&mut self, xid: u32, nxm: bool, rules: Vec<Arc<Rule>>, now: Instant) -> Result<(), Error> {
+    pub fn stream_flows(&mut self, xid: u32, nxm: bool, rules: Vec<Arc<Rule>>) -> Result<(), Error> {
         let format = Protocol::standard(self.version()).with_nxm(nxm);
         let mut parts = Some(MultipartWriter::flows(self.protocol, nxm, xid)?);
-        self.stream(rules, now, move |rules, more, out, now| {
+        self.stream(rules, move |rules, more, out, now| {
             let now = now.into();
             if let Some(parts) = &mut parts {
                 for rule in rules {

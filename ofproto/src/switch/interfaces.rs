@@ -90,7 +90,11 @@ impl Switch {
     /// A patch or tunnel port's counters are current after `Datapath::sync_counters`.
     pub fn interface_stats(&self, name: &str) -> Option<PortStats> {
         let (bridge, number) = self.interface_number(name)?;
-        self.bridges.get(&bridge)?.port_stats(number, self.datapath().clock().now())
+        self.bridges.get(&bridge)?.port_stats(
+            number,
+            |device| self.datapath().port_counters(device),
+            self.datapath().clock().now(),
+        )
     }
 
     /// Says where controllers' questions about an interface's queues are answered from.

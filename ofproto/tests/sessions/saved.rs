@@ -7,7 +7,10 @@ use openflow::message::MeterCommand;
 use crate::bench::{Bench, frame, group, meter};
 
 /// A secure bridge's `priority=5,in_port=1,actions=output:2`, as the first release saved it.
-const FORMAT_1: &str = "@@";
+const FORMAT_1: &str = "\
+    544e464c00010002060400180000000000002320000000180000000000000000060e0058000000000000000000000000\
+    00000000000000000000000000000005ffffffffffffffffffffffff000000000001000c800000040000000100000000\
+    000400180000000000000010000000020000000000000000cc683ff9";
 
 fn save(bench: &mut Bench) -> Vec<u8> {
     bench.switch.save_flows(bench.bridge).to_bytes()
@@ -53,7 +56,6 @@ fn every_cut_and_every_changed_byte_is_noticed() {
     let (mut bench, client) = Bench::managed();
     bench.flows(client, &["priority=5,in_port=1,actions=2"]);
     let bytes = save(&mut bench);
-    println!("{}", bytes.iter().map(|b| format!("{b:02x}")).collect::<String>());
     for at in 0..bytes.len() {
         assert_eq!(restore(&mut bench, &bytes[..at]), Err(RestoreError::Damaged));
         let mut changed = bytes.clone();
