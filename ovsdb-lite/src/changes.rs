@@ -57,6 +57,11 @@ impl ChangeSet {
         self.0.is_empty()
     }
 
+    /// Roughly the memory held, in bytes, apart from the rows, which are shared.
+    pub(crate) fn size(&self) -> usize {
+        self.0.len() * 2 * size_of::<((usize, Uuid), Change)>()
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (usize, &Change)> {
         self.0.iter().map(|(&(table, _), change)| (table, change))
     }

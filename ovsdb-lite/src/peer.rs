@@ -43,7 +43,9 @@ impl Peer {
 
     /// Ends the connection because of something that the peer did.
     pub(crate) fn close(&mut self, reason: &str) {
-        log::warn!("{}: closing the database connection: {reason}", self.link.name());
+        if self.link.is_connected() {
+            log::warn!("{}: closing the database connection: {reason}", self.link.name());
+        }
         self.link.disconnect(reason);
         self.decoder = Decoder::new(self.limit);
     }

@@ -66,6 +66,6 @@ pub fn did_you_mean<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Ite
     let word = word.to_lowercase();
     let distance = |candidate: &S| strsim::osa_distance(&word, &candidate.as_ref().to_lowercase());
     let closest =
-        candidates.into_iter().min_by_key(distance).filter(|closest| distance(closest) <= word.len().div_ceil(4));
+        candidates.into_iter().min_by_key(distance).filter(|closest| distance(closest) <= (word.len() + 1) / 4);
     closest.map(|closest| format!(" (did you mean \"{}\"?)", closest.as_ref())).unwrap_or_default()
 }

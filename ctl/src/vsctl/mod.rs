@@ -28,16 +28,21 @@ pub fn main() -> Result<()> {
     let line = CommandLine::parse(common::arguments()?)?;
     let mut server = Server::connect(&line)?;
     let schema = with_optional_columns(&server.schema, &line.commands)?;
-    let mut conflicts = 0;
+    let (mut conflicts, mut only_reads) = (0, false);
     while conflicts < MAX_CONFLICTS {
-        let mut context = Context::new(Transaction::new(&mut server, &schema), &line)?;
+        let mut transaction = Transaction::new(&mut server, &schema);
+        // On a busy database a long read might otherwise never see the same rows twice.
+        if conflicts > 1 && only_reads {
+            transaction.take_snapshot()?;
+        }
+        let mut context = Context::new(transaction, &line)?;
         let outputs = line.commands.iter().map(|command| context.run(command)).collect::<Result<Vec<_>>>();
-        let (transaction, unmet) = (&context.transaction, context.is_waiting);
-        if transaction.saw_conflict() {
+        only_reads = !context.transaction.has_edits();
+        if context.transaction.saw_conflict() {
             conflicts += 1;
             continue;
         }
-        if unmet {
+        if context.is_waiting {
             server.wait_for_change()?;
             continue;
         }

@@ -87,12 +87,6 @@ impl Server {
         }
     }
 
-    /// The rows of some `select` operations.
-    pub(super) fn select(&mut self, operations: Vec<Value>) -> Result<Vec<Value>> {
-        let rows = |mut result: Value| result.get_mut("rows").and_then(Value::as_array_mut).map(std::mem::take);
-        Ok(self.transact(operations)?.into_iter().flatten().filter_map(rows).flatten().collect())
-    }
-
     /// Moves the database to a schema with more columns.
     pub(super) fn convert(&mut self, schema: &Schema) -> Result<()> {
         call(&mut self.client, "set_db_change_aware", vec![json!(true)])?;
@@ -162,10 +156,10 @@ impl Server {
     /// The name and error of each of these interfaces that has an error.
     pub(super) fn interface_errors(&mut self, interfaces: &[Uuid]) -> Result<Vec<(String, String)>> {
         let select = |&uuid| json!({"op": "select", "table": "Interface", "where": where_uuid(uuid), "columns": ["name", "error"]});
-        let rows =
-            if interfaces.is_empty() { Vec::new() } else { self.select(interfaces.iter().map(select).collect())? };
+        let results =
+            if interfaces.is_empty() { None } else { self.transact(interfaces.iter().map(select).collect())? };
         let failure = |row: &Value| Some((row["name"].as_str()?.to_owned(), row["error"].as_str()?.to_owned()));
-        let mut errors: Vec<_> = rows.iter().filter_map(failure).collect();
+        let mut errors: Vec<_> = results.iter().flatten().filter_map(|result| failure(&result["rows"][0])).collect();
         errors.sort();
         Ok(errors)
     }

@@ -7,6 +7,7 @@ use serde_json::Value;
 use transport::Link;
 use transport::jsonrpc::Message;
 
+use super::MAX_CLIENT_MEMORY;
 use super::monitor::Monitor;
 use crate::changes::ChangeSet;
 use crate::peer::Peer;
@@ -80,6 +81,10 @@ impl Client {
 
     pub(super) fn send_updates(&mut self, stores: &[Store]) {
         for monitor in &mut self.monitors {
+            // Many monitors of one large change could otherwise multiply it before the server looks.
+            if self.peer.link.backlog() > MAX_CLIENT_MEMORY {
+                return self.peer.close("it leaves too many updates unread");
+            }
             if let Some(notification) = monitor.take_notification(&stores[monitor.database].schema) {
                 self.peer.link.send(notification.as_bytes());
             }

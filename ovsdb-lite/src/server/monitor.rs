@@ -145,9 +145,9 @@ impl Monitor {
         self.size = self.id.len() + watches.sum::<usize>();
     }
 
-    /// Roughly the memory held for the request, in bytes.
+    /// Roughly the memory held, in bytes.
     pub(super) fn size(&self) -> usize {
-        self.size
+        self.size + self.unsent.size()
     }
 
     /// A table-updates object whose tables are filled by `fill`.

@@ -8,7 +8,7 @@ use transport::{Endpoint, Link, Listener, OVSDB_PORT, SocketOptions, Timers, Tls
 use super::Server;
 use super::client::Client;
 
-/// The clients served at once. Beyond it, a new connection displaces the one that has been silent longest.
+/// The clients of one listener. Beyond it, a new connection displaces the one that has been silent longest.
 const MAX_CLIENTS: usize = 500;
 /// How soon listening or accepting is tried again after a failure.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
@@ -145,7 +145,7 @@ impl Server {
     /// Displaces a client of the same remote only, so that the network cannot push out local clients.
     fn make_room(&mut self, target: &str) {
         let peers = || self.clients.iter().filter(|(_, client)| client.remote == target);
-        if self.clients.len() >= MAX_CLIENTS
+        if peers().count() >= MAX_CLIENTS
             && let Some((&token, client)) = peers().min_by_key(|(_, client)| client.peer.link.status().last_received)
         {
             log::warn!("{}: closing the quietest of {MAX_CLIENTS} database clients", client.peer.link.name());

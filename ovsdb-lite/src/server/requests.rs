@@ -8,7 +8,7 @@ use transport::jsonrpc::Message;
 
 use super::client::{Client, Waiting};
 use super::monitor::{Flavor, Monitor};
-use super::{MAIN, Server};
+use super::{MAIN, MAX_CLIENT_MEMORY, Server};
 use crate::engine::{self, Caller, Outcome};
 use crate::json::{self, append, separate};
 use crate::{Error, Schema};
@@ -165,6 +165,9 @@ impl Session<'_> {
     /// Runs the waiting transactions again: all of them after a change, else those that are out of time.
     pub(super) fn retry_waiting(&mut self, changed: bool) {
         for waiting in std::mem::take(&mut self.client.waiting) {
+            if self.client.peer.link.backlog() > MAX_CLIENT_MEMORY {
+                return self.client.peer.close("it leaves too many replies unread");
+            }
             if changed || waiting.deadline().is_some_and(|deadline| deadline <= self.now) {
                 let (id, params) = (stored_json(&waiting.id), stored_json(&waiting.params));
                 let answer = self.transact(&id, params.as_array().map_or(&[], Vec::as_slice), waiting.since);

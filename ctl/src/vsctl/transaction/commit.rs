@@ -115,7 +115,7 @@ impl Transaction<'_> {
         let writes = self.cached_rows().flat_map(|(table, uuid, row)| row.operations(self.table_schema(table), uuid));
         let writes: Vec<_> = writes.collect();
         if writes.is_empty() {
-            let checks = self.verify_answers().collect();
+            let checks = self.verify_answers().filter(|_| !self.is_snapshot).collect();
             return Ok(self.server.transact(checks)?.map(|_| Committed::default()));
         }
         let lacks_column =

@@ -75,6 +75,9 @@ struct CachedTable {
     rows: BTreeMap<Uuid, CachedRow>,
     /// Each `where` asked about, as JSON text, with the rows that met it.
     answers: BTreeMap<String, (Value, BTreeSet<Uuid>)>,
+    /// Every row, once the whole table has been fetched, and the columns that were fetched so.
+    listing: Option<BTreeSet<Uuid>>,
+    whole_columns: BTreeSet<usize>,
     fetches: usize,
 }
 
@@ -85,6 +88,7 @@ pub(super) struct Transaction<'a> {
     pub(super) schema: &'a Schema,
     tables: Vec<CachedTable>,
     saw_conflict: bool,
+    is_snapshot: bool,
 }
 
 impl<'a> Transaction<'a> {
@@ -94,12 +98,18 @@ impl<'a> Transaction<'a> {
             schema,
             tables: schema.tables.iter().map(|_| CachedTable::default()).collect(),
             saw_conflict: false,
+            is_snapshot: false,
         }
     }
 
     /// Whether a row vanished while it was being read, so that the commands must run again.
     pub(super) fn saw_conflict(&self) -> bool {
         self.saw_conflict
+    }
+
+    pub(super) fn has_edits(&self) -> bool {
+        let mut rows = self.tables.iter().flat_map(|cache| cache.rows.values());
+        rows.any(|row| row.is_new || row.is_deleted || row.cells.iter().any(|cell| cell.edit.is_some()))
     }
 
     /// The position of the table with exactly this name.
@@ -132,15 +142,17 @@ impl<'a> Transaction<'a> {
         table.data_columns().filter(|&column| table.columns[column].name != LARGE_COLUMN).collect()
     }
 
-    /// Fetches these columns of the rows that meet `condition`. A value already fetched stays as it was.
-    fn fetch(&mut self, table: usize, condition: &Value, columns: &[usize]) -> Result<BTreeSet<Uuid>> {
+    fn select_operation(&self, table: usize, condition: &Value, columns: &[usize]) -> Value {
         let schema = self.table_schema(table);
         let served = columns.iter().filter(|&&column| self.is_on_server(table, column));
-        let names: Value = served.map(|&column| schema.columns[column].name.as_str()).chain(["_uuid"]).collect();
-        let select = json!({"op": "select", "table": schema.name, "where": condition, "columns": names});
-        let (cache, mut found) = (&mut self.tables[table], BTreeSet::new());
-        cache.fetches += 1;
-        for json in self.server.select(vec![select])? {
+        let names: BTreeSet<_> = served.map(|&column| schema.columns[column].name.as_str()).chain(["_uuid"]).collect();
+        json!({"op": "select", "table": schema.name, "where": condition, "columns": names})
+    }
+
+    /// Caches the result of a `select`, and lists its rows. A value already fetched stays as it was.
+    fn absorb(&mut self, table: usize, columns: &[usize], result: &Value) -> Result<BTreeSet<Uuid>> {
+        let (schema, cache, mut found) = (self.table_schema(table), &mut self.tables[table], BTreeSet::new());
+        for json in result["rows"].as_array().into_iter().flatten() {
             let Some(uuid) = json["_uuid"][1].as_str().and_then(ovsdb_lite::parse_uuid) else {
                 bail!("the database sent a row without a UUID")
             };
@@ -158,41 +170,58 @@ impl<'a> Transaction<'a> {
         Ok(found)
     }
 
-    /// Asks which rows meet `condition`, unless that is known and those rows have these columns.
-    fn ask(&mut self, table: usize, condition: Value, columns: &[usize]) -> Result<String> {
-        let (key, cache) = (condition.to_string(), &self.tables[table]);
-        let is_complete = |row: &CachedRow| columns.iter().all(|&column| row.cells[column].fetched.is_some());
-        if !cache
-            .answers
-            .get(&key)
-            .is_some_and(|(_, rows)| rows.iter().filter_map(|uuid| cache.rows.get(uuid)).all(is_complete))
-        {
-            let found = self.fetch(table, &condition, columns)?;
-            let (_, known) =
-                self.tables[table].answers.entry(key.clone()).or_insert_with(|| (condition, found.clone()));
-            self.saw_conflict |= *known != found;
-        }
-        Ok(key)
+    /// Fetches these columns of the rows that meet `condition`.
+    fn fetch(&mut self, table: usize, condition: &Value, columns: &[usize]) -> Result<BTreeSet<Uuid>> {
+        let select = self.select_operation(table, condition, columns);
+        let result = self.server.transact(vec![select])?.and_then(|mut results| results.pop()).unwrap_or_default();
+        self.tables[table].fetches += 1;
+        self.absorb(table, columns, &result)
     }
 
-    /// The rows that exist now, among those of an answer and the new ones.
-    fn living(&self, table: usize, key: &str) -> impl Iterator<Item = (Record, &CachedRow, bool)> {
-        let (cache, answer) = (&self.tables[table], self.tables[table].answers.get(key));
-        let on_server = move |uuid| answer.is_some_and(|(_, rows)| rows.contains(uuid));
-        let rows = cache.rows.iter().filter(|(_, row)| !row.is_deleted);
-        rows.map(move |(uuid, row)| (Record { table, uuid: *uuid }, row, on_server(uuid)))
+    /// Fetches these columns of every row, unless that has been done.
+    fn fetch_whole(&mut self, table: usize, columns: &[usize]) -> Result<()> {
+        let cache = &self.tables[table];
+        if cache.listing.is_none() || !columns.iter().all(|column| cache.whole_columns.contains(column)) {
+            let found = self.fetch(table, &json!([]), columns)?;
+            self.tables[table].listing.get_or_insert(found);
+            self.tables[table].whole_columns.extend(columns);
+        }
+        Ok(())
+    }
+
+    /// Fetches the whole database in one request. That is slow, but no other client can get in between.
+    pub(super) fn take_snapshot(&mut self) -> Result<()> {
+        let columns: Vec<Vec<_>> = self.schema.tables.iter().map(|table| table.data_columns().collect()).collect();
+        let selects = columns
+            .iter()
+            .enumerate()
+            .map(|(table, columns)| self.select_operation(table, &json!([]), columns))
+            .collect();
+        let results = self.server.transact(selects)?.unwrap_or_default();
+        for (table, (columns, result)) in columns.into_iter().zip(results).enumerate() {
+            self.tables[table].listing = Some(self.absorb(table, &columns, &result)?);
+            self.tables[table].whole_columns.extend(columns);
+        }
+        self.is_snapshot = true;
+        Ok(())
+    }
+
+    /// The rows that exist now and pass `test`, which is told whether the server's answer has the row.
+    fn answer(&self, table: usize, condition: &Value, test: impl Fn(&CachedRow, bool) -> bool) -> Vec<Record> {
+        let (cache, answer) = (&self.tables[table], self.tables[table].answers.get(&condition.to_string()));
+        let is_listed = |uuid| answer.is_some_and(|(_, rows)| rows.contains(uuid));
+        let rows = cache.rows.iter().filter(|(uuid, row)| !row.is_deleted && test(row, is_listed(uuid)));
+        rows.map(|(&uuid, _)| Record { table, uuid }).collect()
     }
 
     /// Every row of a table, with these columns fetched in the same request.
     pub(super) fn all(&mut self, table: &str, columns: &[&str]) -> Result<Vec<Record>> {
-        let table = self.table(table)?;
+        let (table, condition) = (self.table(table)?, json!([]));
         let columns: Vec<_> = columns.iter().filter_map(|name| self.table_schema(table).position(name)).collect();
-        let key = self.ask(table, json!([]), &columns)?;
-        Ok(self
-            .living(table, &key)
-            .filter(|(_, row, listed)| *listed || row.is_new)
-            .map(|(record, ..)| record)
-            .collect())
+        self.fetch_whole(table, &columns)?;
+        let cache = &mut self.tables[table];
+        cache.answers.insert(condition.to_string(), (condition.clone(), cache.listing.clone().unwrap_or_default()));
+        Ok(self.answer(table, &condition, |row, is_listed| is_listed || row.is_new))
     }
 
     /// The rows whose column is, or includes, `atom`.
@@ -201,28 +230,27 @@ impl<'a> Transaction<'a> {
         let (position, column) = self.column(table, column)?;
         // The server can use an index only for "==".
         let condition = json!([[column.name, if column.kind.is_scalar() { "==" } else { "includes" }, atom.to_json()]]);
+        let had_it = |row: &CachedRow| row.cells[position].fetched.as_ref().is_some_and(|value| value.contains(&atom));
         let cache = &self.tables[table];
-        let in_bulk = cache.fetches >= SINGLE_FETCHES && !cache.answers.contains_key(&condition.to_string());
-        let key = if in_bulk {
-            self.ask(table, json!([]), &[position])
-        } else {
-            self.ask(table, condition, &self.usual_columns(table))
-        }?;
-        let matches = |(_, row, listed): &(Record, &CachedRow, bool)| {
-            let cell = &row.cells[position];
-            let is_known = in_bulk || row.is_new;
-            cell.contains(
-                &atom,
-                if is_known { cell.fetched.as_ref().is_some_and(|value| value.contains(&atom)) } else { *listed },
-            )
-        };
-        Ok(self.living(table, &key).filter(matches).map(|(record, ..)| record).collect())
+        if !cache.answers.contains_key(&condition.to_string()) {
+            let found = if cache.fetches < SINGLE_FETCHES && !cache.whole_columns.contains(&position) {
+                self.fetch(table, &condition, &self.usual_columns(table))?
+            } else {
+                self.fetch_whole(table, &[position])?;
+                let rows = self.tables[table].rows.iter();
+                rows.filter(|(_, row)| !row.is_new && had_it(row)).map(|(&uuid, _)| uuid).collect()
+            };
+            self.tables[table].answers.insert(condition.to_string(), (condition.clone(), found));
+        }
+        Ok(self.answer(table, &condition, |row, is_listed| {
+            row.cells[position].contains(&atom, is_listed || row.is_new && had_it(row))
+        }))
     }
 
     /// The row with this UUID, if it exists.
     pub(super) fn by_uuid(&mut self, table: usize, uuid: Uuid) -> Result<Option<Record>> {
         if !self.tables[table].rows.contains_key(&uuid) {
-            self.ask(table, where_uuid(uuid), &self.usual_columns(table))?;
+            self.fetch(table, &where_uuid(uuid), &self.usual_columns(table))?;
         }
         Ok(self.tables[table].rows.get(&uuid).filter(|row| !row.is_deleted).map(|_| Record { table, uuid }))
     }
@@ -234,12 +262,13 @@ impl<'a> Transaction<'a> {
             !with_value || cell.fetched.is_some() || matches!(cell.edit, Some(Edit::Replace(_)))
         };
         if !self.tables[record.table].rows.get(&record.uuid).is_some_and(is_ready) {
-            if self.tables[record.table].fetches < SINGLE_FETCHES {
+            let cache = &self.tables[record.table];
+            if cache.fetches < SINGLE_FETCHES || cache.whole_columns.contains(&column) {
                 let mut columns = self.usual_columns(record.table);
                 columns.extend(Some(column).filter(|column| with_value && !columns.contains(column)));
                 self.fetch(record.table, &where_uuid(record.uuid), &columns)?;
             } else {
-                self.fetch(record.table, &json!([]), &[column])?;
+                self.fetch_whole(record.table, &[column])?;
             }
         }
         let row = self.tables[record.table].rows.get_mut(&record.uuid).filter(|row| is_ready(row));
