@@ -79,6 +79,7 @@ fn reason(error: Refusal) -> Option<&'static str> {
         OFPGMFC_WATCH_UNSUPPORTED => "only ff and select groups can watch a port or a group",
         OFPGMFC_UNKNOWN_BUCKET => "the group has no bucket with that ID: see dump-groups",
         OFPGMFC_BUCKET_EXISTS => "the group has a bucket with that ID already: give another bucket_id",
+        OFPGMFC_BAD_BUCKET => "a bucket is invalid, or two have the same bucket_id",
         OFPGMFC_LOOP => "groups would output to each other in a loop",
         OFPFMFC_OVERLAP => "the flow overlaps another of the same priority, and check_overlap forbids that",
         OFPFMFC_TABLE_FULL => "the table is full: raise its flow_limit, or set its overflow_policy to evict",

@@ -31,13 +31,16 @@ pub struct Bucket {
     pub actions: Actions,
 }
 
+/// A field, and the mask of its bits that count.
+pub type HashedField = (Field, u128);
+
 /// How a select group picks a bucket.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Selection {
     #[default]
     Default,
-    /// A hash of these fields under these masks, or of the usual ones if there are none.
-    Hash { basis: u64, fields: Vec<(Field, u128)> },
+    /// A hash of these fields, or of the usual ones if there are none.
+    Hash { basis: u64, fields: Vec<HashedField> },
     /// The datapath's hash: the algorithm in the upper half, the basis in the lower.
     DpHash { parameter: u64 },
 }
@@ -193,7 +196,8 @@ impl Bucket {
                 Self::decode_fixed(reader, version, position - 1)
             }
         })?;
-        if repeated_bucket(&buckets).is_some() { Err(Error::OFPGMFC_BAD_BUCKET) } else { Ok(buckets) }
+        let mut ids = hashbrown::HashSet::new();
+        if buckets.iter().all(|bucket| ids.insert(bucket.id)) { Ok(buckets) } else { Err(Error::OFPGMFC_BAD_BUCKET) }
     }
 
     fn encode(&self, version: Version, kind: GroupType, writer: &mut Writer) {
@@ -218,12 +222,6 @@ impl Bucket {
     }
 }
 
-/// An ID that two of `buckets` share.
-fn repeated_bucket(buckets: &[Bucket]) -> Option<u32> {
-    let mut seen = hashbrown::HashSet::new();
-    buckets.iter().map(|bucket| bucket.id).find(|&id| !seen.insert(id))
-}
-
 impl Selection {
     fn decode(reader: &mut Reader<'_>) -> Result<Self, Error> {
         reader.skip(4)?;
@@ -244,7 +242,7 @@ impl Selection {
     }
 
     /// The method's name, parameter and fields, unless it is the default.
-    pub fn parts(&self) -> Option<(&'static str, u64, &[(Field, u128)])> {
+    pub fn parts(&self) -> Option<(&'static str, u64, &[HashedField])> {
         match self {
             Self::Default => None,
             Self::Hash { basis, fields } => Some(("hash", *basis, fields)),

@@ -179,9 +179,8 @@ fn parse_buckets(text: &str, kind: Option<GroupType>, names: &Names) -> Result<V
     let (mut buckets, mut taken) = (Vec::new(), HashSet::new());
     for text in text.split("bucket=") {
         let bucket = parse_bucket(text, kind, names)?;
-        if bucket.id != UNNUMBERED && !taken.insert(bucket.id) {
-            return Err(ParseError::at(text, format!("two buckets have the ID {}", bucket.id)));
-        }
+        // A repeated ID is the switch's to refuse, since some versions do not send IDs.
+        taken.insert(bucket.id);
         if kind == Some(GroupType::Indirect) && !buckets.is_empty() {
             return Err(ParseError::at(text, "an indirect group has one bucket").suggest("use type=all for several"));
         }
