@@ -10,6 +10,10 @@ use smallvec::SmallVec;
 
 use super::Observer;
 
+/// Prefixes are consulted in steps of this many bits. A smaller step makes fewer megaflows, but with
+/// more masks, which cost the datapath more probes for each packet.
+const PREFIX_STEP: u32 = 4;
+
 /// Packed bits, followed by one word for the priority.
 pub(super) type Key = SmallVec<[u64; 8]>;
 
@@ -18,7 +22,7 @@ pub(super) type Key = SmallVec<[u64; 8]>;
 enum Use {
     /// All of it. The number estimates how many bits of it vary in traffic.
     Whole(u32),
-    /// Its leading bits, through the first that differs.
+    /// Its leading bits, through the first that differs and on to the next [`PREFIX_STEP`].
     Prefix,
     /// As a prefix that goes on from the part before: the low half of an IPv6 address.
     PrefixContinued,
@@ -239,7 +243,11 @@ impl<'a, O: Observer> Proof<'a, O> {
 
     fn telling_bits(part: &Part, difference: u64) -> u64 {
         match part.usage {
-            Use::Prefix | Use::PrefixContinued if difference != 0 => part.mask & through_highest(difference),
+            Use::Prefix | Use::PrefixContinued if difference != 0 => {
+                let top = part.mask.leading_zeros();
+                let len = (difference.leading_zeros() - top + 1).next_multiple_of(PREFIX_STEP);
+                part.mask & !u64::MAX.unbounded_shr(top + len)
+            }
             _ => part.mask,
         }
     }

@@ -217,7 +217,7 @@ fn a_longer_route_costs_only_the_prefix_that_rules_it_out() {
         rule(32, &[(Field::IpDst, 0x0a01_0203, !0)]),
     ]);
     let (found, mask) = look(&routes, &flow(&[(Field::IpDst, 0x0a40_0001)]));
-    assert_eq!((found.unwrap().priority, mask.load(Field::IpDst)), (8, 0xffc0_0000));
+    assert_eq!((found.unwrap().priority, mask.load(Field::IpDst)), (8, 0xfff0_0000));
 }
 
 #[test]

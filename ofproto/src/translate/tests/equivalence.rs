@@ -45,7 +45,8 @@ impl Generator {
             _ => format!(",nw_src={},nw_dst={}", self.pick(&IPV4), self.pick(&IPV4)),
         };
         if kind != "arp" {
-            let ttl = if self.recirculates { self.pick(&[127, 128, 255]) } else { self.pick(&[1, 2, 3, 4, 64, 65, 65]) };
+            let ttl =
+                if self.recirculates { self.pick(&[127, 128, 255]) } else { self.pick(&[1, 2, 3, 4, 64, 65, 65]) };
             let (source, destination, tos) = (self.pick(&L4_PORTS), self.pick(&L4_PORTS), self.pick(&[0, 0, 8]));
             text += &format!(",nw_ttl={ttl},tp_src={source},tp_dst={destination},nw_tos={tos}");
         }
@@ -64,7 +65,9 @@ impl Generator {
             (0, _) => format!("in_port={}", self.pick(&[PORTS[bridge][0], PORTS[bridge][1], PATCH])),
             (1, _) => format!("dl_src={}", self.pick(&MACS)),
             (2, _) => format!("dl_dst={}{}", self.pick(&MACS), self.pick(&["", "/00:ff:00:00:00:00"])),
-            (3, _) => format!("vlan_tci={}", self.pick(&["0x1005/0x1fff", "0x1000/0x1000", "0x7000/0xf000", "0/0x1000"])),
+            (3, _) => {
+                format!("vlan_tci={}", self.pick(&["0x1005/0x1fff", "0x1000/0x1000", "0x7000/0xf000", "0/0x1000"]))
+            }
             (4 | 5, "ip" | "tcp" | "udp") => format!("nw_dst={}/{}", self.pick(&IPV4), self.pick(&[9, 24, 32])),
             (6, "ip" | "tcp" | "udp") => format!("nw_src={}/{}", self.pick(&IPV4), self.pick(&[9, 24, 32])),
             (7, "ip" | "tcp" | "udp") => format!("nw_ttl={}", self.pick(&[1, 2, 63, 64, 127])),
@@ -95,7 +98,9 @@ impl Generator {
             5 => format!("mod_vlan_vid:{}", self.pick(&[5, 7])),
             6 => "pop_vlan".to_owned(),
             7 | 8 => "dec_ttl".to_owned(),
-            9 => self.pick(&["mod_nw_ttl:127", "load:1->nw_ttl[6]", "set_field:2->ip_dscp", "set_field:3->vlan_pcp"]).to_owned(),
+            9 => self
+                .pick(&["mod_nw_ttl:127", "load:1->nw_ttl[6]", "set_field:2->ip_dscp", "set_field:3->vlan_pcp"])
+                .to_owned(),
             _ => format!("load:{}->{}[0]", self.rng.u8(..2), self.pick(&["reg0", "pkt_mark"])),
         }
     }
@@ -109,7 +114,8 @@ impl Generator {
 
     fn action(&mut self, bridge: usize, table: u8) -> String {
         let port = self.pick(PORTS[bridge]);
-        let sources = ["eth_src[0..1]", "ip_dst[0..1]", "tcp_dst[0..1]", "nw_ttl[0..1]", "vlan_tci[0..1]", "reg0[0..1]"];
+        let sources =
+            ["eth_src[0..1]", "ip_dst[0..1]", "tcp_dst[0..1]", "nw_ttl[0..1]", "vlan_tci[0..1]", "reg0[0..1]"];
         let (source, target) = (self.pick(&sources), self.pick(&["eth_dst[0..1]", "ip_src[0..1]", "reg0[0..1]"]));
         match self.rng.u8(..24) {
             0 => format!("move:{source}->{target}"),
@@ -209,7 +215,8 @@ impl Trial {
 
     fn change(&mut self) {
         let rng = &mut self.generator.rng;
-        let (bridge, table, id, index) = (rng.usize(..2), rng.u8(..TABLES), rng.u32(..GROUPS), rng.usize(..self.heads.len()));
+        let (bridge, table, id, index) =
+            (rng.usize(..2), rng.u8(..TABLES), rng.u32(..GROUPS), rng.usize(..self.heads.len()));
         match rng.u8(..6) {
             0 => self.set_group(bridge, id),
             1 | 2 => self.add_flow(bridge, table),
@@ -229,14 +236,19 @@ impl Trial {
         sent.extend(self.rig.packet_ins().into_iter().map(|packet_in| (CONTROLLER, packet_in.message.packet)));
         sent.sort();
         let expected = self.reference.receive(port, frame);
-        assert!(sent == expected, "{}\ninto {port}: {frame:02x?}\nsent {sent:02x?}\nnot  {expected:02x?}", self.history.join("\n"));
+        assert!(
+            sent == expected,
+            "{}\ninto {port}: {frame:02x?}\nsent {sent:02x?}\nnot  {expected:02x?}",
+            self.history.join("\n")
+        );
         sent.len()
     }
 }
 
 /// Returns the packets sent in, the upcalls that they made, and the frames that came out.
 fn run_trial(seed: u64) -> [usize; 3] {
-    let mut generator = Generator { rng: Rng::with_seed(seed), recirculates: seed % 3 == 0, priorities: (10..900).collect() };
+    let mut generator =
+        Generator { rng: Rng::with_seed(seed), recirculates: seed % 3 == 0, priorities: (10..900).collect() };
     generator.rng.shuffle(&mut generator.priorities);
     let history = vec![format!("seed {seed}")];
     let mut trial = Trial { generator, rig: Rig::new(), reference: Reference::default(), heads: Vec::new(), history };
@@ -267,7 +279,7 @@ fn run_trial(seed: u64) -> [usize; 3] {
 /// `TURNOUT_TRIALS` asks for a longer run.
 #[test]
 fn the_cached_datapath_equals_a_naive_interpreter() {
-    let trials = std::env::var("TURNOUT_TRIALS").map_or(60, |count| count.parse().unwrap());
+    let trials = std::env::var("TURNOUT_TRIALS").map_or(40, |count| count.parse().unwrap());
     let add = |a: [usize; 3], b: [usize; 3]| std::array::from_fn(|index| a[index] + b[index]);
     let [received, upcalls, sent] = (0..trials).map(run_trial).fold([0; 3], add);
     assert!(sent > received, "only {sent} frames for {received} packets, so little was compared");

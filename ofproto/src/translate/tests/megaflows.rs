@@ -1,10 +1,12 @@
 //! Megaflows are as wide, their actions as few and their lives as long as the flows allow.
 
+use std::net::Ipv4Addr;
+
 use datapath::{Action, PortId};
 use openflow::message::GroupType;
 use packet::{FlowKey, KeyField};
 
-use super::rig::{Rig, group};
+use super::rig::{Rig, frame, group};
 
 fn mask(fields: &[(KeyField, u128)]) -> FlowKey {
     let mut mask = FlowKey::ZERO;
@@ -28,7 +30,8 @@ fn a_flow_that_matches_only_the_port_consults_nothing() {
 
 #[test]
 fn a_written_field_needs_no_match_on_its_old_value() {
-    let rig = Rig::with(&["actions=mod_dl_dst:00:00:00:00:00:07,goto_table:1", "table=1,dl_dst=00:00:00:00:00:07,actions=2"]);
+    let rig =
+        Rig::with(&["actions=mod_dl_dst:00:00:00:00:00:07,goto_table:1", "table=1,dl_dst=00:00:00:00:00:07,actions=2"]);
     let translation = rig.translate("udp,dl_dst=00:00:00:00:00:07");
     assert_eq!((translation.mask, translation.actions), (FlowKey::ZERO, vec![set(KeyField::EthDst, 7), output(2)]));
 }
@@ -86,4 +89,29 @@ fn packets_that_recirculate_with_equal_state_share_the_later_megaflow() {
     let [first, second] = [1, 2].map(|label| rig.translate(&format!("mpls,mpls_label={label},mpls_bos=1")).actions);
     assert!(matches!(first[..], [Action::PopMpls { .. }, Action::Recirculate(_)]));
     assert_eq!(first, second);
+}
+
+#[test]
+fn a_firewall_of_many_shapes_needs_a_few_megaflows_for_each_rule() {
+    let (rig, rng) = (Rig::new(), &mut fastrand::Rng::with_seed(1));
+    let mut prefix = |network: u32, len: u32, lens: [u32; 4]| {
+        let len_of_rule = lens[rng.usize(..4)];
+        ((network | rng.u32(..) >> len) & u32::MAX << (32 - len_of_rule), len_of_rule)
+    };
+    let rules: Vec<_> =
+        (0..200).map(|_| [prefix(10 << 24, 8, [8, 16, 24, 32]), prefix(0xac1 << 20, 12, [16, 20, 24, 32])]).collect();
+    for (priority, rule) in rules.iter().enumerate() {
+        let [source, destination] = rule.map(|(network, len)| format!("{}/{len}", Ipv4Addr::from(network)));
+        rig.flow(0, &format!("priority={priority},ip,nw_src={source},nw_dst={destination},actions=2"));
+    }
+    for rule in &rules {
+        let mut conversation = |_| {
+            let [source, destination] =
+                rule.map(|(network, len)| Ipv4Addr::from(network | rng.u32(..).unbounded_shr(len)));
+            frame(&format!("udp,nw_src={source},nw_dst={destination}"))
+        };
+        let frames: Vec<_> = (0..30).map(&mut conversation).collect();
+        assert_eq!(rig.receive_burst(1, frames.iter().map(Vec::as_slice)).len(), 30);
+    }
+    assert!(rig.upcalls() < 4 * 200, "{}", rig.upcalls());
 }

@@ -1,4 +1,4 @@
-//! Two bridges joined by a patch port, on a datapath that runs on the test's thread.
+//! Two bridges joined by a patch port, on a real datapath.
 //!
 //! The first has ports 1 to 4, of which 4 has no carrier; the second has 5 and 6. Both call the patch port 10.
 
@@ -6,11 +6,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use datapath::{Clock, Datapath, Frame, PortId, PortSettings, Refused, RxQueue, Settings, Translation, TxQueue, notation};
+use datapath::ports::dummy::Dummy;
+use datapath::ports::{self, Device, DummyMode, Options, PortConfig, PortKind};
+use datapath::{
+    Clock, Datapath, Frame, PortId, PortSettings, Refused, RxQueue, Settings, Translation, TxQueue, notation,
+};
 use openflow::action::parse_actions;
 use openflow::message::{self, Bucket, GroupCommand, GroupMod, GroupType};
 use openflow::{Flow, FlowMod, GroupId, Names, PortNo, Protocol, TlvTable};
-use packet::FlowKey;
 use parking_lot::Mutex;
 
 use crate::tables::Store;
@@ -24,8 +27,13 @@ pub const PATCH: u16 = 10;
 /// Frames with the ports that they left by.
 pub type Sent = Vec<(u16, Vec<u8>)>;
 
+/// A dummy port that keeps what it sends.
 #[derive(Clone)]
-struct Recorder(u16, Arc<Mutex<Sent>>);
+struct Recorder {
+    number: u16,
+    dummy: Arc<Device>,
+    sent: Arc<Mutex<Sent>>,
+}
 
 impl datapath::Port for Recorder {
     fn kind(&self) -> &'static str {
@@ -33,7 +41,7 @@ impl datapath::Port for Recorder {
     }
 
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
-        Ok(Vec::new())
+        self.dummy.open_rx()
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
@@ -43,7 +51,7 @@ impl datapath::Port for Recorder {
 
 impl TxQueue for Recorder {
     fn send(&mut self, frames: &[Frame], picks: &[u32]) -> Refused {
-        self.1.lock().extend(picks.iter().map(|&pick| (self.0, frames[pick as usize].bytes().to_vec())));
+        self.sent.lock().extend(picks.iter().map(|&pick| (self.number, frames[pick as usize].bytes().to_vec())));
         Refused::default()
     }
 }
@@ -51,6 +59,7 @@ impl TxQueue for Recorder {
 pub struct Rig {
     pub switch: Switch,
     pub bridges: [BridgeId; 2],
+    dummies: Vec<Arc<Device>>,
     sent: Arc<Mutex<Sent>>,
 }
 
@@ -91,13 +100,18 @@ impl Rig {
         let (mut switch, now, sent) = (Switch::new(datapath.clone()), Instant::now(), Arc::default());
         let config = BridgeConfig { fail_mode: FailMode::Secure, ..BridgeConfig::default() };
         let bridges = ["br0", "br1"].map(|name| switch.add_bridge(name, config.clone(), now));
+        let mut dummies = Vec::new();
         for (index, numbers) in PORTS.into_iter().enumerate() {
             let mut add = |name, number, kind| {
                 let link = LinkState { admin_up: true, carrier: number != DEAD, ..LinkState::default() };
                 switch.set_interface(bridges[index], InterfaceConfig { name, kind, number: PortNo(number) }, link, now);
             };
             for &number in numbers {
-                let (name, recorder) = (format!("p{number}"), Arc::new(Recorder(number, Arc::clone(&sent))));
+                let name = format!("p{number}");
+                let kind = PortKind::parse("system", &Options::default(), DummyMode::Override).unwrap();
+                let dummy = ports::open(&PortConfig { name: name.clone(), kind, ..PortConfig::default() }).unwrap();
+                dummies.push(Arc::clone(&dummy));
+                let recorder = Arc::new(Recorder { number, dummy, sent: Arc::clone(&sent) });
                 let device = datapath.add_port(&name, recorder, PortSettings::default()).unwrap();
                 assert_eq!(device, PortId(number.into()));
                 add(name, number, InterfaceKind::Device(device));
@@ -105,7 +119,7 @@ impl Rig {
             add(format!("patch{index}"), PATCH, InterfaceKind::Patch { peer: format!("patch{}", 1 - index) });
         }
         switch.run(now);
-        Rig { switch, bridges, sent }
+        Rig { switch, bridges, dummies, sent }
     }
 
     /// With these flows in the first bridge.
@@ -125,7 +139,9 @@ impl Rig {
 
     /// `text` is as in a file for `ofctl add-flows`.
     pub fn flow(&self, bridge: usize, text: &str) {
-        self.change(bridge, |store| store.flow_mod(&mut flow_mod(text), Protocol::Of15, Instant::now().into()).expect(text));
+        self.change(bridge, |store| {
+            store.flow_mod(&mut flow_mod(text), Protocol::Of15, Instant::now().into()).expect(text)
+        });
     }
 
     pub fn group(&self, bridge: usize, group: message::Group) {
@@ -133,11 +149,15 @@ impl Rig {
         self.change(bridge, |store| store.group_mod(&request, Instant::now().into()).unwrap());
     }
 
-    /// Passes a frame through the caches as if `port` had received it. Returns what came out, sorted.
+    /// What comes out, sorted, when `port` receives a frame.
     pub fn receive(&self, port: u16, frame: &[u8]) -> Sent {
-        let mut metadata = FlowKey::ZERO;
-        metadata.set_in_port(port.into());
-        self.switch.datapath().execute(frame, &metadata, &[datapath::Action::Recirculate(0)]);
+        self.receive_burst(port, [frame])
+    }
+
+    pub fn receive_burst<'a>(&self, port: u16, frames: impl IntoIterator<Item = &'a [u8]>) -> Sent {
+        let dummy = Dummy::of(&self.dummies[usize::from(port) - 1]).unwrap();
+        frames.into_iter().for_each(|frame| assert!(dummy.inject(0, frame.to_vec())));
+        self.switch.datapath().poll_port(PortId(port.into()));
         self.sent()
     }
 
@@ -174,9 +194,11 @@ impl Rig {
     pub fn counts(&self, bridge: usize) -> Vec<((u8, u32), (u64, u64))> {
         self.switch.datapath().sync_counters();
         let snapshot = self.switch.shared().snapshot();
-        let rules = snapshot.bridges[&self.bridges[bridge]].tables.flows.values().flat_map(|table| table.classifier.iter());
-        let mut counts: Vec<_> =
-            rules.map(|rule| ((rule.table.0, rule.priority), (rule.counters.packets(), rule.counters.bytes()))).collect();
+        let rules =
+            snapshot.bridges[&self.bridges[bridge]].tables.flows.values().flat_map(|table| table.classifier.iter());
+        let mut counts: Vec<_> = rules
+            .map(|rule| ((rule.table.0, rule.priority), (rule.counters.packets(), rule.counters.bytes())))
+            .collect();
         counts.sort_unstable();
         counts
     }
