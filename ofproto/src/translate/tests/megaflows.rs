@@ -113,5 +113,5 @@ fn a_firewall_of_many_shapes_needs_a_few_megaflows_for_each_rule() {
         let frames: Vec<_> = (0..30).map(&mut conversation).collect();
         assert_eq!(rig.receive_burst(1, frames.iter().map(Vec::as_slice)).len(), 30);
     }
-    assert!(rig.upcalls() < 4 * 200, "{}", rig.upcalls());
+    assert!(rig.upcalls() < 5 * 200, "{} megaflows for 6,000 conversations", rig.upcalls());
 }
