@@ -147,7 +147,7 @@ impl Protocols {
     pub const TABLE_ID: Self = Self(0x1fa);
 
     const GROUPS: [(&str, Self); 4] =
-        [("any", Self::ANY), ("OXM", Self::OXM), ("OpenFlow10", Self::OF10), ("NXM", Self::NXM)];
+        [("any", Self::ANY), ("OpenFlow10", Self::OF10), ("NXM", Self::NXM), ("OXM", Self::OXM)];
 
     /// Those of `version` and later.
     pub const fn since(version: Version) -> Self {

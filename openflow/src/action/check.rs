@@ -35,7 +35,7 @@ pub struct Checker<'a> {
     pub version: Version,
     /// The flow's table, or [`TableId::ALL`].
     pub table: TableId,
-    /// How many tables there are; 255 for no limit.
+    /// How many tables there are, hidden ones included: 255 in OVS, which lets a flow go to table 254.
     pub tables: u8,
     /// If given, the `tun_metadata` fields in use must be mapped.
     pub tlv: Option<&'a TlvTable>,
@@ -213,7 +213,8 @@ impl Walk {
             _ if field == Field::VlanVid => require(&self.layers, Prerequisite::Vlan)?,
             _ => writable(&self.layers, field.into())?,
         }
-        if field == Field::VlanTci && set.mask() & u128::from(VLAN_PRESENT) != 0 {
+        // As in OVS, a write that leaves the present bit alone counts as clearing it.
+        if field == Field::VlanTci {
             self.layers.vlans = if set.value() & u128::from(VLAN_PRESENT) == 0 { 0 } else { self.layers.vlans.max(1) };
         }
         Ok(())

@@ -267,7 +267,8 @@ pub enum NatDirection {
 pub struct Nat {
     /// None for a bare `nat`, which only applies what the connection already has.
     pub direction: Option<NatDirection>,
-    /// The first and the last, of one family.
+    /// The first and the last, of one family. None keeps the address: that is the all-zero SNAT, which changes the
+    /// port only on a collision.
     pub addresses: Option<(IpAddr, IpAddr)>,
     pub ports: Option<(u16, u16)>,
     pub persistent: bool,

@@ -1,5 +1,7 @@
 //! The action that writes a constant to a field, in all its spellings.
 
+use packet::protocol::VLAN_PRESENT;
+
 use crate::wire::big_endian;
 use crate::{Field, Flow, OptionMatch, Subfield, TlvTable};
 
@@ -68,7 +70,8 @@ impl SetField {
         })
     }
 
-    pub(crate) fn option(option: OptionMatch, spelling: Spelling) -> Self {
+    pub(crate) fn option(mut option: OptionMatch, spelling: Spelling) -> Self {
+        option.mask.take_if(|mask| mask.len() == option.field.bytes() && mask.iter().all(|&byte| byte == 0xff));
         Self(Operand::Option { spelling, option: Box::new(option.trimmed()) })
     }
 
@@ -105,6 +108,11 @@ impl SetField {
 
     pub(crate) fn as_option(&self) -> Option<&OptionMatch> {
         if let Operand::Option { option, .. } = &self.0 { Some(option) } else { None }
+    }
+
+    /// Whether it writes `vlan_vid` without the bit that says a tag is there, which OpenFlow 1.2 and later refuse.
+    pub(crate) fn clears_tag(&self) -> bool {
+        self.field() == Field::VlanVid && self.mask() & !self.value() & u128::from(VLAN_PRESENT) != 0
     }
 
     /// The part of the field that must exist.

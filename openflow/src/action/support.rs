@@ -9,6 +9,9 @@ fn accepted(action: &Action) -> Protocols {
     match action {
         PushVlan(_) | CopyTtlIn | CopyTtlOut | ClearActions | WriteActions(_) => Protocols::since(Version::Of11),
         Meter(_) | Encap(_) | Decap(_) | DecNshTtl | PushPbb(_) | PopPbb => Protocols::since(Version::Of13),
+        SetField(set) if set.clears_tag() && set.mask() == Field::VlanVid.all_ones() => {
+            Protocols::of_version(Version::Of10) | Protocols::of_version(Version::Of11)
+        }
         SetField(set) if set.spelling() == Spelling::SetField => set.field().protocols(),
         _ => Protocols::ANY,
     }
@@ -17,7 +20,7 @@ fn accepted(action: &Action) -> Protocols {
 /// The protocols in which the action keeps its meaning.
 fn faithful(action: &Action) -> Protocols {
     match action {
-        // OpenFlow 1.0 gets a resubmit, after which the rest of the flow's instructions would run too late.
+        // OpenFlow 1.0 gets a resubmit.
         Action::GotoTable(_) => Protocols::since(Version::Of11),
         // It gets these fields' own actions, which have no mask.
         Action::SetField(set)
@@ -40,7 +43,13 @@ fn common(actions: &[Action], each: fn(&Action) -> Protocols) -> Protocols {
 
 /// The protocols in which the actions may be sent.
 pub fn protocols(actions: &[Action]) -> Protocols {
-    common(actions, accepted)
+    common(actions, accepted) & final_goto(actions).map_or(Protocols::ANY, |(_, usable)| usable)
+}
+
+/// OpenFlow 1.0 sends `goto_table` as a resubmit, which nothing allows after `write_metadata`.
+fn final_goto(actions: &[Action]) -> Option<(&Action, Protocols)> {
+    let [.., Action::WriteMetadata { .. }, goto] = actions else { return None };
+    Some((goto, Protocols::since(Version::Of11)))
 }
 
 /// The protocols in which every action is written as what it is, so that a dump shows them all rightly.
@@ -56,5 +65,5 @@ pub(crate) fn obstacle(actions: &[Action], allowed: Protocols) -> Option<(&Actio
             found = Some((action, accepted(action)));
         }
     });
-    found
+    found.or(final_goto(actions).filter(|goto| (goto.1 & allowed).is_empty()))
 }

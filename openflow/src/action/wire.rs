@@ -181,7 +181,7 @@ fn split_instructions(bytes: &[u8], version: Version) -> Result<[Option<Reader<'
         }
         let body = reader.sub(length - 4)?;
         let expected = match kind {
-            METER if version < Version::Of13 => return Err(Error::OFPBIC_UNKNOWN_INST),
+            METER if !matches!(version, Version::Of13 | Version::Of14) => return Err(Error::OFPBIC_UNKNOWN_INST),
             GOTO_TABLE | CLEAR_ACTIONS | METER => 8,
             WRITE_METADATA => 24,
             WRITE_ACTIONS | APPLY_ACTIONS => length,

@@ -146,6 +146,15 @@ impl Field {
         (self as u8).checked_sub(Self::TunMetadata0 as u8).filter(|&index| index < 64)
     }
 
+    /// What an address of the connection's original tuple needs, besides a connection.
+    pub(crate) fn address_family(self) -> Option<Prerequisite> {
+        match self {
+            Self::CtNwSrc | Self::CtNwDst => Some(Prerequisite::Ipv4),
+            Self::CtIpv6Src | Self::CtIpv6Dst => Some(Prerequisite::Ipv6),
+            _ => None,
+        }
+    }
+
     /// The fields from `self` to `last`.
     pub(crate) fn through(self, last: Self) -> impl Iterator<Item = Self> {
         Self::ALL[self as usize..=last as usize].iter().copied()

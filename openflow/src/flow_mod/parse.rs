@@ -1,10 +1,12 @@
 //! Reads flows, and requests that select flows, from text: see "Flow Syntax" in ovs-ofctl(8).
 
+use packet::protocol::VLAN_PRESENT;
+
 use super::{FlowFlags, FlowMod, FlowModCommand, FlowStatsRequest};
 use crate::action::{self, fault_in_text, find_fault};
 use crate::matching::MatchParser;
 use crate::text::{KeyValue, KeyValues, parse_number};
-use crate::{GroupId, Names, ParseError, Protocols, TableId, Version};
+use crate::{Action, GroupId, Names, ParseError, Protocols, TableId, Version};
 
 const COMMANDS: [(&str, FlowModCommand); 5] = [
     ("add", FlowModCommand::Add),
@@ -62,6 +64,12 @@ impl FlowMod {
 
     /// Why none of the `allowed` protocols can carry this request, and what to do about it.
     pub fn explain_unusable(&self, allowed: Protocols) -> String {
+        if let Some((Action::SetField(set), _)) = action::obstacle(&self.actions, allowed)
+            && set.clears_tag()
+        {
+            let (value, tagged) = (set.value(), set.value() | u128::from(VLAN_PRESENT));
+            return format!("set_field:{value}->vlan_vid lacks the bit 0x1000, which means a tag: write {tagged}");
+        }
         let part = self.protocols_of_selection().into_iter().find(|part| (part.1 & allowed).is_empty());
         let action = || {
             action::obstacle(&self.actions, allowed).map(|(action, usable)| (format!("action \"{action}\""), usable))

@@ -128,6 +128,9 @@ impl FlowMod {
     /// fields, checks the actions against the match, and records in them what later dumps need.
     pub fn check(&mut self, version: Version, tables: u8, tlv: &TlvTable) -> Result<(), Error> {
         self.matching.bind(tlv)?;
+        if !self.matching.has_consistent_connection() {
+            return Err(Error::OFPBAC_MATCH_INCONSISTENT);
+        }
         Checker { version, table: self.table, tables, tlv: Some(tlv) }.check(&mut self.actions, &self.matching)
     }
 

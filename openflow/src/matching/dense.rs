@@ -1,7 +1,7 @@
 //! A match as a whole value and a whole mask, which is quick to build and to read field by field.
 
-use packet::KeyField;
-use packet::protocol::{VLAN_PRESENT, ether_type, mpls, tunnel_flag};
+use packet::protocol::{VLAN_PRESENT, ether_type, ip_protocol, mpls, tunnel_flag};
+use packet::{FlowKey, KeyField};
 
 use super::{Match, MatchWord, OptionMatch};
 use crate::field::{Layers, Prerequisite, ones};
@@ -45,13 +45,15 @@ impl DenseMatch {
                 _ if (TunSrc..=TunGtpuMsgtype).contains(&field) => tunnel,
                 ActsetOutput => set && flow.actset_output() != PortNo::UNSET,
                 CtNwSrc | CtNwDst | CtIpv6Src | CtIpv6Dst | CtTpSrc | CtTpDst => {
-                    let family =
-                        if matches!(field, CtIpv6Src | CtIpv6Dst) { Prerequisite::Ipv6 } else { Prerequisite::Ipv4 };
-                    flow.key.ct_protocol() != 0 && (field >= CtTpSrc || layers.satisfy(family))
+                    flow.key.ct_protocol() != 0 && field.address_family().is_none_or(|family| layers.satisfy(family))
                 }
                 InPortOxm | Ipv6Exthdr | PbbUca | DlVlan | VlanVid | DlVlanPcp | VlanPcp => false,
                 NdReserved | NdOptionsType => set,
                 _ if (Xreg0..=Xxreg3).contains(&field) => false,
+                NwProto | NwTos | NwEcn | NwTtl | IpFrag if layers.satisfy(Prerequisite::Nsh) => true,
+                TcpSrc | TcpDst if layers.satisfy(Prerequisite::Ipv4) && layers.ip_protocol == ip_protocol::IGMP => {
+                    true
+                }
                 _ if field >= EthSrc => layers.satisfy(field.prerequisite()),
                 _ => set,
             };
@@ -195,6 +197,19 @@ impl DenseMatch {
         self.mask.load(field) != 0 || self.options.iter().any(|option| option.field == field)
     }
 
+    /// Whether any tunnel field is matched. This and the next two let the codecs pass over whole runs of fields.
+    pub(super) fn has_tunnel(&self) -> bool {
+        !self.options.is_empty() || any_bits(&self.mask.key.words[FlowKey::TUNNEL_WORDS])
+    }
+
+    pub(super) fn has_connection(&self) -> bool {
+        self.mask.key.words[KeyField::CtState.word()] != 0 || any_bits(&self.mask.key.words[FlowKey::CONNECTION_WORDS])
+    }
+
+    pub(super) fn has_registers(&self) -> bool {
+        any_bits(&self.mask.pipeline[Flow::REGISTER_WORD - FlowKey::WORDS..][..8])
+    }
+
     pub fn options(&self) -> &[OptionMatch] {
         &self.options
     }
@@ -212,8 +227,11 @@ impl DenseMatch {
     pub fn bind(&mut self, table: &TlvTable) -> Result<(), Error> {
         for option in &mut self.options {
             let length = usize::from(table.mapping(option.field).ok_or(Error::NXFMFC_INVALID_TLV_FIELD)?.length);
+            if option.value.iter().rev().skip(length).any(|&byte| byte != 0) {
+                return Err(Error::OFPBMC_BAD_VALUE);
+            }
             *option = option.resized(length);
-            option.mask.take_if(|mask| mask.iter().all(|&byte| byte == 0xff));
+            option.mask.take_if(|mask| length > 0 && mask.iter().all(|&byte| byte == 0xff));
             table.write_bytes(&mut self.value, option.field, &option.value);
             table.write_bytes(&mut self.mask, option.field, option.mask.as_ref().unwrap_or(&vec![0xff; length]));
         }
@@ -229,6 +247,10 @@ impl DenseMatch {
         let options = (!self.options.is_empty()).then(|| Box::new(self.options.as_slice().into()));
         Match { words: words.as_slice().into(), options }
     }
+}
+
+fn any_bits(words: &[u64]) -> bool {
+    words.iter().fold(0, |bits, word| bits | word) != 0
 }
 
 fn icmp_mask(mask: u128) -> u128 {

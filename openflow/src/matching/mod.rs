@@ -144,6 +144,13 @@ impl Match {
         Field::ALL.iter().all(|&field| field.is_pipeline() || self.get(field).1 == 0)
     }
 
+    /// Whether the addresses of the connection's original tuple are of the packet's own family.
+    pub(crate) fn has_consistent_connection(&self) -> bool {
+        let examined = |field: &Field| self.get(*field).1 != 0;
+        let mut addresses = Field::CtNwSrc.through(Field::CtIpv6Dst).filter(examined);
+        addresses.all(|field| field.address_family().is_some_and(|family| self.layers().satisfy(family)))
+    }
+
     pub(crate) fn layers(&self) -> Layers {
         let ct_mask = self.word(KeyField::CtState.word()).1 >> KeyField::CtState.shift() & 0xff;
         Layers::new(|index| self.word(index).0, ct_mask as u8)

@@ -201,9 +201,7 @@ impl DenseMatch {
             return Err(Error::OFPBMC_DUP_FIELD);
         }
         if field.tunnel_option().is_some() {
-            let mut option = entry.option(field);
-            option.mask.take_if(|mask| !mask.is_empty() && mask.iter().all(|&byte| byte == 0xff));
-            self.set_option(option);
+            self.set_option(entry.option(field));
         } else {
             self.set_masked(field, value, mask);
         }
@@ -231,12 +229,20 @@ impl DenseMatch {
         ]);
         out.put_vlan();
         out.put_all(NETWORK_ORDER.map(|field| if field == IpDscp && !oxm { NwTos } else { field }));
-        out.put_all([TunId, TunFlags, TunSrc, TunDst, TunIpv6Src, TunIpv6Dst, TunGbpId, TunGbpFlags]);
-        self.options.iter().for_each(|option| option.encode(out.writer));
-        out.put_all(TunErspanIdx.through(TunGtpuMsgtype));
-        out.put_all(if version >= Version::Of15 { Xreg0.through(Xreg7) } else { Reg0.through(Reg15) });
-        out.put_all([PktMark, CtState, CtZone, CtMark, CtLabel, CtNwSrc, CtNwDst, CtIpv6Src, CtIpv6Dst, CtNwProto]);
-        out.put_all([CtTpSrc, CtTpDst, Metadata]);
+        if self.has_tunnel() {
+            out.put_all([TunId, TunFlags, TunSrc, TunDst, TunIpv6Src, TunIpv6Dst, TunGbpId, TunGbpFlags]);
+            self.options.iter().for_each(|option| option.encode(out.writer));
+            out.put_all(TunErspanIdx.through(TunGtpuMsgtype));
+        }
+        if self.has_registers() {
+            out.put_all(if version >= Version::Of15 { Xreg0.through(Xreg7) } else { Reg0.through(Reg15) });
+        }
+        out.put(PktMark);
+        if self.has_connection() {
+            out.put_all([CtState, CtZone, CtMark, CtLabel, CtNwSrc, CtNwDst, CtIpv6Src, CtIpv6Dst, CtNwProto]);
+            out.put_all([CtTpSrc, CtTpDst]);
+        }
+        out.put(Metadata);
     }
 }
 

@@ -141,6 +141,10 @@ impl<'a> MatchParser<'a> {
                 };
                 return Err(ParseError::at(key, format!("{key} lacks its prerequisite")).suggest(suggestion));
             };
+            if let Some(family) = field.address_family().filter(|&family| !layers.satisfy(family)) {
+                let suggestion = format!("add {} to the match", family.keywords());
+                return Err(ParseError::at(key, format!("{key} lacks its prerequisite")).suggest(suggestion));
+            }
             let (port, mask) = self.dense.get(field);
             if meant != field
                 && !meant.is_maskable()
@@ -194,7 +198,8 @@ fn parse_flow(text: &str, names: &Names, table: &TlvTable) -> Result<Flow, Parse
     parser.check(false)?;
     let mut dense = parser.dense;
     if dense.bind(table).is_err() {
-        return Err(ParseError::at(text, "a tun_metadata field is not mapped").suggest("map it with add-tlv-map"));
+        return Err(ParseError::at(text, "a tun_metadata field is not mapped, or its value is too long")
+            .suggest("see dump-tlv-map"));
     }
     let (in_port, ether_type) = (dense.has(Field::InPort), dense.layers().ether_type);
     let mut flow = dense.value;

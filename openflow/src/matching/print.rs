@@ -128,7 +128,14 @@ impl Printer<'_> {
             self.out.push('=');
             self.value(ConjId, None, Notation::Own);
         }
-        self.fields([SkbPriority, ActsetOutput, CtState], Notation::Own);
+        self.fields([SkbPriority, ActsetOutput], Notation::Own);
+        if self.dense.has_connection() {
+            self.connection();
+        }
+    }
+
+    fn connection(&mut self) {
+        self.fields([CtState], Notation::Own);
         self.fields([CtZone], Notation::Number(1));
         self.fields([CtMark, CtLabel, CtNwSrc, CtNwDst, CtIpv6Src, CtIpv6Dst, CtNwProto], Notation::Own);
         if self.dense.has(CtNwProto) {
@@ -157,7 +164,16 @@ impl Printer<'_> {
     }
 
     fn pipeline(&mut self) {
-        self.fields(Reg0.through(Reg15), Notation::Hex);
+        if self.dense.has_registers() {
+            self.fields(Reg0.through(Reg15), Notation::Hex);
+        }
+        if self.dense.has_tunnel() {
+            self.tunnel();
+        }
+        self.fields([Metadata, InPort], Notation::Own);
+    }
+
+    fn tunnel(&mut self) {
         self.fields([TunId, TunSrc, TunDst, TunIpv6Src, TunIpv6Dst], Notation::Own);
         self.fields([TunGbpId], Notation::Number(1));
         self.plain("tun_gbp_flags", TunGbpFlags, Notation::Hex);
@@ -185,7 +201,6 @@ impl Printer<'_> {
                 option.print_value(self.out);
             }
         }
-        self.fields([Metadata, InPort], Notation::Own);
     }
 
     fn ethernet(&mut self, type_shown: bool) {

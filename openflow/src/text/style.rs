@@ -28,7 +28,7 @@ pub struct Colors([String; 7]);
 
 impl Colors {
     const DEFAULTS: [(&str, &str); 7] =
-        [("ac", "01;31"), ("dr", "34"), ("le", "31"), ("pm", "36"), ("pr", "35"), ("sp", "33"), ("vl", "32")];
+        [("ac", "1;31"), ("dr", "34"), ("le", "31"), ("pm", "36"), ("pr", "35"), ("sp", "33"), ("vl", "32")];
 
     /// The default colours, changed by `setting`: the value of `OVS_COLORS`, such as `ac=01;32:dr=31`, or nothing.
     pub fn new(setting: &str) -> Self {

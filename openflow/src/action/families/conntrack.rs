@@ -96,7 +96,12 @@ fn decode_nat(body: &mut Reader<'_>) -> Result<Nat, Error> {
     if flags >= nat_flag::RANDOM << 1 || hash && random || ports.is_some() && addresses.is_none() {
         return Err(bad);
     }
-    Ok(Nat { direction, addresses: addresses.map(Into::into), ports, persistent, hash, random })
+    Ok(canonical(Nat { direction, addresses: addresses.map(Into::into), ports, persistent, hash, random }))
+}
+
+/// The all-zero address means the same as none.
+fn canonical(nat: Nat) -> Nat {
+    Nat { addresses: nat.addresses.filter(|(_, last)| !last.is_unspecified() || nat.ports.is_some()), ..nat }
 }
 
 pub(super) fn encode(action: &Action, out: &mut Encoder<'_>) -> bool {
@@ -207,7 +212,11 @@ fn parse_nat(text: &str) -> Result<Nat, ParseError> {
             "hash" => nat.hash = true,
             "random" => nat.random = true,
             _ => {
-                return Err(ParseError::unknown(key, "argument of nat", ["src", "dst", "persistent", "hash", "random"]));
+                return Err(ParseError::unknown(
+                    key,
+                    "argument of nat",
+                    ["src", "dst", "persistent", "hash", "random"],
+                ));
             }
         }
     }
@@ -216,7 +225,7 @@ fn parse_nat(text: &str) -> Result<Nat, ParseError> {
     } else if nat.direction.is_none() && nat != Nat::default() {
         Err(ParseError::at(text, "a bare nat takes no flags").suggest("add \"src\" or \"dst\""))
     } else {
-        Ok(nat)
+        Ok(canonical(nat))
     }
 }
 

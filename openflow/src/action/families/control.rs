@@ -74,6 +74,7 @@ fn decode_sample(code: Code, body: &mut Reader<'_>) -> Result<Sample, Error> {
     }
     if code == SAMPLE3 {
         sample.direction = *DIRECTIONS.get(usize::from(body.u8()?)).ok_or(Error::OFPBAC_BAD_ARGUMENT)?;
+        body.zeros(5, Error::NXBRC_MUST_BE_ZERO)?;
     }
     if sample.probability == 0 { Err(Error::OFPBAC_BAD_ARGUMENT) } else { Ok(sample) }
 }

@@ -218,7 +218,7 @@ fn parse_source(text: &str, destination: Subfield, parser: Option<Parser<'_>>) -
                     .suggest(format!("name a subfield, such as {field}[0..7]")));
             }
         },
-        None => parse_wide(text, &format!("the value for {destination}"), destination.bits)?,
+        None => parse_wide(text, "value", destination.bits)?,
     };
     Ok(constant(&bytes, destination.bits))
 }

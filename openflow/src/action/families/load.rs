@@ -1,7 +1,5 @@
 //! Actions that write any field: `set_field`, `load`, `move`, `delete_field` and the stack.
 
-use packet::protocol::VLAN_PRESENT;
-
 use super::{Decoded, Parsed, decode_last_field, decode_packed_subfield, encode_field, has_long_header, rewrite};
 use crate::action::text::{Parser, Printer, arrow};
 use crate::action::wire::{Code, Decoder, Encoder};
@@ -29,8 +27,7 @@ pub(super) fn decode(code: Code, decoder: &mut Decoder<'_>) -> Decoded {
         SET_FIELD if version >= Version::Of12 => {
             let set = decode_entry(&mut decoder.body, Spelling::SetField, version >= Version::Of15)?;
             // The input port is no header, and a tag is removed with pop_vlan (OpenFlow 1.3.5, 7.2.5).
-            let untags = set.field() == Field::VlanVid && set.mask() & !set.value() & u128::from(VLAN_PRESENT) != 0;
-            if untags || set.field() == Field::InPortOxm {
+            if set.clears_tag() || set.field() == Field::InPortOxm {
                 return Err(Error::OFPBAC_BAD_SET_ARGUMENT);
             }
             Action::SetField(set)
@@ -72,8 +69,10 @@ pub(super) fn writable(subfield: Subfield) -> Result<Subfield, Error> {
 }
 
 fn decode_entry(body: &mut Reader<'_>, spelling: Spelling, may_mask: bool) -> Result<SetField, Error> {
-    let mut rest = Reader::new(body.rest()).with_error(Error::OFPBMC_BAD_LEN);
-    let entry = OxmEntry::decode(&mut rest)?;
+    let mut rest = Reader::new(body.rest());
+    // OVS gives this one error for an unknown field and for a wrong length.
+    let entry = OxmEntry::decode(&mut rest).ok().filter(|entry| entry.header.field().is_some());
+    let entry = entry.ok_or(Error::OFPBAC_BAD_SET_LEN)?;
     let field = entry.field()?;
     if entry.header.masked && !may_mask {
         return Err(Error::OFPBAC_BAD_SET_MASK);
@@ -172,7 +171,7 @@ pub(super) fn parse(name: &str, text: &str, parser: Parser<'_>) -> Parsed {
         "load" => {
             let (value, destination) = arrow(text, "load:VALUE->FIELD[]")?;
             let subfield = parse_destination(destination)?;
-            let bytes = parse_wide(value, &format!("the value for {destination}"), subfield.bits)?;
+            let bytes = parse_wide(value, "value", subfield.bits)?;
             Action::SetField(if subfield.field.tunnel_option().is_none() {
                 SetField::load(subfield, big_endian(&bytes))
             } else {
@@ -212,12 +211,12 @@ pub(super) fn same_width(source: Subfield, destination: Subfield, text: &str) ->
         .suggest(format!("take the same bits of each, as with [0..{}]", source.bits.min(destination.bits) - 1)))
 }
 
-/// `dl_vlan` and `dl_vlan_pcp` have no header of their own, so the fields that have their bits stand in.
 pub(super) fn parse_destination(text: &str) -> Result<Subfield, ParseError> {
     let subfield = Subfield::parse(text)?;
     match subfield.field {
-        Field::DlVlan => Ok(Subfield { field: Field::VlanVid, ..subfield }),
-        Field::DlVlanPcp => Ok(Subfield { field: Field::VlanPcp, ..subfield }),
+        field @ (Field::DlVlan | Field::DlVlanPcp) => {
+            Err(ParseError::at(text, format!("{field} is only for matching")).suggest("write to vlan_vid or vlan_pcp"))
+        }
         field if field.is_writable() => Ok(subfield),
         field => {
             Err(ParseError::at(text, format!("{field} is read-only")).suggest("actions can only read or match it"))
@@ -228,16 +227,14 @@ pub(super) fn parse_destination(text: &str) -> Result<Subfield, ParseError> {
 fn parse_set_field(text: &str, parser: Parser<'_>) -> Result<SetField, ParseError> {
     let (value, name) = text.rsplit_once("->").map_or_else(|| arrow(text, "set_field:VALUE->FIELD"), Ok)?;
     let field = parse_destination(name)?.field;
-    let Some(named) = Field::from_name(name) else {
+    if Field::from_name(name).is_none() {
         let suggestion = format!("write \"{field}\", or use load for a subfield");
         return Err(ParseError::at(name, format!("set_field cannot take \"{name}\"")).suggest(suggestion));
-    };
+    }
     if field.tunnel_option().is_some() {
         return Ok(SetField::option(OptionMatch::parse(field, value)?, Spelling::SetField));
     }
-    let (number, mask) = named.parse_value(value, parser.names)?;
-    let number = if named == Field::DlVlan { number | u128::from(VLAN_PRESENT) } else { number };
-    if field.accepts(number) { Ok(SetField::masked(field, number, mask)) } else { Err(field.out_of_range(value)) }
+    field.parse_value(value, parser.names).map(|(value, mask)| SetField::masked(field, value, mask))
 }
 
 pub(super) fn print(action: &Action, out: &mut Printer<'_>) -> Option<()> {

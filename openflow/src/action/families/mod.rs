@@ -47,7 +47,7 @@ families!(output, load, rewrite, control, instructions, headers, conntrack, lear
 
 /// A field's header where Nicira's older actions have room for 32 bits only.
 fn decode_short_field(body: &mut Reader<'_>) -> Result<Field, Error> {
-    Field::decode(&mut body.sub(4)?.with_error(Error::OFPBMC_BAD_FIELD))
+    Field::decode(&mut body.sub(4)?).map_err(|_| Error::OFPBAC_BAD_SET_TYPE)
 }
 
 /// An offset and a width packed in 16 bits, then a 32-bit header.

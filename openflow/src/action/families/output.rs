@@ -68,7 +68,7 @@ impl PacketInReason {
 }
 
 fn can_truncate(port: PortNo) -> bool {
-    !matches!(port, PortNo::CONTROLLER | PortNo::NONE | PortNo::ALL | PortNo::FLOOD | PortNo::NORMAL)
+    !matches!(port, PortNo::CONTROLLER | PortNo::NONE | PortNo::ALL | PortNo::FLOOD | PortNo::NORMAL | PortNo::TABLE)
 }
 
 pub(super) fn decode(code: Code, decoder: &mut Decoder<'_>) -> Decoded {
