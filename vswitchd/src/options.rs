@@ -35,7 +35,7 @@ pub(crate) enum Dummy {
 
 /// TLS files named on the command line. The database's SSL row takes their place while it exists.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct TlsFiles {
+pub(crate) struct TlsOptions {
     pub private_key: Option<PathBuf>,
     pub certificate: Option<PathBuf>,
     /// The file `none` turns verification off.
@@ -65,7 +65,7 @@ pub(crate) struct Options {
     pub mlockall: bool,
     pub self_confinement: bool,
     pub log: LogOptions,
-    pub tls: TlsFiles,
+    pub tls: TlsOptions,
     pub ssl_ciphers: Option<String>,
     pub dummy: Option<Dummy>,
     /// The NUMA node of each simulated core.
@@ -215,7 +215,7 @@ impl Options {
                 syslog_method: text("syslog-method"),
                 syslog_target: text("syslog-target"),
             },
-            tls: TlsFiles {
+            tls: TlsOptions {
                 private_key: path("private-key").map(absolute),
                 certificate: path("certificate").map(absolute),
                 ca_cert: ca_cert.or(path("bootstrap-ca-cert").map(absolute)),
@@ -235,12 +235,12 @@ impl Options {
         }
     }
 
-    /// The control socket. Its default name holds the pid, so it is known only after detaching.
-    pub(crate) fn control_socket(&self) -> Option<PathBuf> {
+    /// The control socket of the daemon with that pid.
+    pub(crate) fn control_socket(&self, pid: u32) -> Option<PathBuf> {
         match &self.unixctl {
             Some(path) if path == Path::new("none") => None,
             Some(path) => Some(self.run_dir.join(path)),
-            None => Some(self.run_dir.join(format!("{FILE_STEM}.{}.ctl", std::process::id()))),
+            None => Some(self.run_dir.join(format!("{FILE_STEM}.{pid}.ctl"))),
         }
     }
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Command, Reply, Request};
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, Exit};
 use crate::logging;
 
 pub(super) static COMMANDS: &[Command] = &[
@@ -23,7 +23,7 @@ fn exit(daemon: &mut Daemon, request: &Request) -> Reply {
     if let Some(other) = request.argument(0).filter(|argument| *argument != "--cleanup") {
         return Err(format!("unknown option \"{other}\""));
     }
-    daemon.exiting = true;
+    daemon.exit = Some(if request.arguments.is_empty() { Exit::KeepInternalPorts } else { Exit::CleanUp });
     Ok("".into())
 }
 

@@ -1,10 +1,15 @@
 //! Run-time commands: the tables that define them, and the control socket that `appctl` calls them on.
 
+mod bridge;
 mod general;
+mod server;
+mod time;
 
 use std::ops::RangeInclusive;
 
 use crate::daemon::Daemon;
+
+pub(crate) use server::Server;
 
 /// One command. Each area lists its own in a `COMMANDS` table.
 pub(crate) struct Command {
@@ -70,9 +75,10 @@ impl From<serde_json::Value> for Answer {
 
 /// Every command that this daemon offers.
 fn commands(daemon: &Daemon) -> impl Iterator<Item = &'static Command> + use<> {
-    let sandbox = daemon.options.dummy.is_some().then(crate::datapath_commands::sandbox_commands);
+    let sandbox = daemon.options.dummy.map(|_| time::COMMANDS.iter().chain(crate::datapath_commands::sandbox_commands()));
     general::COMMANDS
         .iter()
+        .chain(bridge::COMMANDS)
         .chain(crate::datapath_commands::commands())
         .chain(crate::features::commands())
         .chain(sandbox.into_iter().flatten())

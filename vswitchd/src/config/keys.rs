@@ -23,23 +23,23 @@ impl Complaints {
 }
 
 /// Hands out each key's value once; what is left at the end is unknown.
-pub(super) struct Keys<'a> {
+pub(crate) struct Keys<'a> {
     column: &'static str,
     map: BTreeMap<String, String>,
     complaints: &'a mut Complaints,
 }
 
 impl<'a> Keys<'a> {
-    pub(super) fn new(column: &'static str, map: BTreeMap<String, String>, complaints: &'a mut Complaints) -> Self {
+    pub(crate) fn new(column: &'static str, map: BTreeMap<String, String>, complaints: &'a mut Complaints) -> Self {
         Self { column, map, complaints }
     }
 
-    pub(super) fn text(&mut self, key: &str) -> Option<String> {
+    pub(crate) fn text(&mut self, key: &str) -> Option<String> {
         self.map.remove(key)
     }
 
     /// The value as `parse` reads it. `expected` describes a good one.
-    pub(super) fn parsed<T>(&mut self, key: &str, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+    pub(crate) fn parsed<T>(&mut self, key: &str, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
         let text = self.text(key)?;
         let value = parse(text.trim());
         if value.is_none() {
@@ -48,11 +48,11 @@ impl<'a> Keys<'a> {
         value
     }
 
-    pub(super) fn flag(&mut self, key: &str) -> bool {
+    pub(crate) fn flag(&mut self, key: &str) -> bool {
         self.parsed(key, "true or false", |text| text.to_ascii_lowercase().parse().ok()).unwrap_or(false)
     }
 
-    pub(super) fn number<T: FromStr + PartialOrd + Display>(
+    pub(crate) fn number<T: FromStr + PartialOrd + Display>(
         &mut self,
         key: &str,
         range: RangeInclusive<T>,
@@ -62,14 +62,14 @@ impl<'a> Keys<'a> {
     }
 
     /// Complains of a key of OVS's that does nothing here, unless it has the `harmless` value.
-    pub(super) fn without_effect(&mut self, key: &str, harmless: &str, reason: &str) {
+    pub(crate) fn without_effect(&mut self, key: &str, harmless: &str, reason: &str) {
         if self.text(key).is_some_and(|value| value != harmless) {
             self.complaints.add(format!("{}:{key} has no effect: {reason}", self.column));
         }
     }
 
     /// Complains of the remaining keys, except those that begin with a prefix that is read `elsewhere`.
-    pub(super) fn finish(self, elsewhere: &[&str]) {
+    pub(crate) fn finish(self, elsewhere: &[&str]) {
         for key in self.map.keys().filter(|key| !elsewhere.iter().any(|prefix| key.starts_with(prefix))) {
             self.complaints.add(format!("{}:{key} is not a setting that this switch knows", self.column));
         }

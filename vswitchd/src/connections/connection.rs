@@ -20,13 +20,14 @@ pub(super) struct Connection {
     /// The service that accepted it; `None` for an outgoing connection.
     pub service: Option<Token>,
     pub last_address: Option<SocketAddr>,
+    pub bytes_moved: usize,
     /// Why the last attempt failed. A controller that stays away is logged once, not at every attempt.
     logged_failure: Option<String>,
 }
 
 impl Connection {
     pub(super) fn new(bridge: BridgeId, peer: Peer, link: Link, service: Option<Token>) -> Self {
-        Self { bridge, peer, link, session: None, service, last_address: None, logged_failure: None }
+        Self { bridge, peer, link, session: None, service, last_address: None, bytes_moved: 0, logged_failure: None }
     }
 
     /// The bridge, if the peer is one of its controllers.
@@ -57,10 +58,12 @@ impl Connection {
             self.link.send(&output[..count]);
             self.link.flush();
             switch.session_sent(session, count, now);
+            self.bytes_moved = self.bytes_moved.saturating_add(count);
         }
         let count = if switch.session_wants_input(session) { self.link.read(buffer, now) } else { 0 };
         if count > 0 {
             switch.session_input(session, &buffer[..count], now);
+            self.bytes_moved = self.bytes_moved.saturating_add(count);
         }
         count > 0 || (self.link.backlog() == 0 && !switch.session_output(session).is_empty())
     }

@@ -25,6 +25,9 @@ const MAX_ACCEPTED: usize = 256;
 /// How long to wait before trying again to listen on an address that was refused.
 const BIND_RETRY: Duration = Duration::from_secs(5);
 
+/// A session that moves more bytes than this is likely to leave free memory behind.
+const BULK: usize = 256 << 10;
+
 /// One place that a bridge connects to or listens on.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Remote {
@@ -85,6 +88,8 @@ pub(crate) struct Connections {
     /// Bridges whose controllers' status may have changed.
     changed: BTreeSet<BridgeId>,
     buffer: Vec<u8>,
+    /// Whether a session that moved a lot has ended since the last `take_bulk_ended`.
+    bulk_ended: bool,
 }
 
 impl Connections {
@@ -102,6 +107,7 @@ impl Connections {
             timer_of: BTreeMap::new(),
             changed: BTreeSet::new(),
             buffer: vec![0; connection::CHUNK],
+            bulk_ended: false,
         }
     }
 
@@ -204,10 +210,11 @@ impl Connections {
         self.ready.extend(self.sessions.get(&session));
     }
 
-    /// Notes that a session has said hello.
-    pub(crate) fn session_established(&mut self, session: SessionId) {
-        let connection = self.sessions.get(&session).and_then(|token| self.connections.get(token));
-        self.changed.extend(connection.and_then(Connection::controlled_bridge));
+    /// Notes that a session has said hello. Returns its bridge if the peer is a controller.
+    pub(crate) fn session_established(&mut self, session: SessionId) -> Option<BridgeId> {
+        let bridge = self.connections.get(self.sessions.get(&session)?)?.controlled_bridge()?;
+        self.changed.insert(bridge);
+        Some(bridge)
     }
 
     /// Hangs up on a session that the switch has ended.
@@ -228,6 +235,11 @@ impl Connections {
     /// The bridges whose controllers' status may have changed since the last call.
     pub(crate) fn take_changed(&mut self) -> BTreeSet<BridgeId> {
         std::mem::take(&mut self.changed)
+    }
+
+    /// Whether a large load or dump has finished since the last call.
+    pub(crate) fn take_bulk_ended(&mut self) -> bool {
+        std::mem::take(&mut self.bulk_ended)
     }
 
     /// The address at which a bridge last reached a controller, which a host name does not tell.
@@ -313,6 +325,7 @@ impl Connections {
         }
         let had_events = connection.follow_link(switch, &self.registry, now);
         if connection.session != old_session {
+            self.bulk_ended |= std::mem::take(&mut connection.bytes_moved) > BULK;
             old_session.and_then(|session| self.sessions.remove(&session));
             self.sessions.extend(connection.session.map(|session| (session, token)));
             self.ready.insert(token);

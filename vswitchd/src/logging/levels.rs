@@ -69,7 +69,7 @@ const fn module(name: &'static str, paths: &'static [&'static str], aliases: &'s
 
 /// The last module takes whatever no other claims.
 const MODULES: [ModuleInfo; 16] = [
-    module("bridge", &["vswitchd::bridges", "vswitchd::config", "vswitchd::status"], &["system_stats"]),
+    module("bridge", &["vswitchd::bridges", "vswitchd::config", "vswitchd::interfaces", "vswitchd::persist", "vswitchd::reconfigure"], &["system_stats"]),
     module(
         "bridging",
         &["bridging", "ofproto::l2", "vswitchd::features"],

@@ -172,6 +172,13 @@ pub(crate) fn abort(reason: &str) -> ! {
     std::process::abort()
 }
 
+/// Logs the error that ends the process, except on the console, where the caller prints it plainly.
+pub(crate) fn record_fatal(error: &str) {
+    if set("console:off").is_ok() {
+        LOGGER.0.lock().emit(Module::of_target(""), Level::Emergency, error);
+    }
+}
+
 /// Applies one argument of `-v` or `vlog/set`.
 pub(crate) fn set(spec: &str) -> Result<(), String> {
     let mut state = LOGGER.0.lock();

@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -12,6 +12,8 @@ use nix::fcntl::{FcntlArg, fcntl};
 pub(crate) struct Pidfile {
     path: PathBuf,
     file: File,
+    /// The process that left the file behind, if one did.
+    pub predecessor: Option<u32>,
 }
 
 #[allow(clippy::cast_possible_truncation, reason = "the lock types are small constants of a wider type")]
@@ -37,7 +39,7 @@ impl Pidfile {
 
     fn lock(path: &Path) -> io::Result<Self> {
         loop {
-            let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o644).open(path)?;
+            let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o644).open(path)?;
             match fcntl(&file, FcntlArg::F_SETLK(&whole_file())) {
                 Ok(_) => {}
                 Err(Errno::EAGAIN | Errno::EACCES) => {
@@ -46,7 +48,10 @@ impl Pidfile {
                 }
                 Err(error) => return Err(error.into()),
             }
-            let mut pidfile = Self { path: path.to_owned(), file };
+            let mut old = [0; 16];
+            let length = file.read_at(&mut old, 0)?;
+            let predecessor = String::from_utf8_lossy(&old[..length]).trim().parse().ok();
+            let mut pidfile = Self { path: path.to_owned(), file, predecessor };
             // An exiting daemon may have removed the file between the open and the lock.
             if pidfile.is_in_place() {
                 pidfile.file.set_len(0)?;

@@ -1,4 +1,4 @@
-//! Default MAC addresses and datapath IDs. They depend on nothing that comes and goes, so they need no storage.
+//! Default MAC addresses, and so datapath IDs. They depend on nothing that comes and goes, so they need no storage.
 
 use packet::MacAddr;
 
@@ -6,7 +6,7 @@ use packet::MacAddr;
 ///
 /// It is a hash of the name and of the root row's UUID, which is unique to one `conf.db`. It therefore also survives
 /// deleting and re-adding the bridge, as ifupdown does at each boot. Controllers know switches by it: never change it.
-pub(super) fn default_mac(root_row: &str, name: &str) -> MacAddr {
+pub(crate) fn default_mac(root_row: &str, name: &str) -> MacAddr {
     // FNV-1a, then the finalizer of SplitMix64 so that similar names differ in every byte.
     let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
     let hash = root_row.bytes().chain(name.bytes()).fold(0xcbf2_9ce4_8422_2325, step);
@@ -17,17 +17,6 @@ pub(super) fn default_mac(root_row: &str, name: &str) -> MacAddr {
     MacAddr([a & !1 | 2, b, c, d, e, f])
 }
 
-/// As in OVS, the default datapath ID is the bridge's address.
-pub(super) fn default_datapath_id(MacAddr([a, b, c, d, e, f]): MacAddr) -> u64 {
-    u64::from_be_bytes([0, 0, a, b, c, d, e, f])
-}
-
-/// Orders names as people count, `eth2` before `eth10`, so that ports added together are numbered as expected.
-pub(super) fn natural_order(name: &str) -> (String, usize, String) {
-    let stem = name.trim_end_matches(|character: char| character.is_ascii_digit());
-    (stem.to_owned(), name.len(), name.to_owned())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -35,6 +24,6 @@ mod tests {
     #[test]
     fn a_bridges_identity_is_the_same_in_every_release() {
         let mac = default_mac("6f768993-5148-411d-a368-fba1f586ae5a", "br0");
-        assert_eq!(default_datapath_id(mac), 0x2efb_c614_0ebf);
+        assert_eq!(mac.to_u64(), 0x2efb_c614_0ebf);
     }
 }

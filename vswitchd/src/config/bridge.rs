@@ -1,0 +1,145 @@
+//! A Bridge row, with its controllers and flow tables. Its layer 2 features are read in `features`.
+
+use std::collections::BTreeMap;
+
+use datapath::ports::DummyMode;
+use ofproto::{BridgeConfig, Description, FailMode, TableConfig};
+use openflow::{Subfield, TableId, Version};
+use ovsdb_lite::{Database, Row, Uuid};
+use packet::MacAddr;
+
+use super::keys::{Complaints, Keys};
+use super::remote::ControllerSettings;
+use crate::options::{Dummy, Options};
+
+/// The `other_config` keys that `features` reads.
+const FEATURE_KEYS: &[&str] = &["stp-", "rstp-", "mcast-snooping-", "mac-aging-time", "mac-table-size", "forward-bpdu"];
+
+/// All mean the one userspace datapath. They differ only in which ports the sandbox simulates.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DatapathType {
+    System,
+    Netdev,
+    Dummy,
+}
+
+impl DatapathType {
+    pub(crate) fn name(self) -> &'static str {
+        ["system", "netdev", "dummy"][self as usize]
+    }
+
+    /// The types that a daemon with these options accepts.
+    pub(crate) fn available(options: &Options) -> impl Iterator<Item = Self> {
+        [Self::Dummy, Self::Netdev, Self::System].into_iter().filter(|kind| match kind {
+            Self::System => !options.disable_system || kind.dummies(options) == DummyMode::Override,
+            Self::Netdev => true,
+            Self::Dummy => options.dummy.is_some(),
+        })
+    }
+
+    pub(crate) fn dummies(self, options: &Options) -> DummyMode {
+        match (options.dummy, self) {
+            (None, _) => DummyMode::Off,
+            (Some(Dummy::Override), _) | (Some(Dummy::System), Self::System) => DummyMode::Override,
+            (_, Self::Dummy) => DummyMode::Internal,
+            _ => DummyMode::Available,
+        }
+    }
+
+    fn parse(text: &str, options: &Options) -> Result<Self, String> {
+        let name = if text.is_empty() { "system" } else { text };
+        Self::available(options).find(|kind| kind.name() == name).ok_or_else(|| {
+            let names: Vec<_> = Self::available(options).map(Self::name).collect();
+            format!("datapath type {name:?} is not available; use one of {}", names.join(", "))
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct BridgeSettings {
+    pub uuid: Uuid,
+    pub datapath_type: DatapathType,
+    pub hwaddr: Option<MacAddr>,
+    pub datapath_id: Option<u64>,
+    pub persist_flows: bool,
+    pub in_band: bool,
+    pub controllers: Vec<ControllerSettings>,
+    /// Lacks the bridge's identity and its in-band remotes, which depend on more than its row.
+    pub switch: BridgeConfig,
+    pub complaints: Complaints,
+}
+
+impl BridgeSettings {
+    /// Fails if there can be no such bridge.
+    pub(crate) fn read(row: &Row, database: &Database, options: &Options) -> Result<Self, String> {
+        // The name becomes part of file names.
+        if row.string("name").is_empty() || row.string("name").contains(['/', '\\', '\0']) {
+            return Err("a bridge's name must not be empty or contain a slash".to_owned());
+        }
+        let datapath_type = DatapathType::parse(row.string("datapath_type"), options)?;
+        let mut complaints = Complaints::default();
+        let controllers = read_controllers(row, database, options, &mut complaints);
+        let tables = read_tables(row, database, &mut complaints);
+        if row.reference("auto_attach").is_some() {
+            complaints.add("auto_attach has no effect: there is no LLDP");
+        }
+        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut complaints);
+        let switch = BridgeConfig {
+            fail_mode: if row.string("fail_mode") == "secure" { FailMode::Secure } else { FailMode::Standalone },
+            protocols: row.strings("protocols").filter_map(Version::from_name).collect(),
+            description: Description {
+                serial_number: keys.text("dp-sn"),
+                datapath: keys.text("dp-desc"),
+                ..Description::default()
+            },
+            controllers: controllers.iter().map(|controller| controller.session.clone()).collect(),
+            tables,
+            in_band_queue: keys.number("in-band-queue", 0..=u32::MAX),
+            controller_queue_size: keys.number("controller-queue-size", 1..=512),
+            ..BridgeConfig::default()
+        };
+        let hwaddr = keys.parsed("hwaddr", "a unicast Ethernet address", super::unicast_mac);
+        let datapath_id = keys.parsed("datapath-id", "16 hexadecimal digits, or 0x and fewer, not all zero", parse_datapath_id);
+        let (persist_flows, in_band) = (keys.flag("persist-flows"), !keys.flag("disable-in-band"));
+        keys.finish(FEATURE_KEYS);
+        let uuid = row.uuid();
+        Ok(Self { uuid, datapath_type, hwaddr, datapath_id, persist_flows, in_band, controllers, switch, complaints })
+    }
+}
+
+fn parse_datapath_id(text: &str) -> Option<u64> {
+    let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).or((text.len() == 16).then_some(text))?;
+    u64::from_str_radix(digits, 16).ok().filter(|id| *id != 0)
+}
+
+fn read_controllers(row: &Row, database: &Database, options: &Options, complaints: &mut Complaints) -> Vec<ControllerSettings> {
+    let mut controllers = BTreeMap::new();
+    for row in super::referenced(database, row, "controller", "Controller") {
+        let target = row.string("target");
+        if controllers.insert(target, ControllerSettings::read(row, options, complaints)).is_some() {
+            complaints.add(format!("controller {target} is listed twice, and one of its rows is ignored"));
+        }
+    }
+    controllers.into_values().collect()
+}
+
+fn read_tables(row: &Row, database: &Database, complaints: &mut Complaints) -> BTreeMap<TableId, TableConfig> {
+    let mut read = |(id, uuid): (i64, Uuid)| {
+        let table = database.row("Flow_Table", uuid)?;
+        let group = |text| {
+            let complain = |error: &_| complaints.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
+            Subfield::parse(text).inspect_err(complain).ok()
+        };
+        let config = TableConfig {
+            name: table.optional_string("name").map(str::to_owned),
+            flow_limit: super::count(table, "flow_limit").map(|limit| limit as usize),
+            evict: table.string("overflow_policy") == "evict",
+            eviction_groups: table.strings("groups").filter_map(group).collect(),
+        };
+        if table.strings("prefixes").next().is_some() {
+            complaints.add(format!("flow table {id}: prefixes has no effect: the classifier needs no such hint"));
+        }
+        Some((TableId(id.try_into().ok()?), config))
+    };
+    row.numbered_references("flow_tables").filter_map(&mut read).collect()
+}

@@ -1,0 +1,127 @@
+//! From the command line to a running daemon, and back out again.
+
+use std::fmt::Display;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::path::Path;
+use std::time::Instant;
+
+use datapath::{Clock, Datapath, ports};
+use mio::Poll;
+use ofproto::Switch;
+use ovsdb_lite::{Database, Remote, Schema};
+use transport::{Endpoint, OVSDB_PORT, SocketOptions, Tls};
+
+use crate::daemon::{Daemon, Exit};
+use crate::event_loop::EventLoop;
+use crate::health::HealthCheck;
+use crate::options::Options;
+use crate::process::privileges::{self, Identity};
+use crate::process::{self, Launcher, Pidfile, Signals};
+use crate::{appctl, logging, reconfigure, tls};
+
+/// The database lock that a running daemon holds. It keeps a second one away, and tells tools that there is one.
+const DATABASE_LOCK: &str = "ovs_vswitchd";
+
+/// Prefixes an error with what was being done.
+fn context<E: Display>(doing: impl Display) -> impl FnOnce(E) -> String {
+    move |error| format!("{doing}: {error}")
+}
+
+pub(crate) fn run(options: Options) -> Result<(), String> {
+    prepare_process(&options)?;
+    let launcher = Launcher::start(options.detach, options.monitor, options.chdir).map_err(context("cannot fork"))?;
+    let signals = Signals::capture().map_err(context("cannot handle signals"))?;
+    let pidfile = Pidfile::create(&options.pidfile, options.overwrite_pidfile)?;
+    if let Some(stale) = pidfile.predecessor.and_then(|pid| options.control_socket(pid))
+        && stale.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
+    {
+        let _ = std::fs::remove_file(stale);
+    }
+    if options.mlockall {
+        process::memory::lock_all();
+    }
+    let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
+    let database = open_database(&options, clock.now())?;
+    let control_socket = appctl::Server::bind(options.control_socket(std::process::id()).as_deref(), poll.registry())
+        .map_err(context("cannot listen on the control socket"))?;
+    let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
+    let switch = Switch::new(datapath.clone());
+    let mut daemon = Daemon::new(options, launcher, poll.registry(), database, switch).map_err(context("cannot start"))?;
+    let mut event_loop = EventLoop::new(poll, signals, control_socket, &daemon).map_err(context("cannot poll"))?;
+    let health_check = HealthCheck::start(datapath.clone()).map_err(context("cannot start a thread"))?;
+
+    let exit = event_loop.run(&mut daemon);
+
+    daemon.persistence.flush(&mut daemon.switch);
+    if !matches!(exit, Ok(Exit::CleanUp)) {
+        ports::keep_taps();
+    }
+    datapath.shutdown();
+    health_check.stop();
+    // The pidfile goes last: scripts take its absence to mean that the NICs and sockets are free.
+    drop((daemon, event_loop, datapath));
+    ports::finish();
+    drop(pidfile);
+    exit.map(drop).map_err(context("cannot poll"))
+}
+
+/// Makes the folders, starts logging and gives up root.
+fn prepare_process(options: &Options) -> Result<(), String> {
+    let identity = options.user.as_deref().map(Identity::find).transpose()?;
+    let database_dir = options.database.is_none().then_some(options.database_dir.as_path());
+    let log_dir = options.log.file.as_deref().and_then(Path::parent);
+    for folder in [Some(options.run_dir.as_path()), database_dir, log_dir].into_iter().flatten() {
+        if !folder.exists() {
+            std::fs::DirBuilder::new().recursive(true).mode(0o755).create(folder).map_err(|error| {
+                let remedy = "run as root, or set OVS_RUNDIR, OVS_DBDIR and OVS_LOGDIR to folders of your own";
+                format!("cannot make {} ({}); {remedy}", folder.display(), transport::describe(&error))
+            })?;
+            identity.iter().try_for_each(|identity| identity.take_ownership(folder))?;
+        }
+    }
+    let new_log = options.log.file.as_deref().filter(|file| !file.exists());
+    logging::start(&options.program, &options.log)?;
+    process::raise_descriptor_limit();
+    if let Some(identity) = identity {
+        new_log.into_iter().try_for_each(|file| identity.take_ownership(file))?;
+        identity.assume()?;
+    }
+    if options.dummy.is_none() {
+        privileges::warn_of_missing();
+    }
+    if options.ssl_ciphers.is_some() {
+        log::warn!("--ssl-ciphers has no effect: only strong cipher suites are ever offered");
+    }
+    let keys = &options.tls;
+    if tls::files(None, keys).is_none() && [&keys.private_key, &keys.certificate, &keys.ca_cert].iter().any(|file| file.is_some()) {
+        log::warn!("--private-key, --certificate and --ca-cert have no effect unless all three are given");
+    }
+    Ok(())
+}
+
+fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
+    let schema = Schema::open_vswitch();
+    let tls = tls::files(None, &options.tls).map(|files| Tls::load(&files)).transpose().map_err(|error| error.to_string())?;
+    if let Some(target) = &options.database {
+        let endpoint = Endpoint::parse(target, OVSDB_PORT).map_err(|error| error.to_string())?;
+        if endpoint.passive {
+            return Err(format!("{target}: the database must be a server to connect to; to serve one, use --remote"));
+        }
+        let socket_options = SocketOptions { tls, dscp: None };
+        return Database::connect(endpoint, socket_options, &schema, Some(DATABASE_LOCK), now).map_err(context(target));
+    }
+    let mut database = Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;
+    database.hold_lock(DATABASE_LOCK);
+    let targets = reconfigure::database_remotes(options);
+    database.set_tls(tls, now);
+    database.set_remotes(&targets.iter().map(|target| Remote { target: target.clone(), ..Remote::default() }).collect::<Vec<_>>(), now);
+    for target in &targets {
+        let endpoint = Endpoint::parse(target, OVSDB_PORT).map_err(|error| error.to_string())?;
+        // A TLS remote may yet get its keys from the database.
+        let status = database.remote_status(target, now).filter(|_| endpoint.passive && !endpoint.tls).unwrap_or_default();
+        if let Some((_, error)) = status.status.iter().find(|(key, _)| *key == "last_error") {
+            return Err(format!("cannot serve the database on {target}: {error}"));
+        }
+    }
+    Ok(database)
+}
