@@ -74,8 +74,9 @@ impl From<serde_json::Value> for Answer {
 }
 
 /// Every command that this daemon offers.
-fn commands(daemon: &Daemon) -> impl Iterator<Item = &'static Command> + use<> {
-    let sandbox = daemon.options.dummy.map(|_| time::COMMANDS.iter().chain(crate::datapath_commands::sandbox_commands()));
+pub(crate) fn commands(daemon: &Daemon) -> impl Iterator<Item = &'static Command> + use<> {
+    let sandbox =
+        daemon.options.dummy.map(|_| time::COMMANDS.iter().chain(crate::datapath_commands::sandbox_commands()));
     general::COMMANDS
         .iter()
         .chain(bridge::COMMANDS)

@@ -86,8 +86,8 @@ pub(super) fn write_statistics(database: &mut Database, interface: &Interface, s
         ("tx_packets", stats.tx_packets),
     ];
     // OpenFlow marks a counter that a port does not have with all ones.
-    let common = common.into_iter().filter(|(_, count)| *count != u64::MAX);
+    let common =
+        common.into_iter().filter(|(_, count)| *count != u64::MAX).map(|(name, count)| (name.to_owned(), count));
     let own = interface.device.as_ref().map(|open| open.device.counters()).unwrap_or_default();
-    let own = own.iter().map(|(name, count)| (name.as_str(), *count));
     database.set("Interface", uuid, "statistics", Datum::map(common.chain(own)));
 }

@@ -19,7 +19,8 @@ const DATAPATH_VERSION: &str = "<built-in>";
 const CAPABILITIES: &str = "add_mpls check_pkt_len clone ct_clear ct_eventmask ct_flush ct_label ct_mark \
     ct_orig_tuple ct_orig_tuple6 ct_state ct_state_nat ct_timeout ct_zero_snat ct_zone explicit_drop_action \
     lb_output_action masked_set_action nd_ext recirc sample_nesting tnl_push_pop trunc ufid";
-const CAPABILITY_NUMBERS: [(&str, &str); 3] = [("max_hash_alg", "1"), ("max_mpls_depth", "3"), ("max_vlan_headers", "2")];
+const CAPABILITY_NUMBERS: [(&str, &str); 3] =
+    [("max_hash_alg", "1"), ("max_mpls_depth", "3"), ("max_vlan_headers", "2")];
 
 /// Writes whatever has changed since the last call, and counters too if `statistics` is set, and commits it.
 pub(crate) fn write_changes(daemon: &mut Daemon, statistics: bool) {
@@ -101,7 +102,8 @@ fn write_managers(daemon: &mut Daemon, statistics: bool) {
     for manager in &daemon.managers {
         let Some(remote) = daemon.database.remote_status(&manager.remote.target, now) else { continue };
         let Some(row) = daemon.database.row("Manager", manager.uuid) else { continue };
-        let is_news = |(key, value): &(&str, String)| !key.starts_with("sec_") && row.option("status", key) != Some(value);
+        let is_news =
+            |(key, value): &(&str, String)| !key.starts_with("sec_") && row.option("status", key) != Some(value);
         if statistics || row.boolean("is_connected") != remote.is_connected || remote.status.iter().any(is_news) {
             daemon.database.set("Manager", manager.uuid, "is_connected", remote.is_connected);
             daemon.database.set("Manager", manager.uuid, "status", Datum::map(remote.status));
@@ -111,6 +113,7 @@ fn write_managers(daemon: &mut Daemon, statistics: bool) {
 
 fn write_statistics(daemon: &mut Daemon) {
     daemon.switch.datapath().sync_counters();
+    crate::datapath_commands::sample_coverage(daemon);
     for each in daemon.interfaces.iter() {
         interface::write_statistics(&mut daemon.database, each, &daemon.switch);
     }
