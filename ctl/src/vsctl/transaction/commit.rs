@@ -3,7 +3,8 @@
 use ovsdb_lite::{Atom, TableSchema, Uuid};
 use serde_json::{Map, Value, json};
 
-use super::{CachedRow, Edit, Transaction};
+use super::Transaction;
+use super::cache::{CachedRow, Edit};
 use crate::common::{self, Result};
 use crate::vsctl::command_line::CommandLine;
 use crate::vsctl::server::where_uuid;

@@ -1,15 +1,17 @@
 //! The database as the commands see it. Rows are fetched when they are asked for, so that adding a port to a
 //! bridge of thousands costs what adding the first did. The commit verifies that what was read still holds.
 
+mod cache;
 mod commit;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use ovsdb_lite::{Atom, Column, Datum, Schema, TableSchema, Uuid};
 use serde_json::{Value, json};
 
 pub(super) use commit::Committed;
 
+use self::cache::{CachedRow, CachedTable, Cell, Edit};
 use super::server::{Server, where_uuid};
 use crate::bail;
 use crate::common::{Error, Result};
@@ -25,60 +27,6 @@ pub(super) struct Record {
     /// The table's position in the schema.
     pub(super) table: usize,
     pub(super) uuid: Uuid,
-}
-
-#[derive(Clone, Debug)]
-enum Edit {
-    Replace(Datum),
-    /// Members added to and removed from a set, which need not have been fetched.
-    Adjust {
-        added: Datum,
-        removed: Datum,
-    },
-}
-
-#[derive(Clone, Debug, Default)]
-struct Cell {
-    fetched: Option<Datum>,
-    edit: Option<Edit>,
-    was_read: bool,
-}
-
-impl Cell {
-    fn value(&self) -> Option<Datum> {
-        match &self.edit {
-            Some(Edit::Replace(value)) => Some(value.clone()),
-            Some(Edit::Adjust { added, removed }) => Some(self.fetched.as_ref()?.without(removed).union(added)),
-            None => self.fetched.clone(),
-        }
-    }
-
-    /// Whether the value has this member, given whether the server's has.
-    fn contains(&self, atom: &Atom, on_server: bool) -> bool {
-        match &self.edit {
-            Some(Edit::Replace(value)) => value.contains(atom),
-            Some(Edit::Adjust { added, removed }) => added.contains(atom) || on_server && !removed.contains(atom),
-            None => on_server,
-        }
-    }
-}
-
-#[derive(Debug)]
-struct CachedRow {
-    cells: Vec<Cell>,
-    is_new: bool,
-    is_deleted: bool,
-}
-
-#[derive(Debug, Default)]
-struct CachedTable {
-    rows: BTreeMap<Uuid, CachedRow>,
-    /// Each `where` asked about, as JSON text, with the rows that met it.
-    answers: BTreeMap<String, (Value, BTreeSet<Uuid>)>,
-    /// Every row, once the whole table has been fetched, and the columns that were fetched so.
-    listing: Option<BTreeSet<Uuid>>,
-    whole_columns: BTreeSet<usize>,
-    fetches: usize,
 }
 
 #[derive(Debug)]
@@ -158,13 +106,14 @@ impl<'a> Transaction<'a> {
             };
             let blank =
                 || CachedRow { cells: vec![Cell::default(); schema.columns.len()], is_new: false, is_deleted: false };
-            let row = cache.rows.entry(uuid).or_insert_with(blank);
             for &column in columns {
                 let Column { name, kind, .. } = &schema.columns[column];
                 let value =
                     json.get(name).map_or_else(|| Ok(kind.default_datum()), |json| Datum::from_json(json, kind))?;
-                row.cells[column].fetched.get_or_insert(value);
+                cache.index(uuid, column, &value);
+                cache.rows.entry(uuid).or_insert_with(blank).cells[column].fetched.get_or_insert(value);
             }
+            cache.rows.entry(uuid).or_insert_with(blank);
             found.insert(uuid);
         }
         Ok(found)
@@ -206,45 +155,50 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// The rows that exist now and pass `test`, which is told whether the server's answer has the row.
-    fn answer(&self, table: usize, condition: &Value, test: impl Fn(&CachedRow, bool) -> bool) -> Vec<Record> {
-        let (cache, answer) = (&self.tables[table], self.tables[table].answers.get(&condition.to_string()));
-        let is_listed = |uuid| answer.is_some_and(|(_, rows)| rows.contains(uuid));
-        let rows = cache.rows.iter().filter(|(uuid, row)| !row.is_deleted && test(row, is_listed(uuid)));
-        rows.map(|(&uuid, _)| Record { table, uuid }).collect()
-    }
-
     /// Every row of a table, with these columns fetched in the same request.
     pub(super) fn all(&mut self, table: &str, columns: &[&str]) -> Result<Vec<Record>> {
         let (table, condition) = (self.table(table)?, json!([]));
         let columns: Vec<_> = columns.iter().filter_map(|name| self.table_schema(table).position(name)).collect();
         self.fetch_whole(table, &columns)?;
         let cache = &mut self.tables[table];
-        cache.answers.insert(condition.to_string(), (condition.clone(), cache.listing.clone().unwrap_or_default()));
-        Ok(self.answer(table, &condition, |row, is_listed| is_listed || row.is_new))
+        let (_, listed) = cache
+            .answers
+            .entry(condition.to_string())
+            .or_insert_with(|| (condition, cache.listing.clone().unwrap_or_default()));
+        let rows = cache.rows.iter().filter(|(uuid, row)| !row.is_deleted && (row.is_new || listed.contains(uuid)));
+        Ok(rows.map(|(&uuid, _)| Record { table, uuid }).collect())
     }
 
-    /// The rows whose column is, or includes, `atom`.
+    /// The rows whose column is, or includes, `atom`. A new row counts only once the column has been set.
     pub(super) fn find(&mut self, table: &str, column: &str, atom: impl Into<Atom>) -> Result<Vec<Record>> {
         let (table, atom) = (self.table(table)?, atom.into());
         let (position, column) = self.column(table, column)?;
         // The server can use an index only for "==".
         let condition = json!([[column.name, if column.kind.is_scalar() { "==" } else { "includes" }, atom.to_json()]]);
-        let had_it = |row: &CachedRow| row.cells[position].fetched.as_ref().is_some_and(|value| value.contains(&atom));
-        let cache = &self.tables[table];
-        if !cache.answers.contains_key(&condition.to_string()) {
+        let (key, cache) = (condition.to_string(), &self.tables[table]);
+        if !cache.answers.contains_key(&key) {
             let found = if cache.fetches < SINGLE_FETCHES && !cache.whole_columns.contains(&position) {
                 self.fetch(table, &condition, &self.usual_columns(table))?
             } else {
                 self.fetch_whole(table, &[position])?;
-                let rows = self.tables[table].rows.iter();
-                rows.filter(|(_, row)| !row.is_new && had_it(row)).map(|(&uuid, _)| uuid).collect()
+                let had_it = |row: &CachedRow| {
+                    !row.is_new && row.cells[position].fetched.as_ref().is_some_and(|value| value.contains(&atom))
+                };
+                let mut found = self.tables[table].candidates(position, &atom);
+                found.retain(|uuid| self.tables[table].rows.get(uuid).is_some_and(had_it));
+                found
             };
-            self.tables[table].answers.insert(condition.to_string(), (condition.clone(), found));
+            self.tables[table].answers.insert(key.clone(), (condition, found));
         }
-        Ok(self.answer(table, &condition, |row, is_listed| {
-            row.cells[position].contains(&atom, is_listed || row.is_new && had_it(row))
-        }))
+        let (candidates, cache) = (self.tables[table].candidates(position, &atom), &self.tables[table]);
+        let listed = &cache.answers[&key].1;
+        let has_it = |uuid: &&Uuid| {
+            cache
+                .rows
+                .get(uuid)
+                .is_some_and(|row| !row.is_deleted && row.cells[position].contains(&atom, listed.contains(uuid)))
+        };
+        Ok(candidates.union(listed).filter(has_it).map(|&uuid| Record { table, uuid }).collect())
     }
 
     /// The row with this UUID, if it exists.
@@ -334,6 +288,7 @@ impl<'a> Transaction<'a> {
             bail!("cannot modify read-only column {} in table {}", column.name, self.table_schema(record.table).name);
         }
         column.kind.check(&value).map_err(|error| Error::new(format!("{error} (column {})", column.name)))?;
+        self.tables[record.table].index(record.uuid, position, &value);
         self.cell(record, position, false)?.edit = Some(Edit::Replace(value));
         Ok(())
     }
@@ -347,6 +302,7 @@ impl<'a> Transaction<'a> {
     /// Adds `child` to a set of references, or removes it, without reading the set.
     pub(super) fn set_member(&mut self, record: Record, column: &str, child: Record, present: bool) -> Result<()> {
         let (position, member) = (self.column(record.table, column)?.0, Datum::from(child.uuid));
+        self.tables[record.table].index(record.uuid, position, &member);
         let update = |set: &mut Datum, present| *set = if present { set.union(&member) } else { set.without(&member) };
         match self
             .cell(record, position, false)?
