@@ -83,6 +83,7 @@ impl Error {
         self.number(version).unwrap_or_else(|| Self::NXBRC_UNENCODABLE_ERROR.to_wire(version))
     }
 
+    /// Where an old version has one number for two errors, the more general of them.
     pub fn from_wire(wire: WireError, version: Version) -> Option<Self> {
         Self::all().find(|error| error.number(version) == Some(wire))
     }

@@ -146,6 +146,7 @@ fn errors_are_numbered_for_each_version() {
         (OFPBMC_BAD_PREREQ, Version::Of13, "0004 0009"),
         (OFPBMC_BAD_PREREQ, Version::Of10, "b0c2 0000 00002320 0001 0104"),
         (OFPBAC_BAD_OUT_GROUP, Version::Of10, "b0c2 0000 00002320 0002 0009"),
+        (OFPBRC_IS_SECONDARY, Version::Of10, "0001 0005"),
         (OFPBFC_BAD_ID, Version::Of13, "ffff 08fe 4f4e4600"),
         (OFPMMFC_BAD_RATE, Version::Of12, "ffff 000a 00002320"),
     ];
@@ -156,6 +157,11 @@ fn errors_are_numbered_for_each_version() {
         assert_eq!(WireError::decode(&mut Reader::new(writer.as_slice())), Ok(error.to_wire(version)));
     }
     for (error, version) in Error::all().flat_map(|error| Version::ALL.map(|version| (error, version))) {
-        assert!(error.number(version).is_none_or(|wire| Error::from_wire(wire, version) == Some(error)), "{error}");
+        let expected = match (error, version) {
+            (OFPBRC_IS_SECONDARY, Version::Of10 | Version::Of11) => OFPBRC_EPERM,
+            (OFPBIC_BAD_EXP_TYPE, Version::Of11) => OFPBIC_BAD_EXPERIMENTER,
+            _ => error,
+        };
+        assert!(error.number(version).is_none_or(|wire| Error::from_wire(wire, version) == Some(expected)), "{error}");
     }
 }

@@ -98,7 +98,10 @@ pub(super) fn decode(code: Code, decoder: &mut Decoder<'_>) -> Decoded {
         SET_TUNNEL => dedicated(Field::TunId, body.uint(6)? & 0xffff_ffff),
         SET_TUNNEL64 => body.skip(6).and_then(|()| body.u64()).map(set_tunnel64)?,
         _ => {
-            let own = |setter: &&Setter| if of10 { setter.of10 } else { setter.later.map(|later| Code::Of11(later.0)) } == Some(code);
+            let own = |setter: &&Setter| match setter.later {
+                _ if of10 => setter.of10 == Some(code),
+                later => later.is_some_and(|later| Code::Of11(later.0) == code),
+            };
             let Some(&Setter { field, .. }) = SETTERS.iter().find(own) else { return Ok(None) };
             body.skip(padding(code, field))?;
             let value = body.uint(field.bytes())?;
