@@ -7,7 +7,8 @@ use openflow::action::exact_protocols;
 use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message};
 use openflow::{Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
 
-use super::session::{Need, Preference, Session};
+use super::need::{Need, Preference};
+use super::session::Session;
 use super::source::{Line, Source, plain_text};
 use super::{Context, explain};
 use crate::bail;

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::Context;
 use super::changes::{Change, Changes};
-use super::dump::Dump;
+use super::dump::fetch_flows;
 use super::modify::flow_parser;
 use crate::bail;
 use crate::common::{self, Error, Result};
@@ -84,8 +84,8 @@ fn flow_of(change: &Change) -> Option<&FlowMod> {
 }
 
 fn read_switch(context: &Context<'_>) -> Result<(Vec<FlowMod>, Protocol)> {
-    let dump = Dump::of_flows(context, &FlowStatsRequest::default(), Protocols::ANY)?;
-    Ok((dump.flows()?.into_iter().map(from_stats).collect(), dump.protocol))
+    let (protocol, flows) = fetch_flows(context, &FlowStatsRequest::default(), Protocols::ANY)?;
+    Ok((flows.into_iter().map(from_stats).collect(), protocol))
 }
 
 pub fn replace(context: &Context<'_>, words: &[&str]) -> Result<()> {

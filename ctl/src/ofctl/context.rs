@@ -5,7 +5,8 @@ use std::sync::OnceLock;
 use openflow::message::{Envelope, Message, Request, print_message};
 use openflow::{Names, ParseError, PortNo, Style, Version};
 
-use super::session::{Need, Session};
+use super::need::Need;
+use super::session::Session;
 use super::{Settings, explain, json};
 use crate::common::{self, Error, Result};
 

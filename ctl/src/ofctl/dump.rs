@@ -4,72 +4,80 @@ use std::cmp::Ordering;
 use std::io::Write;
 
 use openflow::action::exact_protocols;
-use openflow::message::{Envelope, Kind, Message, Reply, Request};
+use openflow::message::{Envelope, Kind, Message, Reply, Request, print_message};
 use openflow::{Field, FlowStats, FlowStatsRequest, Protocol, Protocols, Version};
 
+use super::need::{Need, Preference};
 use super::options::SortKey;
-use super::session::{Need, Preference, decode_reply};
+use super::session::decode_reply;
 use super::source::plain_text;
 use super::{Context, json, show};
 use crate::common::{self, Result, Stdout};
 
-/// The parts of a reply, and the protocol that they are in.
-pub struct Dump {
-    pub protocol: Protocol,
-    parts: Vec<Vec<u8>>,
+/// The protocol of a reply, and what `digest` makes of each part as it arrives.
+///
+/// Without `-O` the reply is the one that `ovs-ofctl` would get, unless that version would misstate an action. Only a
+/// newer version can reveal that, so the newest is asked at the same time.
+fn fetch<T>(
+    context: &Context<'_>,
+    usable: Protocols,
+    request: impl Fn(Protocol) -> Request + Sync,
+    digest: impl Fn(Vec<u8>) -> T,
+) -> Result<(Protocol, Vec<T>)> {
+    let connect = |preference| context.connect(Need { preference, ..Need::of(usable) });
+    let mut session = connect(Preference::Nxm)?;
+    let (protocol, newest) = (session.protocol, (session.offered & usable).iter().next_back());
+    let doubtful = context.settings.protocols.is_none() && newest.is_some_and(|it| it.version() > protocol.version());
+    let second_opinion = || {
+        let (mut session, mut agrees) = (connect(Preference::Newest).ok()?, true);
+        let parts = session.exchange_with(&Message::Request(request(session.protocol)), |part| {
+            agrees = agrees && survives_in(&part, protocol);
+            part
+        });
+        (!agrees).then(|| parts.map(|parts| (session.protocol, parts)))
+    };
+    std::thread::scope(|scope| {
+        let truer = doubtful.then(|| scope.spawn(second_opinion));
+        let usual = session.exchange_with(&Message::Request(request(protocol)), &digest);
+        match truer.and_then(|thread| thread.join().ok().flatten()).transpose()? {
+            Some((protocol, parts)) => Ok((protocol, parts.into_iter().map(&digest).collect())),
+            None => Ok((protocol, usual?)),
+        }
+    })
 }
 
-impl Dump {
-    /// Without `-O` this is what `ovs-ofctl` would get, unless that version would misstate an action. Only a newer
-    /// version can reveal that, so the newest is asked at the same time.
-    fn fetch(context: &Context<'_>, usable: Protocols, request: impl Fn(Protocol) -> Request + Sync) -> Result<Self> {
-        let connect = |preference| context.connect(Need { preference, ..Need::of(usable) });
-        let take = |mut session: super::session::Session| {
-            let protocol = session.protocol;
-            session.exchange(&Message::Request(request(protocol))).map(|parts| Self { protocol, parts })
-        };
-        let session = connect(Preference::Nxm)?;
-        let (protocol, newer) = (session.protocol, (session.offered & usable).iter().next_back());
-        if context.settings.protocols.is_some() || newer.is_none_or(|newer| newer.version() <= protocol.version()) {
-            return take(session);
+/// Whether `protocol` can state every action in this part of a dump.
+fn survives_in(part: &[u8], protocol: Protocol) -> bool {
+    let Ok(part) = Envelope::open(part) else { return true };
+    if part.kind == Kind::FlowsReply {
+        return part.flows().flatten().all(|flow| exact_protocols(&flow.actions).contains(protocol));
+    }
+    match part.decode(protocol) {
+        Ok(Message::Reply { body: Reply::GroupDesc(groups), .. }) => {
+            groups.iter().all(|group| group.exact_protocols().contains(protocol))
         }
-        std::thread::scope(|scope| {
-            let truer = scope.spawn(|| {
-                let newest = connect(Preference::Newest).and_then(take).ok()?;
-                (!newest.survives_in(protocol)).then_some(newest)
-            });
-            let usual = take(session);
-            truer.join().ok().flatten().map_or(usual, Ok)
-        })
+        _ => true,
     }
+}
 
-    /// Whether `protocol` can state every action in the dump.
-    fn survives_in(&self, protocol: Protocol) -> bool {
-        self.parts.iter().flat_map(|part| Envelope::open(part)).all(|part| match part.kind {
-            Kind::FlowsReply => part.flows().flatten().all(|flow| exact_protocols(&flow.actions).contains(protocol)),
-            _ => match part.decode(self.protocol) {
-                Ok(Message::Reply { body: Reply::GroupDesc(groups), .. }) => {
-                    groups.iter().all(|group| group.exact_protocols().contains(protocol))
-                }
-                _ => true,
-            },
-        })
-    }
+fn flow_request(filter: &FlowStatsRequest) -> impl Fn(Protocol) -> Request {
+    |protocol| Request::Flows { filter: filter.clone(), nxm: protocol.is_nxm() }
+}
 
-    pub fn of_flows(context: &Context<'_>, filter: &FlowStatsRequest, usable: Protocols) -> Result<Self> {
-        Self::fetch(context, usable, |protocol| Request::Flows { filter: filter.clone(), nxm: protocol.is_nxm() })
-    }
-
-    /// A refusal is an error.
-    pub fn flows(&self) -> Result<Vec<FlowStats<'static>>> {
-        let mut all = Vec::new();
-        for part in &self.parts {
-            if let Message::Reply { body: Reply::Flows { flows, .. }, .. } = decode_reply(part)? {
-                all.extend(flows);
-            }
+/// The flows that `filter` selects, and the protocol that they came in. A refusal is an error.
+pub fn fetch_flows(
+    context: &Context<'_>,
+    filter: &FlowStatsRequest,
+    usable: Protocols,
+) -> Result<(Protocol, Vec<FlowStats<'static>>)> {
+    let (protocol, parts) = fetch(context, usable, flow_request(filter), |part| decode_reply(&part))?;
+    let mut all = Vec::new();
+    for part in parts {
+        if let Message::Reply { body: Reply::Flows { flows, .. }, .. } = part? {
+            all.extend(flows);
         }
-        Ok(all)
     }
+    Ok((protocol, all))
 }
 
 fn filter(context: &Context<'_>, words: &[&str]) -> Result<(FlowStatsRequest, Protocols)> {
@@ -78,11 +86,19 @@ fn filter(context: &Context<'_>, words: &[&str]) -> Result<(FlowStatsRequest, Pr
 
 pub fn flows(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (settings, (filter, usable)) = (context.settings, filter(context, words)?);
-    let dump = Dump::of_flows(context, &filter, usable)?;
     if settings.sort.is_empty() && !settings.show_names && settings.show_stats && !settings.common.json {
-        return context.print(&dump.parts);
+        let style = context.style()?;
+        let render = |part: Vec<u8>| {
+            let mut text = String::with_capacity(2 * part.len());
+            print_message(&mut text, &part, style, settings.verbosity + 1);
+            text
+        };
+        return fetch(context, usable, flow_request(&filter), render)?
+            .1
+            .iter()
+            .try_for_each(|text| common::print(text));
     }
-    let (mut flows, style) = (dump.flows()?, context.style()?);
+    let ((protocol, mut flows), style) = (fetch_flows(context, &filter, usable)?, context.style()?);
     flows.sort_by(|first, second| {
         settings
             .sort
@@ -97,7 +113,7 @@ pub fn flows(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (mut out, mut line) = (Stdout::default(), String::new());
     for mut flow in flows {
         // In this form `ovs-ofctl` shows no ages from OpenFlow 1.0.
-        if dump.protocol.version() == Version::Of10 {
+        if protocol.version() == Version::Of10 {
             (flow.idle_age, flow.hard_age) = (None, None);
         }
         line.clear();
@@ -137,5 +153,5 @@ pub fn groups(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let group = show::group_argument(words)?;
     // Flow formats do not matter to groups, so none is asked for.
     let usable = Protocols::since(Version::Of11) | Protocol::Of10.into();
-    context.print(&Dump::fetch(context, usable, |_| Request::GroupDesc(group))?.parts)
+    context.print(&fetch(context, usable, |_| Request::GroupDesc(group), |part| part)?.1)
 }

@@ -7,7 +7,8 @@ use openflow::text::{parse_number, parse_ranged};
 use serde_json::json;
 
 use super::Context;
-use super::session::{Need, Session};
+use super::need::Need;
+use super::session::Session;
 use crate::bail;
 use crate::common::{self, Result};
 

@@ -9,7 +9,7 @@ use openflow::{FlowMod, FlowModCommand, Names};
 
 use super::Context;
 use super::changes::{Change, Changes, Parser};
-use super::session::Need;
+use super::need::Need;
 use crate::common::Result;
 
 pub fn flow_parser(command: Option<FlowModCommand>) -> impl Parser {

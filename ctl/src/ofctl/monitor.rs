@@ -16,7 +16,8 @@ use openflow::message::{
 use openflow::text::{parse_hex_bytes, parse_number};
 use openflow::{Protocols, Style, Version};
 
-use super::session::{Need, Session};
+use super::need::Need;
+use super::session::Session;
 use super::settings::switch_config;
 use super::{Context, explain, json};
 use crate::bail;

@@ -1,112 +1,19 @@
-//! One OpenFlow connection: finding the switch, agreeing on a protocol, and matching replies to requests.
+//! One OpenFlow connection: agreeing on a protocol, and matching replies to requests.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
 
 use openflow::message::{Envelope, Features, Header, Hello, Kind, Message, PortDesc, Reply, Request, describe};
 use openflow::{PortNo, Protocol, Protocols, Version, Writer};
-use transport::{BlockingStream, Endpoint, OPENFLOW_PORT};
+use transport::{BlockingStream, Endpoint};
 
+use super::locate::locate;
+use super::need::Need;
 use super::{Settings, explain};
 use crate::bail;
-use crate::common::{Connection, Error, Result, did_you_mean};
+use crate::common::{Connection, Error, Result};
 
 const READ_SIZE: usize = 128 << 10;
-
-/// Which of the possible protocols suits a command best. With `-O`, the version is always the newest allowed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Preference {
-    /// The oldest, which is what `ovs-ofctl` would use.
-    Plain,
-    /// The oldest version, in its most expressive flow format.
-    Nxm,
-    /// OpenFlow 1.4, where bundles began.
-    Bundle,
-    Newest,
-}
-
-/// What a command asks of its connection.
-#[derive(Clone, Copy, Debug)]
-pub struct Need {
-    pub usable: Protocols,
-    /// Those that lose nothing. Without `-O`, one of them is taken if the switch has any.
-    pub exact: Protocols,
-    pub preference: Preference,
-}
-
-impl Need {
-    pub const ANY: Self = Self::of(Protocols::ANY);
-
-    pub const fn of(usable: Protocols) -> Self {
-        Self { usable, exact: Protocols::ANY, preference: Preference::Plain }
-    }
-
-    /// The protocols that can encode `message`.
-    pub fn message(message: &Message) -> Self {
-        let fitting = Protocol::ALL.into_iter().filter(|&protocol| message.to_bytes(protocol, 0).is_ok());
-        Self::of(fitting.fold(Protocols::NONE, |all, protocol| all | protocol.into()))
-    }
-
-    /// What the options allow. As in `ovs-ofctl`, a bundle adds OpenFlow 1.4 if they allow no version that has them.
-    pub fn allowed(self, settings: &Settings) -> Protocols {
-        let allowed = settings.protocols.unwrap_or(Protocols::ANY);
-        match allowed & Protocols::since(Version::Of13) {
-            _ if self.preference != Preference::Bundle => allowed,
-            Protocols::NONE => Protocol::Of14.into(),
-            with_bundles => with_bundles,
-        }
-    }
-
-    /// The protocols to try among `possible`, best first.
-    fn rank(self, possible: Protocols, automatic: bool) -> Vec<Protocol> {
-        let mut ranked: Vec<_> = (possible & self.usable).iter().collect();
-        ranked.sort_by_key(|&protocol| {
-            let age = i16::from(protocol.version().wire());
-            let version = match self.preference {
-                Preference::Plain | Preference::Nxm if automatic => age,
-                Preference::Bundle if automatic && protocol == Protocol::Of14 => i16::MIN,
-                _ => -age,
-            };
-            let expressive = matches!(self.preference, Preference::Nxm | Preference::Newest);
-            (automatic && !self.exact.contains(protocol), version, expressive && !protocol.is_nxm())
-        });
-        ranked
-    }
-}
-
-/// The socket of a bridge, or any endpoint. `suffix` is `mgmt` or `snoop`.
-fn locate(target: &str, suffix: &str) -> Result<Endpoint> {
-    if target.contains(':') {
-        // As with any file argument, a relative path starts in the current directory.
-        return match target.strip_prefix("unix:").map(Path::new).filter(|path| path.exists()) {
-            Some(path) => Ok(Endpoint::unix(std::path::absolute(path)?)),
-            None => Ok(Endpoint::parse(target, OPENFLOW_PORT)?),
-        };
-    }
-    let directory = transport::dirs::run_dir();
-    let socket = |bridge: &str| directory.join(format!("{bridge}.{suffix}"));
-    let bridge = target.split_once('@').map_or(target, |(_, name)| name);
-    for path in [PathBuf::from(target), socket(target), socket(bridge)] {
-        match std::fs::metadata(&path) {
-            Ok(metadata) if metadata.file_type().is_socket() => return Ok(Endpoint::unix(std::path::absolute(path)?)),
-            Err(error) if error.kind() == ErrorKind::PermissionDenied && path.starts_with(&directory) => {
-                bail!("{}: {}{}", path.display(), transport::describe(&error), Connection::remedy(&error));
-            }
-            _ => {}
-        }
-    }
-    let files = std::fs::read_dir(&directory).into_iter().flatten().flatten();
-    let mut bridges: Vec<_> =
-        files.filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(".mgmt")?.to_owned())).collect();
-    bridges.sort();
-    let advice = match did_you_mean(target, &bridges) {
-        _ if bridges.is_empty() => format!("\nThere is no bridge in {}. Is vswitchd running?", directory.display()),
-        hint if hint.is_empty() => format!("\nThe bridges are: {}", bridges.join(", ")),
-        hint => hint,
-    };
-    bail!("{target} is not a bridge or a socket{advice}")
-}
+const LISTENING: &str = "\nA bridge listens only once told to, as with `vsctl set-controller br0 ptcp:6653`.";
 
 fn protocols_of(hello: Hello) -> Protocols {
     hello.known().fold(Protocols::NONE, |all, version| all | Protocols::of_version(version))
@@ -182,7 +89,11 @@ impl Session {
     /// If `automatic`, reads the switch's hello first and offers only the best version in it.
     fn greet(target: &str, endpoint: &Endpoint, settings: &Settings, need: Need, automatic: bool) -> Result<Self> {
         let connection = Connection::open(endpoint, &settings.common).map_err(|error| {
-            let remedy = if endpoint.is_unix() { Connection::remedy(&error) } else { "" };
+            let remedy = if endpoint.is_unix() || error.kind() != ErrorKind::ConnectionRefused {
+                Connection::remedy(&error)
+            } else {
+                LISTENING
+            };
             Error::new(format!("{target}: failed to connect to socket ({}){remedy}", transport::describe(&error)))
         })?;
         let (protocol, offered, input) = (Protocol::Of10, Protocols::NONE, Input::default());
@@ -338,6 +249,11 @@ impl Session {
 
     /// Every part of the reply to `request`, or the switch's error.
     pub fn exchange(&mut self, request: &Message) -> Result<Vec<Vec<u8>>> {
+        self.exchange_with(request, |part| part)
+    }
+
+    /// What `digest` makes of each of those parts, while the switch prepares the next.
+    pub fn exchange_with<T>(&mut self, request: &Message, mut digest: impl FnMut(Vec<u8>) -> T) -> Result<Vec<T>> {
         let (xid, mut parts) = (self.send(request)?, Vec::new());
         loop {
             let message = self.receive()?;
@@ -346,7 +262,7 @@ impl Session {
                 envelope.is_some_and(|envelope| matches!(envelope.kind, Kind::EchoRequest | Kind::FeaturesRequest));
             if Header::peek(&message).is_some_and(|header| header.xid == xid) && !asks {
                 let more = envelope.is_some_and(|envelope| envelope.more());
-                parts.push(message);
+                parts.push(digest(message));
                 if !more {
                     return Ok(parts);
                 }

@@ -9,7 +9,8 @@ use openflow::{Protocol, Protocols, TableId, Version};
 use serde_json::json;
 
 use super::Context;
-use super::session::{Need, Session};
+use super::need::Need;
+use super::session::Session;
 use crate::bail;
 use crate::common::{self, Result, did_you_mean, warn};
 

@@ -1,11 +1,14 @@
 //! The commands that ask a question and print the answer.
 
-use openflow::message::{ALL_QUEUES, Features, Message, MeterCommand, MeterMod, Reply, Request, print_table_features};
+use openflow::message::{
+    ALL_QUEUES, Envelope, Features, Message, MeterCommand, MeterMod, Reply, Request, print_table_features,
+};
 use openflow::text::parse_number;
 use openflow::{GroupId, MeterId, PortNo, Version};
 
 use super::Context;
-use super::session::{Need, decode_reply};
+use super::need::Need;
+use super::session::decode_reply;
 use crate::common::{self, Result};
 
 /// As in `ovs-ofctl`, a refusal is printed as the answer.
@@ -25,7 +28,7 @@ pub fn show(context: &Context<'_>, _: &[&str]) -> Result<()> {
     {
         // The ports did not all fit, or this version keeps them apart.
         let bare = Message::FeaturesReply(Features { ports: Vec::new(), ..features });
-        replies[0] = bare.to_bytes(session.protocol, 2)?;
+        replies[0] = bare.to_bytes(session.protocol, Envelope::open(&replies[0])?.xid)?;
         replies.extend(session.exchange(&Message::Request(Request::PortDesc(PortNo::ANY)))?);
     }
     // `ovs-ofctl` spends an ID here on another connection's hello.
