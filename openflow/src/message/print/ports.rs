@@ -139,7 +139,7 @@ impl Printer<'_> {
 
     pub(super) fn queue_configs(&mut self, mut queues: Vec<QueueConfig>) {
         queues.sort_by_key(|queue| (queue.port, queue.queue));
-        self.out.push(' ');
+        self.out.push_str(if queues.is_empty() { "" } else { " " });
         for same_port in queues.chunk_by(|first, second| first.port == second.port) {
             self.port("port=", same_port[0].port);
             for queue in same_port {
