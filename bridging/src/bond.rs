@@ -1,4 +1,4 @@
-//! A bond: which members are in use, which is active, and which carries each of 256 hash buckets.
+//! A bond: which members are in use, which is active, and which carries each hash bucket.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
@@ -10,6 +10,8 @@ use crate::frame::{ethernet, milliseconds_until};
 use crate::vlan::VlanTag;
 
 pub const BUCKETS: usize = 256;
+/// `balance-tcp` uses only this many, since every megaflow holds a copy. One to six members share them exactly.
+const CONVERSATION_BUCKETS: usize = 60;
 /// Members whose loads differ by fewer bytes than this are left alone.
 const SMALLEST_IMBALANCE: u64 = 100_000;
 
@@ -318,14 +320,17 @@ impl<M: Copy + Ord> Bond<M> {
             return;
         }
         let mut counts: BTreeMap<M, usize> = enabled.iter().map(|id| (*id, 0)).collect();
-        let share = BUCKETS.div_ceil(enabled.len().max(1));
-        for (owner, load) in self.buckets.iter_mut().zip(self.loads) {
+        let in_use = if self.mode() == Some(BondMode::BalanceTcp) { CONVERSATION_BUCKETS } else { BUCKETS };
+let (buckets, unused) = self.buckets.split_at_mut(in_use);
+unused.fill(None);
+let share = (in_use / enabled.len().max(1)).max(1);
+ for (owner, load) in buckets.iter_mut().zip(self.loads) {
             match owner.and_then(|id| counts.get_mut(&id)) {
                 Some(count) if *count < share || load > 0 => *count += 1,
                 _ => self.must_announce |= owner.take().is_some() && self.config.mode == BondMode::BalanceSlb,
             }
         }
-        for owner in self.buckets.iter_mut().filter(|owner| owner.is_none()) {
+        for owner in buckets.iter_mut().filter(|owner| owner.is_none()) {
             if let Some((id, count)) = counts.iter_mut().min_by_key(|(_, count)| **count) {
                 *owner = Some(*id);
                 *count += 1;

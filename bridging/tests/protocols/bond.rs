@@ -50,7 +50,7 @@ fn a_failure_moves_only_the_failed_members_buckets() {
     let now = Instant::now();
     let mut bond = bond(BondConfig { mode: BondMode::BalanceTcp, ..BondConfig::default() }, LacpStatus::Negotiated, 4, now);
     let before = bond.plan().buckets;
-    assert!((1..=4).all(|id| before.iter().filter(|owner| **owner == id).count() == 64));
+    assert!((1..=4).all(|id| before.iter().filter(|owner| **owner == id).count() == 15));
     link(&mut bond, 3, false, now);
     assert!(before.iter().zip(bond.plan().buckets).all(|(old, new)| new != 3 && (*old == 3 || *old == new)));
     assert!(!bond.take_announcement());

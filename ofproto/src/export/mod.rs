@@ -200,6 +200,15 @@ impl Exporters {
     }
 }
 
+impl Drop for Exporters {
+    fn drop(&mut self) {
+        let now = self.datapath.clock().now();
+        self.set_netflow(None, now);
+        self.set_sflow(None, now);
+        self.ipfix.values_mut().for_each(|ipfix| ipfix.finish(now));
+    }
+}
+
 /// The probability, in `u32::MAX`, of sampling one packet in `rate`.
 fn probability(rate: u32) -> u32 {
     u32::MAX / rate.max(1)

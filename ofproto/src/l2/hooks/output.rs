@@ -34,7 +34,7 @@ impl View {
                         return;
                     }
                 }
-                plan.buckets.get(usize::from(conversation_bucket(context, plan.basis))).copied()
+                plan.buckets.get(usize::from(conversation_bucket(context, plan.basis)) % plan.buckets.len().max(1)).copied()
             }
             _ => None,
         };
