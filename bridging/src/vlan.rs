@@ -6,7 +6,6 @@ use packet::VlanId;
 
 const TPID_CUSTOMER: u16 = 0x8100;
 const TPID_SERVICE: u16 = 0x88a8;
-const VID_BITS: u16 = 0x0fff;
 const PCP_BITS: u16 = 0xe000;
 
 /// An 802.1Q or 802.1ad header as it is on the wire.
@@ -50,7 +49,7 @@ pub enum VlanMode {
     Dot1qTunnel,
 }
 
-/// When a frame in VLAN 0 leaves with a tag.
+/// When a frame that needs no VLAN tag leaves with a tag for its priority alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum PriorityTags {
     #[default]
@@ -135,24 +134,29 @@ impl VlanConfig {
             return None;
         }
         let mut pop = u8::from(frame.own_tag.is_some());
-        let vid = match self.mode {
+        let priority = frame.own_tag.map_or(0, |tag| tag.tci & PCP_BITS);
+        let priority_tagged = self.priority_tags != PriorityTags::Never && priority != 0;
+        let (vid, tagged) = match self.mode {
             VlanMode::Access => {
                 pop += u8::from(tag_at(pop).is_some());
-                0
+                (0, priority_tagged)
             }
+            VlanMode::Dot1qTunnel if self.customer_vlans.0.is_empty() && !priority_tagged => (0, false),
             VlanMode::Dot1qTunnel => {
-                let allowed = self.customer_vlans.0.is_empty() || self.customer_vlans.allows(VlanTag::vlan(tag_at(pop)));
-                return allowed.then_some(Retag { pop, push: None });
+                let customer = tag_at(pop);
+                if !self.customer_vlans.allows(VlanTag::vlan(customer)) {
+                    return None;
+                }
+                (0, priority_tagged && customer.is_none())
             }
-            VlanMode::NativeUntagged if frame.vlan == self.tag => 0,
-            _ => frame.vlan.get(),
+            VlanMode::NativeUntagged if frame.vlan == self.tag => (0, priority_tagged),
+            // As in OVS, though not in its manual, a trunk keeps a nonzero priority tag whatever the setting.
+            _ => {
+                let retained = self.priority_tags == PriorityTags::Always && frame.own_tag.is_some();
+                (frame.vlan.get(), frame.vlan.get() != 0 || priority != 0 || retained)
+            }
         };
-        let tci = frame.own_tag.map_or(0, |tag| tag.tci & !VID_BITS) | vid;
-        let tagged = match self.priority_tags {
-            PriorityTags::Never => vid != 0,
-            PriorityTags::IfNonzero => tci & (VID_BITS | PCP_BITS) != 0,
-            PriorityTags::Always => true,
-        };
+        let tci = priority | vid;
         let push = tagged.then_some(VlanTag { tpid: frame.tpid, tci });
         Some(if pop == 1 && push.is_some() && push == frame.own_tag { Retag::default() } else { Retag { pop, push } })
     }

@@ -60,11 +60,21 @@ fn a_tunnel_port_wraps_its_customers_vlans() {
 }
 
 #[test]
-fn priority_tags_leave_only_where_asked() {
-    let with = |priority_tags| VlanConfig { priority_tags, ..VlanConfig::default() };
+fn priority_tags_leave_as_they_do_from_ovs() {
+    use PriorityTags::{Always, IfNonzero, Never};
     let trunk = VlanConfig::default();
-    assert_eq!(cross(&trunk, &[c(0xa000)], &with(PriorityTags::Never)), Some(vec![]));
-    assert_eq!(cross(&trunk, &[c(0xa000)], &with(PriorityTags::IfNonzero)), Some(vec![c(0xa000)]));
-    assert_eq!(cross(&trunk, &[c(0)], &with(PriorityTags::IfNonzero)), Some(vec![]));
-    assert_eq!(cross(&trunk, &[], &with(PriorityTags::Always)), Some(vec![c(0)]));
+    for (mode, priority_tags, arriving, leaving) in [
+        (VlanMode::Trunk, Never, vec![c(0xa000)], vec![c(0xa000)]),
+        (VlanMode::Trunk, IfNonzero, vec![c(0)], vec![]),
+        (VlanMode::Trunk, Always, vec![c(0)], vec![c(0)]),
+        (VlanMode::Trunk, Always, vec![], vec![]),
+        (VlanMode::Access, Never, vec![c(0xa00a)], vec![]),
+        (VlanMode::Access, IfNonzero, vec![c(0xa00a)], vec![c(0xa000)]),
+        (VlanMode::Access, Always, vec![c(10)], vec![]),
+        (VlanMode::NativeUntagged, IfNonzero, vec![c(0xa00a)], vec![c(0xa000)]),
+        (VlanMode::Dot1qTunnel, IfNonzero, vec![c(0xa00a)], vec![c(0xa000)]),
+    ] {
+        let output = VlanConfig { priority_tags, ..port(mode, 10, &[]) };
+        assert_eq!(cross(&trunk, &arriving, &output), Some(leaving), "{mode:?} {priority_tags:?} {arriving:?}");
+    }
 }

@@ -136,11 +136,18 @@ fn every_vlan_mode_tags_frames_as_ovs_does() {
         seen.iter_mut().for_each(|frames| frames.sort());
         seen
     };
-    let summary = |frames: &Vec<Vec<u8>>| {
-        frames.iter().map(|frame| format!("{:02x?} {}", &frame[12..24], frame.len())).collect::<Vec<_>>()
-    };
+    let summary = |frame: &Vec<u8>| format!("{:02x?} {}", &frame[12..24], frame.len());
     for (port, (ours, theirs)) in observe(Switch::start()).iter().zip(&observe(Switch::ovs())).enumerate() {
         assert!(!ours.is_empty());
-        assert_eq!(summary(ours), summary(theirs), "leaving the port with {}", modes[port]);
+        let only = |these: &[Vec<u8>], those: &[Vec<u8>]| {
+            these.iter().filter(|frame| !those.contains(frame)).map(summary).collect::<Vec<_>>()
+        };
+        assert!(
+            ours == theirs,
+            "{}: only we sent {:#?}, only OVS {:#?}",
+            modes[port],
+            only(ours, theirs),
+            only(theirs, ours)
+        );
     }
 }

@@ -33,7 +33,12 @@ fn a_ports_state_applies_to_cached_flows_at_once() {
     }
     assert_eq!(switch.ofctl("show br0").matches("STP_FORWARD").count(), 2);
     assert_eq!(switch.outputs(1, &frame(1, BROADCAST, "")), [2]);
-    switch.vsctl("set bridge br0 stp_enable=false");
+    // RSTP opens the port while the megaflow that drops its frames is still cached.
+    switch.vsctl("set bridge br0 rstp_enable=true");
+    assert!(switch.outputs(1, &frame(1, BROADCAST, "")).is_empty());
+    switch.warp(4);
+    assert_eq!(switch.outputs(1, &frame(1, BROADCAST, "")), [2]);
+    switch.vsctl("set bridge br0 stp_enable=false rstp_enable=false");
     wait_for_column(&switch, "port p1 status", "{}");
     assert!(!switch.ofctl("show br0").contains("STP_"));
 }

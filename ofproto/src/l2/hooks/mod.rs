@@ -22,6 +22,7 @@ impl View {
     /// Decides whether a packet that enters the bridge goes to the flow tables, and mirrors and samples it.
     pub fn admit(&self, context: &mut dyn Context) -> Admission {
         let number = context.in_port();
+        self.depend_on_port(context, number);
         let Some((port, member)) = self.member(number) else { return Admission::Forward };
         if self.intercept_control_frame(context, port, member) {
             return Admission::Stop;
