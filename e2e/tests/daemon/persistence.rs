@@ -43,7 +43,7 @@ fn flows_groups_and_meters_survive_a_kill_but_timed_and_deleted_flows_do_not() {
 #[test]
 fn a_clean_exit_saves_the_last_change() {
     let mut switch = persistent();
-    switch.ofctl("add-flow br0 arp,actions=drop");
+    switch.ofctl("-O OpenFlow13 add-flow br0 arp,actions=drop");
     switch.stop();
     switch.launch();
     assert_eq!(flows(&switch, "br0"), ["arp actions=drop"]);
@@ -52,7 +52,7 @@ fn a_clean_exit_saves_the_last_change() {
 #[test]
 fn a_damaged_file_gives_the_last_whole_save_and_is_kept() {
     let mut switch = persistent();
-    change_and_wait(&switch, "add-flow br0 arp,actions=drop");
+    change_and_wait(&switch, "-O OpenFlow13 add-flow br0 arp,actions=drop");
     let first_end = saved(&switch).len();
     change_and_wait(&switch, "add-flow br0 ip,actions=drop");
     switch.stop();

@@ -20,6 +20,8 @@ const MAX_REQUEST: usize = 1 << 20;
 const MAX_CLIENTS: usize = 64;
 /// The most bytes of answers that clients may leave unread, besides the newest. Beyond it the slowest is dropped.
 const MAX_UNREAD: usize = 32 << 20;
+/// The most bytes read from a client in one turn.
+const READ_SIZE: usize = 16 << 10;
 const LISTENER: Token = Source::Appctl.token(0);
 
 pub(crate) struct Server {
@@ -115,27 +117,24 @@ impl Client {
         if self.link.backlog() > 0 {
             return false;
         }
-        loop {
-            match self.decoder.next_message() {
-                Ok(Some(Message::Request { id, method, params })) => {
-                    log::debug!("received request {method}{}, id={id}", Value::from(params.as_slice()));
-                    let reply = self.answer(daemon, &method, params);
-                    self.link.send(&Message::Reply { id, result: self.encode(reply) }.encode());
-                    return true;
-                }
-                Ok(Some(_)) => return self.refuse("only requests are expected"),
-                Err(error) => return self.refuse(&error.to_string()),
-                Ok(None) => {}
+        let mut message = self.decoder.next_message();
+        let mut has_read = false;
+        if matches!(message, Ok(None)) {
+            let mut buffer = [0; READ_SIZE];
+            let count = self.link.read(&mut buffer, now);
+            self.decoder.push(&buffer[..count]);
+            (message, has_read) = (self.decoder.next_message(), count > 0);
+        }
+        match message {
+            Ok(Some(Message::Request { id, method, params })) => {
+                log::debug!("received request {method}{}, id={id}", Value::from(params.as_slice()));
+                let reply = self.answer(daemon, &method, params);
+                self.link.send(&Message::Reply { id, result: self.encode(reply) }.encode());
+                true
             }
-            let mut buffer = [0; 4096];
-            match self.link.read(&mut buffer, now) {
-                0 => return false,
-                count => self.decoder.push(&buffer[..count]),
-            }
-            // White space between requests counts toward no limit, so a full buffer ends the turn.
-            if self.decoder.buffered() >= buffer.len() {
-                return true;
-            }
+            Ok(Some(_)) => self.refuse("only requests are expected"),
+            Err(error) => self.refuse(&error.to_string()),
+            Ok(None) => has_read,
         }
     }
 

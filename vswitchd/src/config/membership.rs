@@ -21,7 +21,8 @@ struct Parents(BTreeSet<(Uuid, Uuid)>);
 impl Parents {
     /// Follows a change to a column of references, and returns the rows that were added to it or removed.
     fn update(&mut self, change: &Change, column: &str) -> Vec<Uuid> {
-        let [old, new] = [&change.old, &change.new].map(|row| row.as_ref().map(|row| row.get(column).clone()).unwrap_or_default());
+        let [old, new] =
+            [&change.old, &change.new].map(|row| row.as_ref().map(|row| row.get(column).clone()).unwrap_or_default());
         let only_in = |a: &Datum, b: &Datum| a.keys_not_in(b).filter_map(|atom| atom.as_uuid()).collect::<Vec<_>>();
         let (removed, added) = (only_in(&old, &new), only_in(&new, &old));
         for child in &removed {
@@ -56,7 +57,7 @@ impl Membership {
                     ports.extend(self.ports.update(change, "ports"));
                     bridges.extend(change.touches("datapath_type").then_some(change.uuid));
                     // The local port takes its address from the bridge.
-                    affected.interfaces.extend(names.clone());
+                    affected.interfaces.extend(names.clone().filter(|_| change.touches("other_config")));
                     affected.bridges.extend(names);
                 }
                 "Port" => interfaces.extend(self.interfaces.update(change, "interfaces")),
@@ -90,7 +91,8 @@ impl Membership {
 
     /// The bridges that an interface is on: one, unless the configuration is at fault.
     pub(crate) fn bridges_of<'a>(&self, interface: Uuid, database: &'a Database) -> Vec<&'a str> {
-        let bridges = self.interfaces.of(interface).flat_map(|port| self.ports.of(port)).filter(|uuid| self.is_listed(*uuid));
+        let bridges =
+            self.interfaces.of(interface).flat_map(|port| self.ports.of(port)).filter(|uuid| self.is_listed(*uuid));
         bridges.filter_map(|uuid| Some(database.row("Bridge", uuid)?.string("name"))).collect()
     }
 

@@ -20,7 +20,7 @@ use transport::{Endpoint, Link, SocketOptions, Timers, Tls};
 use crate::sources::{Acceptor, Source, Tokens};
 use connection::Connection;
 
-/// The most connections that one listening socket serves at once. Further ones are closed at once, with a warning.
+/// The most connections that one listening socket serves at once. A new one displaces the one quiet for longest.
 const MAX_ACCEPTED: usize = 256;
 /// How long to wait before trying again to listen on an address that was refused.
 const BIND_RETRY: Duration = Duration::from_secs(5);
@@ -118,7 +118,7 @@ impl Connections {
         let (kept, gone): (Vec<_>, Vec<_>) =
             old.into_iter().partition(|(old, _)| wanted.iter().any(|new| same(old, new)));
         for (_, token) in gone {
-            self.close(token, switch, now);
+            self.close(token, "removed from the configuration", switch, now);
         }
         let mut remotes = Vec::new();
         for remote in wanted {
@@ -175,10 +175,10 @@ impl Connections {
     }
 
     /// Closes a connection, or a service with all of its connections.
-    fn close(&mut self, token: Token, switch: &mut Switch, now: Instant) {
+    fn close(&mut self, token: Token, reason: &str, switch: &mut Switch, now: Instant) {
         self.set_timer(token, None);
         for accepted in self.services.remove(&token).into_iter().flat_map(|service| service.accepted) {
-            self.close(accepted, switch, now);
+            self.close(accepted, reason, switch, now);
         }
         let Some(connection) = self.connections.remove(&token) else { return };
         if let Some(service) = connection.service.and_then(|service| self.services.get_mut(&service)) {
@@ -186,7 +186,7 @@ impl Connections {
         }
         if let Some(session) = connection.session {
             self.sessions.remove(&session);
-            switch.session_eof(session, "removed from the configuration", now);
+            switch.session_eof(session, reason, now);
         }
     }
 
@@ -297,10 +297,13 @@ impl Connections {
             let token = self.new_token();
             let Some(service) = self.services.get_mut(&service_token) else { return };
             let Some(stream) = service.acceptor.as_mut().ok().and_then(|acceptor| acceptor.accept(now)) else { return };
-            if service.accepted.len() >= MAX_ACCEPTED {
-                log::warn!("{}: refusing a connection, since {MAX_ACCEPTED} are open", service.remote.endpoint);
-                continue;
-            }
+            let last_heard = |token: &Token| {
+                self.connections
+                    .get(token)
+                    .and_then(|it| it.link.status().last_received.or(it.link.status().last_connect))
+            };
+            let displaced = (service.accepted.len() >= MAX_ACCEPTED)
+                .then(|| service.accepted.iter().copied().min_by_key(last_heard));
             match Link::accepted(stream, service.remote.timers(), &self.registry, token, now) {
                 Ok(link) => {
                     let mut connection =
@@ -312,6 +315,13 @@ impl Connections {
                     self.ready.insert(token);
                 }
                 Err(error) => log::warn!("{}: cannot serve a connection ({error})", service.remote.endpoint),
+            }
+            if let Some(quietest) = displaced.flatten() {
+                log::warn!(
+                    "{}: dropping the quietest of {MAX_ACCEPTED} connections for a new one",
+                    service.remote.endpoint
+                );
+                self.close(quietest, "there are too many connections", switch, now);
             }
         }
         self.ready.insert(service_token);
@@ -334,7 +344,7 @@ impl Connections {
             self.changed.extend(connection.controlled_bridge());
         }
         if connection.link.is_finished() {
-            self.close(token, switch, now);
+            self.close(token, "the connection has ended", switch, now);
         } else {
             let deadline = connection.link.deadline();
             self.set_timer(token, deadline);

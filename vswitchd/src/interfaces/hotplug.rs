@@ -32,17 +32,24 @@ impl Interfaces {
         if let Some(name) = self.by_ifindex.get(&link.index).cloned() {
             return self.refresh(&name, switch, now);
         }
-        // A NIC that failed to open is not tried again: the attempt itself changes it, and would loop.
-        let waits = |cause| cause == Cause::Absent || matches!(cause, Cause::Failed(index) if index != Some(link.index));
         self.retry(switch, now, |interface, cause| {
+            let is_worth_trying = match cause {
+                Cause::Absent => true,
+                // An attempt itself changes a NIC, or makes a TAP, so trying the same one again would loop.
+                Cause::Failed(index) => index != Some(link.index) && interface.uses_nic(),
+                Cause::NoDpdk | Cause::Invalid => false,
+            };
             let may_match = interface.name == link.name || interface.settings.options.contains_key("match-mac");
-            waits(cause) && may_match && interface.port_config().is_some_and(|config| config.wants(link))
+            is_worth_trying && may_match && interface.port_config().is_some_and(|config| config.wants(link))
         });
     }
 
     fn link_removed(&mut self, link: &Link, switch: &mut Switch, now: Instant) {
-        let Some(name) = self.by_ifindex.get(&link.index).cloned() else { return };
-        if self.all.get(&name).and_then(|interface| interface.device.as_ref()).is_some_and(|open| open.device.is_gone()) {
+        let Some(name) = self.by_ifindex.get(&link.index).cloned() else {
+            return self.retry(switch, now, |_, cause| cause == Cause::Failed(Some(link.index)));
+        };
+        if self.all.get(&name).and_then(|interface| interface.device.as_ref()).is_some_and(|open| open.device.is_gone())
+        {
             self.close(&name, switch, now);
             self.release_closed(switch, now);
             // A replacement may be there already, and an internal port is simply made again.
@@ -58,7 +65,8 @@ impl Interfaces {
 
     fn retry(&mut self, switch: &mut Switch, now: Instant, chosen: impl Fn(&Interface, Cause) -> bool) {
         let faulty = self.faulty.iter().filter_map(|name| self.all.get(name));
-        let is_chosen = |interface: &&Interface| matches!(interface.fault, Some(Fault { cause, .. }) if chosen(interface, cause));
+        let is_chosen =
+            |interface: &&Interface| matches!(interface.fault, Some(Fault { cause, .. }) if chosen(interface, cause));
         for name in faulty.filter(is_chosen).map(|interface| interface.name.clone()).collect::<Vec<_>>() {
             self.bring_up(&name, switch, now);
             self.reopened.insert(name);
@@ -90,10 +98,14 @@ impl Interfaces {
             }
         }
         for bridge in std::mem::take(&mut self.mtu_changed) {
-            let Some((mtu, followers)) = self.bridges.get_mut(&bridge).map(|ports| ports.mtu.take_changes()) else { continue };
+            let Some((mtu, followers)) = self.bridges.get_mut(&bridge).map(|ports| ports.mtu.take_changes()) else {
+                continue;
+            };
             for name in followers {
                 let device = self.all.get(&name).and_then(|interface| interface.device.as_ref());
-                if let Some(Err(error)) = device.filter(|open| open.state.mtu != mtu).map(|open| open.device.set_mtu(Some(mtu))) {
+                if let Some(Err(error)) =
+                    device.filter(|open| open.state.mtu != mtu).map(|open| open.device.set_mtu(Some(mtu)))
+                {
                     log::warn!("interface {name}: cannot take its bridge's MTU of {mtu} ({error})");
                 }
                 self.refresh(&name, switch, now);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use datapath::ports::{self, Device, DeviceState, OpenError, PortConfig};
+use datapath::ports::{self, Device, DeviceState, OpenError, PortConfig, PortKind};
 use datapath::{PortId, PortSettings};
 use ofproto::{BridgeId, InterfaceConfig, InterfaceKind, LinkState, Switch};
 use openflow::PortNo;
@@ -63,13 +63,28 @@ pub(crate) struct Interface {
 impl Interface {
     pub(super) fn new(name: &str, bridge: BridgeId, settings: InterfaceSettings, mac: MacAddr) -> Self {
         let name = name.to_owned();
-        Self { name, bridge, settings, mac, device: None, attached: None, kept_number: None, fault: None, earlier_resets: 0 }
+        Self {
+            name,
+            bridge,
+            settings,
+            mac,
+            device: None,
+            attached: None,
+            kept_number: None,
+            fault: None,
+            earlier_resets: 0,
+        }
     }
 
     pub(super) fn port_config(&self) -> Option<PortConfig> {
         let InterfaceType::Device(kind) = &self.settings.kind else { return None };
         let (name, mac) = (self.name.clone(), self.settings.is_internal().then_some(self.mac));
         Some(PortConfig { name, kind: kind.clone(), mtu_request: self.settings.mtu_request, mac })
+    }
+
+    /// Whether it takes over one of the kernel's interfaces, rather than making its own.
+    pub(super) fn uses_nic(&self) -> bool {
+        matches!(self.settings.kind, InterfaceType::Device(PortKind::System { .. } | PortKind::AfXdp { .. }))
     }
 
     /// Opens the device and adds it to the datapath. `ifindex` is that of its NIC, if known.

@@ -21,7 +21,7 @@ use ofproto::{BridgeId, Switch};
 use openflow::PortNo;
 use packet::MacAddr;
 
-use crate::config::{InterfaceSettings, LocalAddress};
+use crate::config::{InterfaceSettings, InterfaceType, LocalAddress};
 pub(crate) use interface::{Cause, Interface};
 use interface::{Fault, OpenDevice};
 use mtu::BridgeMtu;
@@ -109,7 +109,8 @@ impl Interfaces {
 
     /// The interfaces that a bridge has in the switch, by name.
     pub(crate) fn of_bridge(&self, bridge: &str) -> impl Iterator<Item = InterfaceView<'_>> + use<'_> {
-        let is_member = |interface: &&Interface| self.bridges.get(&interface.bridge).is_some_and(|it| it.name == bridge);
+        let is_member =
+            |interface: &&Interface| self.bridges.get(&interface.bridge).is_some_and(|it| it.name == bridge);
         let mut members: Vec<&Interface> = self.all.values().filter(is_member).collect();
         members.sort_by_key(|interface| &interface.name);
         members.into_iter().filter_map(|interface| {
@@ -269,10 +270,13 @@ impl Interfaces {
         let bridge = self.bridges.get(&interface.bridge).map_or("", |ports| &ports.name);
         match (&fault, interface.attached) {
             (Some(fault), _) if interface.fault.as_ref() != Some(fault) => {
-                let outlook = if fault.cause == Cause::Absent { "; it will be attached when it is available" } else { "" };
+                let outlook =
+                    if fault.cause == Cause::Absent { "; it will be attached when it is available" } else { "" };
                 log::warn!("bridge {bridge}: interface {name}: {}{outlook}", fault.message);
             }
-            (None, Some(number)) if !was_attached => log::info!("bridge {bridge}: added interface {name} on port {}", number.0),
+            (None, Some(number)) if !was_attached => {
+                log::info!("bridge {bridge}: added interface {name} on port {}", number.0)
+            }
             _ => {}
         }
         if fault.is_some() {
@@ -305,7 +309,9 @@ impl Interfaces {
     /// The index of the kernel's interface that a port would use, if it exists already.
     fn find_nic(&self, config: &PortConfig) -> Option<u32> {
         match config.kind {
-            _ if config.kind.match_mac().is_some() => self.monitor.links().find(|link| config.wants(link)).map(|link| link.index),
+            _ if config.kind.match_mac().is_some() => {
+                self.monitor.links().find(|link| config.wants(link)).map(|link| link.index)
+            }
             PortKind::System { .. } | PortKind::AfXdp { .. } | PortKind::Internal | PortKind::Tap => {
                 netlink::link_by_name(&config.name).ok().flatten().map(|link| link.index)
             }
@@ -316,7 +322,7 @@ impl Interfaces {
     fn attach(&mut self, name: &str, switch: &mut Switch, now: Instant) -> Result<(), Fault> {
         let Some(interface) = self.all.get_mut(name) else { return Ok(()) };
         let Some(ports) = self.bridges.get_mut(&interface.bridge) else { return Ok(()) };
-        if let crate::config::InterfaceType::Invalid(reason) = &interface.settings.kind {
+        if let InterfaceType::Invalid(reason) = &interface.settings.kind {
             return Err(Fault::new(Cause::Invalid, reason));
         }
         let number = if ports.name == name { Some(PortNo::LOCAL) } else { ports.numbers.assign(name).map(PortNo) };
