@@ -22,9 +22,9 @@ impl Moment {
         Self(self.0.saturating_add(i64::from(seconds) * 1_000_000_000))
     }
 
-    /// Zero if `earlier` is in fact later.
+    /// In whole milliseconds, as scripts expect to see durations printed. Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
+        Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0) / 1_000_000).unwrap_or(0))
     }
 }
 

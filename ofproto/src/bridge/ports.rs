@@ -16,6 +16,7 @@ use crate::l2;
 use crate::snapshot::{BridgeId, Port, PortKind};
 use crate::subject::Subject;
 use crate::switch::Event;
+use crate::time::Moment;
 
 /// A transmit queue's counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -247,8 +248,11 @@ impl Bridge {
         now: Instant,
     ) -> Option<PortStats> {
         let interface = self.ports.get(&number)?;
-        let known =
-            PortStats { port: number, duration: Some(now.duration_since(interface.created)), ..PortStats::default() };
+        let known = PortStats {
+            port: number,
+            duration: Some(Moment::from(now).since(interface.created.into())),
+            ..PortStats::default()
+        };
         let InterfaceKind::Device(device) = interface.config.kind else {
             let (port, _) = interface.published.as_ref()?;
             let (rx, tx) = (port.received.counts(), port.sent.counts());

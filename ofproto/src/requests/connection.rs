@@ -52,7 +52,9 @@ impl Request<'_> {
             if session.may_log_error(now) {
                 log::warn!("{}: the fragment mode \"reassemble\" is not supported", session.name);
             }
-        } else if session.role != Role::Secondary && config.fragments != self.bridge.fragments {
+        } else if !(session.config.primary && session.role == Role::Secondary)
+            && config.fragments != self.bridge.fragments
+        {
             self.bridge.fragments = config.fragments;
             self.bridge.publish_setting(|bridge| bridge.fragments = config.fragments);
         }

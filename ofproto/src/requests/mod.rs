@@ -12,7 +12,7 @@ mod table_features;
 
 use std::time::Instant;
 
-use openflow::message::{AsyncKind, CtFlush, Header, Message, Role, TlvTableReply, describe};
+use openflow::message::{AsyncKind, CtFlush, Envelope, Header, Kind, Message, Role, TlvTableReply, describe};
 use openflow::{Error, FlowMod, TlvTable};
 
 use crate::bridge::Bridge;
@@ -69,22 +69,37 @@ impl Bridge {
 }
 
 /// Whether a controller in the secondary role may not send it.
-fn changes_switch(message: &Message) -> bool {
-    use Message::*;
+fn changes_switch(kind: Kind) -> bool {
+    use Kind::*;
     matches!(
-        message,
-        FlowMod(_)
-            | GroupMod(_)
-            | MeterMod(_)
-            | PortMod(_)
-            | TableMod(_)
-            | TlvTableMod(_)
-            | PacketOut(_)
-            | Resume(_)
-            | BundleControl(_)
-            | BundleAdd { .. }
-            | CtFlush(_)
-            | CtFlushZone(_)
+        kind,
+        FlowMod
+            | NxFlowMod
+            | GroupMod
+            | MeterMod
+            | PortMod
+            | TableMod
+            | TlvTableMod
+            | PacketOut
+            | BundleControl
+            | BundleAdd
+    )
+}
+
+/// Whether only a switch sends it, other than as a reply.
+fn is_notification(kind: Kind) -> bool {
+    use Kind::*;
+    matches!(
+        kind,
+        PacketIn
+            | NxPacketIn
+            | NxPacketIn2
+            | FlowRemoved
+            | NxFlowRemoved
+            | PortStatus
+            | RoleStatus
+            | TableStatus
+            | RequestForward
     )
 }
 
@@ -105,25 +120,24 @@ impl Request<'_> {
     }
 
     fn decode(&mut self, header: Header) -> Result<Message, Error> {
-        let protocol = self.session().protocol;
-        let message = Message::decode(self.bytes, protocol);
-        let versionless = matches!(
-            message,
-            Ok(Message::Hello(_) | Message::Error(_) | Message::EchoRequest(_) | Message::EchoReply(_))
-        );
-        if header.version == protocol.version().wire() || versionless {
-            message
-        } else {
-            Err(Error::OFPBRC_BAD_VERSION)
+        let (envelope, session) = (Envelope::open(self.bytes), self.session());
+        let versionless =
+            envelope.is_ok_and(|each| matches!(each.kind, Kind::Error | Kind::EchoRequest | Kind::EchoReply));
+        if header.version != session.version().wire() && !versionless {
+            return Err(Error::OFPBRC_BAD_VERSION);
         }
+        let envelope = envelope?;
+        if is_notification(envelope.kind) {
+            return Err(Error::OFPBRC_BAD_TYPE);
+        }
+        if session.role == Role::Secondary && changes_switch(envelope.kind) {
+            return Err(Error::OFPBRC_IS_SECONDARY);
+        }
+        session.admitted |= !matches!(envelope.kind, Kind::Hello | Kind::Error);
+        envelope.decode(session.protocol)
     }
 
     fn dispatch(&mut self, message: Message) -> Result<(), Error> {
-        let session = self.session();
-        session.admitted |= !matches!(message, Message::Hello(_) | Message::Error(_));
-        if session.role == Role::Secondary && changes_switch(&message) {
-            return Err(Error::OFPBRC_IS_SECONDARY);
-        }
         match message {
             Message::FlowMod(request) => self.flow_mod(request),
             Message::BundleAdd { id, flags, message } => self.add_to_bundle(id, flags, *message),
@@ -144,7 +158,7 @@ impl Request<'_> {
 
     fn dispatch_settled(&mut self, message: Message) -> Result<(), Error> {
         match message {
-            Message::Hello(_) | Message::EchoReply(_) | Message::FlowAge => Ok(()),
+            Message::EchoReply(_) | Message::FlowAge => Ok(()),
             Message::Error(_) => {
                 let (bytes, now) = (self.bytes, self.now);
                 if self.session().may_log_error(now) {
@@ -196,7 +210,6 @@ impl Request<'_> {
             Message::Request(request) => self.multipart(request),
             Message::QueueConfigRequest { port, queue } => self.queue_config(port, queue),
             Message::FlowMonitorCancel(id) => self.session().monitors.cancel(id),
-            Message::Reply { .. } => Err(Error::OFPBRC_BAD_STAT),
             setting => self.change_setting(setting),
         }
     }

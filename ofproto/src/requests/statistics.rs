@@ -87,7 +87,7 @@ impl Request<'_> {
                     tx_bytes: queue.bytes,
                     tx_packets: queue.packets,
                     tx_errors: queue.errors,
-                    duration: queue.created.map(|created| now.duration_since(created)),
+                    duration: queue.created.map(|created| Moment::from(now).since(created.into())),
                 };
                 Reply::QueueStats(self.queues(port, queue)?.into_iter().map(stats).collect())
             }

@@ -36,10 +36,8 @@ fn features(store: &Store, table: TableId) -> TableFeatures {
 fn check(store: &Store, wanted: &TableFeatures) -> Result<(), Error> {
     if wanted.table.0 >= VISIBLE_TABLES {
         Err(Error::OFPTFFC_BAD_TABLE)
-    } else if !store.may_name(wanted.table, &wanted.name) && !wanted.name.is_empty() {
+    } else if wanted.command == TableFeaturesCommand::Disable || !store.may_name(wanted.table, &wanted.name) {
         Err(Error::OFPTFFC_EPERM)
-    } else if wanted.command == TableFeaturesCommand::Disable {
-        Err(Error::OFPTFFC_BAD_COMMAND)
     } else if wanted.max_entries > features(store, wanted.table).max_entries {
         Err(Error::OFPTFFC_BAD_MAX_ENT)
     } else {

@@ -89,6 +89,7 @@ impl Monitors {
     fn update_for(&self, change: &Change, own: Option<u32>) -> Option<Update> {
         let (event, wanted) = match change {
             Change::Added { .. } => (FlowEvent::Added, MonitorFlags::ADD),
+            Change::Modified { old, new } if old.cookie == new.cookie && old.actions == new.actions => return None,
             Change::Modified { .. } => (FlowEvent::Modified, MonitorFlags::MODIFY),
             Change::Removed(_, reason) => (FlowEvent::Removed(*reason), MonitorFlags::DELETE),
         };

@@ -83,8 +83,13 @@ impl Switch {
     /// Why an interface carries no traffic, if the switch knows.
     pub fn interface_error(&self, name: &str) -> Option<String> {
         let interface = self.interface_at(self.interface_number(name)?)?;
-        let peer = peer_name(&interface.config).filter(|_| interface.peer.is_none())?;
-        Some(format!("No usable peer '{peer}' exists in 'system' datapath."))
+        match &interface.config.kind {
+            InterfaceKind::Patch { peer } if interface.peer.is_none() => {
+                Some(format!("No usable peer '{peer}' exists in 'system' datapath."))
+            }
+            InterfaceKind::Tunnel { kind, .. } => Some(format!("{kind} tunnels are not supported")),
+            _ => None,
+        }
     }
 
     /// A patch or tunnel port's counters are current after `Datapath::sync_counters`.

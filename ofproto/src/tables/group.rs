@@ -58,7 +58,7 @@ impl Group {
         let index = match at {
             BucketPosition::First => 0,
             BucketPosition::Last => self.definition.buckets.len(),
-            BucketPosition::Id(id) => self.position(id)?,
+            BucketPosition::Id(id) => self.position(id)? + 1,
             BucketPosition::All => return Err(Error::OFPGMFC_BAD_BUCKET),
         };
         let group = self.spliced(index..index, buckets);

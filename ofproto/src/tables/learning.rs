@@ -94,8 +94,9 @@ impl Store {
             return None;
         }
         match old {
+            // At the limit, not even a flow that exists is changed, as in Open vSwitch.
+            _ if limit != 0 && self.family_size((request.table, cookie)) >= limit as usize => None,
             Some(old) => Some(self.modify(&old, &request, Protocol::Of15, now)),
-            None if limit != 0 && self.family_size((request.table, cookie)) >= limit as usize => None,
             None => self.add(&mut request, Protocol::Of15, now).ok(),
         }
     }

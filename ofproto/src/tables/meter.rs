@@ -29,6 +29,9 @@ fn compile(meter: &message::Meter) -> Result<(RateUnit, Vec<datapath::Band>), Er
         (false, true) => RateUnit::Packets,
         _ => return Err(Error::OFPMMFC_BAD_FLAGS),
     };
+    if !MeterFlags::all().contains(meter.flags) {
+        return Err(Error::OFPMMFC_BAD_FLAGS);
+    }
     if !(1..=usize::from(MAX_BANDS)).contains(&meter.bands.len()) {
         return Err(Error::OFPMMFC_OUT_OF_BANDS);
     }

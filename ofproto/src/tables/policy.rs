@@ -82,7 +82,7 @@ impl Store {
     /// Whether a controller may give a table this name: not if the database gives it another.
     pub fn may_name(&self, table: TableId, name: &str) -> bool {
         let fixed = self.policy(table).and_then(|policy| policy.config.name.as_deref());
-        fixed.is_none_or(|fixed| fixed == name)
+        fixed.is_none_or(|fixed| name.is_empty() || fixed == name)
     }
 
     pub fn name_table(&mut self, table: TableId, name: &str) {

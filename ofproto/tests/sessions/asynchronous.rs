@@ -175,7 +175,7 @@ fn a_monitor_that_falls_behind_is_paused_and_then_caught_up() {
     let watcher = bench.connect(Peer::Management, Version::Of15);
     bench.ask(watcher, &monitor(""));
     (1..=4_000).for_each(|priority| bench.send(other, &flow(&format!("priority={priority},actions=1"))));
-    (0..8).for_each(|_| bench.flows(other, &["modify actions=2"]));
+    (2..10).for_each(|port| bench.flows(other, &[&format!("modify actions={port}")]));
     bench
         .flows(other, &["delete", "priority=5000,actions=1", "priority=5001,actions=1", "delete_strict priority=5000"]);
 

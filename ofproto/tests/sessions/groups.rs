@@ -14,13 +14,13 @@ fn cached_flows_follow_a_group_s_buckets_and_die_with_it() {
         &["in_port=1,actions=group:1", "in_port=2,actions=write_actions(group:1)", "in_port=3,actions=1"],
     );
     assert_eq!(bench.receive(1, frame(1)), [2]);
-    bench.accept(client, &group("insert_bucket group_id=1,command_bucket_id=first,bucket=bucket_id:6,actions=3"));
+    bench.accept(client, &group("insert_bucket group_id=1,command_bucket_id=5,bucket=bucket_id:6,actions=3"));
     assert_eq!(bench.receive(1, frame(1)), [2, 3]);
 
     let replies = bench.ask(client, &Message::Request(Request::GroupStats(openflow::GroupId::ALL)));
     let [Message::Reply { body: Reply::GroupStats(stats), more: false }] = &replies[..] else { panic!("{replies:?}") };
     let buckets: Vec<_> = stats[0].buckets.iter().map(|counts| counts.packets).collect();
-    assert_eq!((stats[0].references, stats[0].counts.packets, buckets), (2, 2, vec![1, 2]));
+    assert_eq!((stats[0].references, stats[0].counts.packets, buckets), (2, 2, vec![2, 1]));
 
     bench.accept(client, &group("remove_bucket group_id=1,command_bucket_id=5"));
     assert_eq!(bench.receive(1, frame(1)), [3]);

@@ -8,5 +8,7 @@ mod connection;
 mod flows;
 mod groups;
 mod model;
+mod mutations;
+mod patches;
 mod saved;
 mod timeouts;
