@@ -20,7 +20,7 @@ add port p1 trunks 9 -- remove port p1 trunks 5-6 -- get port p1 trunks ¶ remov
 -f table --columns=name,tag,external_ids list port p3 p1 ¶ -f csv --columns=name,trunks,external_ids list port p3 p1
 -f html --columns=name,external_ids list port p3 ¶ -f json --pretty --columns=name,trunks,tag list port p1 ¶ --bare --columns=trunks list port p1
 --columns=name list port p1 -- --columns=tag list port p3 ¶ -f table --max-column-width=3 --columns=external_ids list port p3
---columns=name find port 'tag>=20' ¶ --columns=name find port 'trunks{>=}1,7' ¶ --columns=name find port external_ids:a=1 'tag{in}1-30'
+--columns=name find port 'tag>=20' ¶ --columns=name find port 'trunks{>=}1,7' ¶ --columns=name find port external_ids:a=1 'trunks{in}1-30'
 --oneline list-ports br0 -- comment -- get port p3 external_ids:e ¶ --if-exists get port p3 external_ids:z ¶ get port p3 bond ¶ list f
 --id=11111111-2222-4333-8444-555555555555 create queue dscp=3 ¶ get queue 1111 dscp ¶ set port p1 qos=@nowhere ¶ clear port p1 interfaces
 --all destroy queue -- list queue ¶ wait-until port p3 'tag>5' ¶ emer-reset -- get-ssl -- get-controller br1 ¶ del-br fake -- list-ports br0
