@@ -248,7 +248,7 @@ impl Trial {
 /// Returns the packets sent in, the upcalls that they made, and the frames that came out.
 fn run_trial(seed: u64) -> [usize; 3] {
     let mut generator =
-        Generator { rng: Rng::with_seed(seed), recirculates: seed % 3 == 0, priorities: (10..900).collect() };
+        Generator { rng: Rng::with_seed(seed), recirculates: seed.is_multiple_of(3), priorities: (10..900).collect() };
     generator.rng.shuffle(&mut generator.priorities);
     let history = vec![format!("seed {seed}")];
     let mut trial = Trial { generator, rig: Rig::new(), reference: Reference::default(), heads: Vec::new(), history };
