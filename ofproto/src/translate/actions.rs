@@ -2,7 +2,7 @@
 
 use datapath::{DropReason, Shared};
 use openflow::action::{Encap, SetVlan};
-use openflow::{Action, Field, MeterId, PortNo, Prerequisite};
+use openflow::{Action, Field, MeterId, Prerequisite};
 use packet::KeyField;
 use packet::protocol::{VLAN_PRESENT, ether_type, ip_protocol, mpls, packet_type};
 
@@ -12,16 +12,18 @@ use super::working::Working;
 use crate::subject::Subject;
 
 impl Working<'_> {
-    /// Whether `action` needs headers that only a recirculation can parse.
+    /// Whether `action` waits for a recirculation to parse the headers. Outputs and groups decide for themselves.
     #[inline]
     pub(super) fn hides(&self, action: &Action) -> bool {
         let is_link_layer = |field: Field| matches!(field.prerequisite(), Prerequisite::None | Prerequisite::Ethernet);
         self.is_opaque()
             && (self.link_is_opaque()
                 || match action {
-                    Action::Output { port, .. } => matches!(*port, PortNo::NORMAL | PortNo::TABLE),
                     Action::SetField(set) => !is_link_layer(set.field()),
-                    Action::OutputTruncated { .. }
+                    Action::Output { .. }
+                    | Action::OutputField { .. }
+                    | Action::OutputTruncated { .. }
+                    | Action::Group(_)
                     | Action::Enqueue { .. }
                     | Action::Controller(_)
                     | Action::SetQueue(_)
@@ -127,10 +129,9 @@ impl<'a> Run<'a> {
     fn clone_packet(&mut self, actions: &'a [Action]) {
         let mut checkpoint = self.packet.checkpoint();
         let saved = (self.stack.clone(), std::mem::take(&mut self.action_set));
-        self.exited = false;
         self.branch(true, |run| {
             run.push(actions, run.scope);
-            run.run_pipeline();
+            run.run_branch_pipeline();
         });
         (self.stack, self.action_set) = saved;
         self.packet.restore(&mut checkpoint);

@@ -68,7 +68,7 @@ impl<'a> Run<'a> {
             let discarded = (admission == Admission::LearnOnly).then(|| self.packet.set_aside());
             let scope = self.scope;
             self.enter_first_table();
-            self.run_pipeline();
+            self.run_branch_pipeline();
             self.scope = scope;
             match discarded {
                 Some(aside) => _ = self.packet.take_up(aside),
@@ -134,7 +134,7 @@ impl<'a> Run<'a> {
         }
         let mut checkpoint = self.packet.checkpoint();
         let visit = std::mem::replace(&mut self.visit, Visit::new(peer));
-        let saved = (std::mem::take(&mut self.stack), std::mem::take(&mut self.action_set), self.exited);
+        let saved = (std::mem::take(&mut self.stack), std::mem::take(&mut self.action_set));
         self.branch(true, |run| {
             run.scope.depth += 1;
             run.packet.enter(port);
@@ -143,8 +143,8 @@ impl<'a> Run<'a> {
             run.announce_bridge();
             run.receive();
         });
-        (self.stack, self.action_set, self.exited) = saved;
-        self.visit = visit;
+        (self.stack, self.action_set) = saved;
+        (self.visit, self.exited) = (visit, false);
         self.packet.restore(&mut checkpoint);
     }
 }

@@ -15,7 +15,7 @@ use super::account::Entry;
 use super::action_set::ActionSet;
 use super::conntrack::connection_words;
 use super::fields::Stack;
-use super::run::{Fork, Frame, Origin, Run, Scope, note};
+use super::run::{Fork, Origin, Run, Scope, note};
 use super::working::Metadata;
 use crate::l2;
 use crate::snapshot::BridgeId;
@@ -147,12 +147,14 @@ impl<'a> Run<'a> {
         let id = self.register(self.state());
         note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
         self.packet.emit(datapath::Action::Recirculate(id));
+        // In Open vSwitch, nothing runs after a clone in which `pop_mpls` has led here.
+        self.exited |= !self.packet.link_is_opaque();
         self.hand_over();
     }
 
     /// Starts `action` again after the datapath has hashed the packet.
     pub fn recirculate_hashed(&mut self, action: &'a Action, (algorithm, basis): (HashAlgorithm, u32)) {
-        self.frames.push(Frame { actions: std::slice::from_ref(action), scope: self.scope, continues: true });
+        self.repeat(action);
         let id = self.register(Frozen { hashed: Some((algorithm, basis)), ..self.state() });
         note!(self, Detail, "the datapath hashes the packet, which resumes with recirc_id={id:#x} and a dp_hash");
         self.packet.commit();

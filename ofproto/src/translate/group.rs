@@ -51,6 +51,10 @@ impl<'a> Run<'a> {
                 return self.run_buckets(group, 0..buckets.len());
             }
             (GroupType::FastFailover, _) => buckets.iter().position(|bucket| self.is_bucket_live(bucket, 0)),
+            (GroupType::Select, _) if self.packet.is_opaque() => {
+                self.repeat(action);
+                return self.recirculate();
+            }
             (GroupType::Select, Selection::Hash { basis, fields }) => {
                 let hash = self.hash_masked_fields(*basis, fields);
                 self.choose_by_score(buckets, hash)
@@ -82,7 +86,6 @@ impl<'a> Run<'a> {
 
     fn run_buckets(&mut self, group: &'a Group, chosen: std::ops::Range<usize>) {
         let mut checkpoint = self.packet.checkpoint();
-        let exited = self.exited;
         for index in chosen {
             if !self.spend() {
                 break;
@@ -103,8 +106,8 @@ impl<'a> Run<'a> {
             self.error
                 .take_if(|reason| matches!(reason, DropReason::TooManyLabels | DropReason::UnsupportedPacketType));
             self.packet.restore(&mut checkpoint);
+            self.exited = false;
         }
-        self.exited = exited;
     }
 
     /// Whether a port is up and can forward: what fast failover and `bundle` ask.

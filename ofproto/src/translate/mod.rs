@@ -19,6 +19,7 @@ mod run;
 mod table;
 #[cfg(test)]
 mod tests;
+mod truncation;
 mod working;
 
 use std::sync::Arc;

@@ -17,6 +17,7 @@ impl<'a> Run<'a> {
         let in_port = self.packet.flow().in_port();
         match port {
             PortNo::IN_PORT => self.output_to_port(in_port, None),
+            PortNo::TABLE | PortNo::NORMAL if self.packet.is_opaque() => self.output_when_parsed(port),
             PortNo::TABLE => self.enter_table(TableId(0), Entrance::Output),
             PortNo::NORMAL => self.with_l2(|l2, run| l2.normal(run)),
             PortNo::FLOOD => self.flood(PortConfig::NO_FLOOD),
@@ -28,16 +29,13 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn output_truncated(&mut self, port: PortNo, max_len: u32) {
-        let in_port = self.packet.flow().in_port();
-        let target = if port == PortNo::IN_PORT { in_port } else { port };
-        if port == in_port {
-            note!(self, Warning, "skipping output to input port");
-        } else if self.port(target).is_some_and(|port| matches!(port.kind, PortKind::Patch(_))) {
-            note!(self, Error, "output_trunc does not support patch port {port}");
-        } else {
-            self.output_to_port(target, Some(max_len));
-        }
+    /// Outputs to a reserved port that reads headers, after a recirculation has parsed them.
+    #[cold]
+    fn output_when_parsed(&mut self, port: PortNo) {
+        static NORMAL: openflow::Action = openflow::Action::Output { port: PortNo::NORMAL, max_len: 0 };
+        static TABLE: openflow::Action = openflow::Action::Output { port: PortNo::TABLE, max_len: 0 };
+        self.repeat(if port == PortNo::NORMAL { &NORMAL } else { &TABLE });
+        self.recirculate();
     }
 
     pub fn enqueue(&mut self, port: PortNo, queue: u32) {

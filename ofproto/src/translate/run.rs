@@ -339,6 +339,11 @@ impl<'a> Run<'a> {
         self.frames.extend(frames);
     }
 
+    /// Puts the action in progress back at the head of its list.
+    pub fn repeat(&mut self, action: &'a Action) {
+        self.frames.push(Frame { actions: std::slice::from_ref(action), scope: self.scope, continues: true });
+    }
+
     /// Skips the rest of the list in progress. The list that called it goes on.
     pub fn stop_list(&mut self) {
         while self.frames.len() > self.base && self.frames.pop().is_some_and(|frame| frame.continues) {}
@@ -370,12 +375,12 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// Runs this branch's frames, and then its action set.
+    /// Runs this branch's frames, and then its action set, which `exit` skips as it does in Open vSwitch.
     #[inline]
     pub fn run_pipeline(&mut self) {
         let level = self.scope.level;
         self.run_frames();
-        if !self.action_set.is_empty() && self.error.is_none() {
+        if !self.action_set.is_empty() && !self.exited && self.error.is_none() {
             self.scope.level = level.saturating_add(1);
             self.run_action_set();
         }

@@ -39,7 +39,7 @@ struct Packet {
     action_set: Vec<Action>,
 }
 
-/// An `exit` action.
+/// An `exit` action. Open vSwitch then skips the action set, whatever its manual says.
 struct Exit;
 
 impl Packet {
@@ -127,8 +127,9 @@ impl Reference {
         let mut metadata = Flow::new(Default::default(), PortNo(port));
         metadata.key.set_packet_mark(mark);
         let mut packet = Packet { bridge, bytes: frame.to_vec(), metadata, stack: Vec::new(), action_set: Vec::new() };
-        _ = self.table(&mut packet, TableId(0), PortNo::IN_PORT);
-        self.action_set(&mut packet);
+        if self.table(&mut packet, TableId(0), PortNo::IN_PORT).is_ok() {
+            self.action_set(&mut packet);
+        }
     }
 
     fn action_set(&mut self, packet: &mut Packet) {
@@ -226,9 +227,8 @@ impl Reference {
                 Action::GotoTable(table) => self.table(packet, table, PortNo::IN_PORT)?,
                 Action::Clone(ref actions) => {
                     let mut copy = Packet { action_set: Vec::new(), ..packet.clone() };
-                    let exit = self.list(&mut copy, actions);
+                    self.list(&mut copy, actions)?;
                     self.action_set(&mut copy);
-                    exit?;
                 }
                 Action::Exit => return Err(Exit),
                 Action::ClearActions => packet.action_set.clear(),

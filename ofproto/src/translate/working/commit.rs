@@ -139,6 +139,7 @@ impl Working<'_> {
         if self.state.tags != self.wire.tags {
             self.commit_tags();
         }
+        self.growth_when_sent = self.growth();
     }
 
     fn commit_fields(&mut self) {

@@ -29,7 +29,9 @@ const NSH_PAYLOADS: [(u8, u32); 4] = [
 
 impl Working<'_> {
     fn change_headers(&mut self, action: Action) {
+        let growth_when_sent = self.growth_when_sent;
         self.commit();
+        self.growth_when_sent = growth_when_sent;
         self.emit_change(action);
     }
 
@@ -95,7 +97,11 @@ impl Working<'_> {
             return Err(DropReason::TooManyLabels);
         }
         let entry = labels.first().map_or_else(|| self.first_label(), |outer| outer & !mpls::BOTTOM);
+        if labels.is_empty() {
+            self.commit();
+        }
         self.change_headers(Action::PushMpls { ether_type: kind, entry });
+        self.state.labels_added += 1;
         labels.insert(0, entry);
         self.set_labels(kind, &labels);
         Ok(())
@@ -113,6 +119,7 @@ impl Working<'_> {
             }
         }
         self.change_headers(Action::PopMpls { ether_type: kind });
+        self.state.labels_added -= 1;
         self.set_labels(kind, &rest);
         self.state.opaque = rest.last().is_none_or(|last| last & mpls::BOTTOM == 0);
     }
