@@ -1,6 +1,6 @@
 //! Prints a key, with or without a mask.
 
-use packet::protocol::VLAN_PRESENT;
+use packet::protocol::{VLAN_PRESENT, ether_type};
 use packet::{FlowKey, KeyField};
 
 use super::PortNames;
@@ -89,7 +89,9 @@ impl Printer<'_> {
         if contents.is_none() && !matched {
             return self.tagged(depth + 1);
         }
-        let kind = format!("eth_type({})", kind.parts[0].format(self.key, None));
+        // A flow that does not examine the tag's type may have lost it.
+        let tpid = Some(kind.parts[0].get(self.key)).filter(|&tpid| tpid != 0).unwrap_or(ether_type::VLAN.into());
+        let kind = format!("eth_type({tpid:#06x})");
         vec![kind, contents.unwrap_or("vlan()".into()), format!("encap({})", self.tagged(depth + 1).join(","))]
     }
 }

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use datapath::notation::{format_actions, format_flow};
 use datapath::{FlowDump, PortId};
-use openflow::{Match, Names};
+use openflow::{Match, MatchWord, Names};
 use packet::FlowKey;
 use serde_json::{Value, json};
 
@@ -102,13 +102,13 @@ impl Filter {
         Ok(Self { fields, in_port: ports.last().map(port).transpose()? })
     }
 
-    /// Whether the packet that made the flow matches.
+    /// Whether some packet matches both.
     fn accepts(&self, flow: &FlowDump) -> bool {
-        let mut words = self.fields.words().iter();
-        self.in_port.is_none_or(|port| port.0 == flow.key.in_port())
-            && words.all(|word| {
-                flow.key.words.get(usize::from(word.index)).is_some_and(|value| value & word.mask == word.value)
-            })
+        let agrees = |word: &MatchWord| {
+            let index = usize::from(word.index);
+            (flow.key.words[index] ^ word.value) & word.mask & flow.mask.words[index] == 0
+        };
+        self.in_port.is_none_or(|port| port.0 == flow.key.in_port()) && self.fields.words().iter().all(agrees)
     }
 }
 

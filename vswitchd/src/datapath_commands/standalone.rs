@@ -1,14 +1,15 @@
 //! Datapaths that no bridge owns. They forward by the flows that `dpctl add-flow` gives them, drop the rest, and last
 //! as long as the daemon.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use datapath::notation::{format_actions, format_flow, parse_actions, parse_flow};
 use datapath::ports::{self, DummyMode, Options, PortConfig, PortKind};
-use datapath::{Datapath, PortId, PortInfo, PortSettings, Settings};
+use datapath::{Datapath, FlowDump, PortId, PortSettings, Settings};
 
 use super::arguments::Arguments;
-use super::target::{TYPES, full_name, is_shared};
+use super::target::{TYPES, Target, full_name, is_shared};
 use crate::appctl::{Command, Reply, Request};
 use crate::config::DatapathType;
 use crate::daemon::Daemon;
@@ -55,7 +56,7 @@ impl Specification {
 }
 
 pub(super) struct Standalone {
-    pub datapath: Datapath,
+    datapath: Datapath,
     dummies: DummyMode,
     ports: BTreeMap<u32, (PortId, Specification)>,
 }
@@ -67,8 +68,35 @@ impl Drop for Standalone {
 }
 
 impl Standalone {
-    pub(super) fn numbered_ports(&self) -> Vec<(u32, PortInfo)> {
-        self.ports.iter().filter_map(|(&number, (id, _))| Some((number, self.datapath.port(*id)?))).collect()
+    pub(super) fn target(&self, name: &str) -> Target {
+        let ports = self.ports.iter().filter_map(|(&number, (id, _))| Some((number, self.datapath.port(*id)?)));
+        Target::new(name.to_owned(), &self.datapath, ports.collect())
+    }
+
+    /// Changing ports empties the caches, starts threads and renumbers IDs, so the flows are carried across as text,
+    /// which has the numbers that users see. Those whose input port has gone are left out.
+    fn keeping_flows<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        let before = self.target("");
+        let numbers = |port| before.port_text(port, false);
+        let text = |flow: &FlowDump| {
+            let actions = format_actions(&flow.actions, &flow.key, Some(&flow.mask), &numbers, &|_| None);
+            (format_flow(&flow.key, Some(&flow.mask), false, &numbers), actions)
+        };
+        let flows: BTreeSet<(String, String)> = self.datapath.flows().iter().map(text).collect();
+        // It holds the devices, which must be free to close.
+        drop(before);
+        let outcome = change(self);
+        let after = self.target("");
+        let ids = |port: &str| after.find_port(port);
+        self.datapath.flush_flows();
+        for (flow, actions) in flows {
+            if let (Ok((key, mask)), Ok(actions)) = (parse_flow(&flow, &ids), parse_actions(&actions, &ids))
+                && PortId(key.in_port()) != PortId::NONE
+            {
+                self.datapath.put_flow(&key, &mask, &actions);
+            }
+        }
+        outcome
     }
 
     fn number_of(&self, name: &str) -> Result<u32, String> {
@@ -87,12 +115,7 @@ impl Standalone {
         let device = ports::open(&PortConfig { name: port.name.clone(), kind, ..PortConfig::default() })
             .map_err(|error| failed(&error))?;
         let settings = PortSettings { mtu: device.state().mtu, ..PortSettings::default() };
-        let (flows, threads) = (self.datapath.flows(), self.datapath.pmds().len());
         let id = self.datapath.add_port(&port.name, device, settings).map_err(|error| failed(&error))?;
-        // A thread that was started for the port has no flows yet.
-        if self.datapath.pmds().len() != threads {
-            flows.iter().for_each(|flow| _ = self.datapath.put_flow(&flow.key, &flow.mask, &flow.actions));
-        }
         self.ports.insert(number, (id, port));
         Ok(())
     }
@@ -145,11 +168,10 @@ fn each_interface(
 ) -> Reply {
     let words = Arguments::parse(request)?.words;
     let (name, interfaces) = words.split_first().ok_or("expected dp iface...")?;
-    let standalone = find(daemon, name)?;
-    let failures: Vec<String> = interfaces
-        .iter()
-        .filter_map(|text| Specification::parse(text).and_then(|port| act(standalone, port)).err())
-        .collect();
+    let failures: Vec<String> = find(daemon, name)?.keeping_flows(|standalone| {
+        let failure = |text: &&str| Specification::parse(text).and_then(|port| act(standalone, port)).err();
+        interfaces.iter().filter_map(failure).collect()
+    });
     if failures.is_empty() { Ok("".into()) } else { Err(failures.join("\n")) }
 }
 

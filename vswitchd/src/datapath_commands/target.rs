@@ -10,6 +10,8 @@ use datapath::{Datapath, PortId, PortInfo};
 use crate::daemon::Daemon;
 
 pub(super) const TYPES: [&str; 3] = ["system", "netdev", "dummy"];
+/// Stands for an output port that does not exist.
+const NO_PORT: &str = "none";
 
 pub(super) struct Target {
     /// As `type@name`.
@@ -34,7 +36,7 @@ pub(super) fn is_shared(full_name: &str) -> bool {
 }
 
 impl Target {
-    fn new(name: String, datapath: &Datapath, ports: Vec<(u32, PortInfo)>) -> Self {
+    pub(super) fn new(name: String, datapath: &Datapath, ports: Vec<(u32, PortInfo)>) -> Self {
         let positions = ports.iter().zip(0..).map(|((_, port), position)| (port.id, position)).collect();
         Self { name, datapath: datapath.clone(), ports, positions }
     }
@@ -52,7 +54,7 @@ impl Target {
 
     pub(super) fn all(daemon: &Daemon) -> Vec<Self> {
         let standalone = daemon.datapath_commands.standalone.iter();
-        let standalone = standalone.map(|(name, each)| Self::new(name.clone(), &each.datapath, each.numbered_ports()));
+        let standalone = standalone.map(|(name, each)| each.target(name));
         let mut all: Vec<Self> = Self::shared(daemon).into_iter().chain(standalone).collect();
         all.sort_by(|a, b| a.name.cmp(&b.name));
         all
@@ -77,6 +79,7 @@ impl Target {
         match self.positions.get(&id).map(|&position| &self.ports[position]) {
             Some((_, port)) if by_name => port.name.clone(),
             Some((number, _)) => number.to_string(),
+            None if id == PortId::NONE => NO_PORT.into(),
             None => id.to_string(),
         }
     }
@@ -87,6 +90,7 @@ impl Target {
             Ok(wanted) => {
                 Some(self.ports.iter().find(|(number, _)| *number == wanted).map_or(PortId::NONE, |(_, port)| port.id))
             }
+            Err(_) if text == NO_PORT => Some(PortId::NONE),
             Err(_) => self.ports.iter().find(|(_, port)| port.name == text).map(|(_, port)| port.id),
         }
     }
