@@ -149,6 +149,23 @@ impl PortKind {
         }
     }
 
+    /// The keys among `options` that have no effect on this kind of port.
+    pub fn ignored_options<'a>(&self, options: &'a Options) -> impl Iterator<Item = &'a str> + use<'a> {
+        let known = match self {
+            Self::System { .. } => "n_rxq match-mac",
+            Self::Internal | Self::Tap => "",
+            Self::AfXdp { .. } => "n_rxq match-mac xdp-mode",
+            Self::Dpdk(_) => {
+                "n_rxq n_rxq_desc n_txq_desc dpdk-devargs dpdk-vf-mac dpdk-lsc-interrupt rx-flow-ctrl tx-flow-ctrl \
+                 flow-ctrl-autoneg"
+            }
+            Self::VhostServer { .. } => "n_rxq",
+            Self::VhostClient { .. } => "n_rxq vhost-server-path",
+            Self::Dummy(_) => "n_rxq ifindex pcap rxq_pcap tx_pcap stream pstream",
+        };
+        options.keys().map(String::as_str).filter(move |key| !known.split(' ').any(|known| known == *key))
+    }
+
     /// The type's name in `dpctl/show`.
     pub fn type_name(&self) -> &'static str {
         match self {

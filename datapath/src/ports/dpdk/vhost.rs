@@ -75,8 +75,7 @@ impl Guest {
 extern "C" fn connected(device: c_int) -> c_int {
     let Some(guest) = Guest::of(device) else { return -1 };
     // SAFETY: the device exists during its callback.
-    (0..unsafe { ffi::shim_vhost_rings(device) })
-        .for_each(|ring| _ = unsafe { ffi::shim_vhost_stop_kicks(device, ring) });
+    unsafe { (0..ffi::shim_vhost_rings(device)).for_each(|ring| _ = ffi::shim_vhost_stop_kicks(device, ring)) };
     guest.link.write().device = Some(device);
     guest.resets.fetch_add(1, Ordering::Relaxed);
     0
