@@ -1,0 +1,41 @@
+//! The link monitor against a real kernel.
+
+use datapath::netlink::{self, LinkEvent, LinkMonitor};
+use e2e::Namespace;
+
+fn summary(events: &[LinkEvent]) -> Vec<String> {
+    let describe = |event: &LinkEvent| match event {
+        LinkEvent::Changed(link) => format!("+{}", link.name),
+        LinkEvent::Removed(link) => format!("-{}", link.name),
+    };
+    events.iter().map(describe).collect()
+}
+
+#[test]
+fn a_rename_is_a_removal_and_then_an_arrival() {
+    let namespace = Namespace::new();
+    namespace.sh("ip link add old type veth peer name peer");
+    namespace.enter(|| {
+        let mut monitor = LinkMonitor::open().unwrap();
+        namespace.sh("ip link set old name new");
+        assert_eq!(summary(&monitor.poll().unwrap()), ["-old", "+new"]);
+        assert_eq!(netlink::link_by_name("old").unwrap(), None);
+    });
+}
+
+#[test]
+fn no_change_is_missed_when_notifications_overflow() {
+    let namespace = Namespace::new();
+    namespace.sh("ip link add noisy type veth peer name quiet; ip link add doomed type veth peer name twin");
+    namespace.enter(|| {
+        let mut monitor = LinkMonitor::open().unwrap();
+        let noisy = netlink::link_by_name("noisy").unwrap().unwrap().index;
+        // Each notification takes over a kilobyte of a buffer of two megabytes.
+        (1000..5000).for_each(|mtu| netlink::set_link_mtu(noisy, mtu).unwrap());
+        namespace.sh("ip link del doomed");
+        let mut events = summary(&monitor.poll().unwrap());
+        events.sort();
+        assert_eq!(events, ["+noisy", "-doomed", "-twin"]);
+        assert!(monitor.links().any(|link| link.mtu == 4999));
+    });
+}
