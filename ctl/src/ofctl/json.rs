@@ -157,7 +157,10 @@ fn table_features(table: &TableFeatures) -> Value {
     let fields = |fields: &std::collections::BTreeSet<openflow::Field>| {
         fields.iter().map(|field| field.name()).collect::<Value>()
     };
-    let actions = |features: &ActionFeatures| json!({"actions": features.actions.names().collect::<Value>(), "set_fields": fields(&features.set_fields)});
+    let actions = |features: &ActionFeatures| {
+        json!({"actions": features.actions.names().collect::<Value>(),
+    "set_fields": fields(&features.set_fields)})
+    };
     let instructions = |features: &InstructionFeatures| {
         let names: Value = features.instructions.names().collect();
         json!({"instructions": names, "write": actions(&features.write), "apply": actions(&features.apply)})
@@ -171,7 +174,8 @@ fn table_features(table: &TableFeatures) -> Value {
     });
     let head = json!({
         "table": table.table.0, "name": table.name, "max_entries": table.max_entries, "next_tables": table.next_tables,
-        "metadata_match": format!("{:#x}", table.metadata_match), "metadata_write": format!("{:#x}", table.metadata_write),
+        "metadata_match": format!("{:#x}", table.metadata_match),
+        "metadata_write": format!("{:#x}", table.metadata_write),
         "eviction": table.supports_eviction, "vacancy_events": table.supports_vacancy_events,
     });
     joined(head, abilities.unwrap_or_default())
@@ -207,7 +211,8 @@ fn flow_update(update: &FlowUpdate, style: Style<'_>) -> Value {
     };
     json!({
         "event": event, "reason": reason, "table": change.table.0, "priority": change.priority,
-        "cookie": format!("{:#x}", change.cookie), "idle_timeout": change.idle_timeout, "hard_timeout": change.hard_timeout,
+        "cookie": format!("{:#x}", change.cookie), "idle_timeout": change.idle_timeout,
+        "hard_timeout": change.hard_timeout,
         "match": matching(&change.matching, style), "actions": actions(&change.actions, style),
     })
 }
@@ -254,7 +259,8 @@ fn reply(reply: &Reply, style: Style<'_>) -> Value {
             let bands = [(2, "drop"), (4, "dscp_remark")].into_iter().filter(|band| features.band_types & band.0 != 0);
             json!({
                 "max_meters": features.max_meters, "max_bands": features.max_bands, "max_colors": features.max_colors,
-                "band_types": bands.map(|band| band.1).collect::<Value>(), "capabilities": meter_flags(features.capabilities),
+                "band_types": bands.map(|band| band.1).collect::<Value>(),
+                "capabilities": meter_flags(features.capabilities),
             })
         }
         Reply::FlowMonitor(updates) => json!({"updates": list(updates, |update| flow_update(update, style))}),
@@ -268,7 +274,8 @@ fn contents(message: &Message, style: Style<'_>) -> Value {
     match message {
         Message::Reply { body, .. } => reply(body, style),
         Message::FeaturesReply(features) => json!({
-            "datapath_id": format!("{:016x}", features.datapath_id), "tables": features.tables, "buffers": features.buffers,
+            "datapath_id": format!("{:016x}", features.datapath_id), "tables": features.tables,
+            "buffers": features.buffers,
             "capabilities": features.capabilities.names().collect::<Value>(), "ports": list(&features.ports, port_desc),
         }),
         Message::GetConfigReply(config) => {

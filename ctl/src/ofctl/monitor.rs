@@ -219,8 +219,8 @@ impl<'a> Watcher<'a> {
                     }
                 }
                 Kind::NxPacketIn2 if self.resume => {
-                    if matches!(envelope.decode(self.session.protocol), Ok(Message::PacketIn(_, packet)) if packet.continuation.is_some())
-                    {
+                    let decoded = envelope.decode(self.session.protocol);
+                    if matches!(decoded, Ok(Message::PacketIn(_, packet)) if packet.continuation.is_some()) {
                         // The continuation is the switch's own, so its bytes go back untouched.
                         let mut resume = message.clone();
                         resume[SUBTYPE].copy_from_slice(&RESUME.to_be_bytes());
