@@ -78,6 +78,8 @@ pub struct Membership {
     /// The frame's outer tag, if that stands for `vlan` and is not a customer's.
     own_tag: Option<VlanTag>,
     tpid: u16,
+    /// The priority bits of the outer tag, whosever it is.
+    priority: u16,
 }
 
 impl Membership {
@@ -88,7 +90,7 @@ impl Membership {
 
     /// An untagged frame that the switch itself makes.
     pub fn untagged(vlan: VlanId) -> Self {
-        Self { vlan, own_tag: None, tpid: TPID_CUSTOMER }
+        Self { vlan, own_tag: None, tpid: TPID_CUSTOMER, priority: 0 }
     }
 }
 
@@ -105,13 +107,15 @@ impl VlanConfig {
     pub fn ingress(&self, outer: Option<VlanTag>) -> Result<Membership, Refusal> {
         let named = VlanTag::vlan(outer);
         let untagged = named.get() == 0;
-        let within = |vlan| Membership { vlan, own_tag: outer, tpid: outer.map_or(TPID_CUSTOMER, |tag| tag.tpid) };
+        let priority = outer.map_or(0, |tag| tag.tci & PCP_BITS);
+        let within =
+            |vlan| Membership { vlan, priority, own_tag: outer, tpid: outer.map_or(TPID_CUSTOMER, |tag| tag.tpid) };
         match self.mode {
             VlanMode::Access | VlanMode::NativeTagged | VlanMode::NativeUntagged if untagged => Ok(within(self.tag)),
             VlanMode::Access => Err(Refusal::TaggedOnAccessPort(named)),
             VlanMode::Dot1qTunnel if self.customer_vlans.allows(named) => {
                 let tpid = if self.service_tag_is_dot1q { TPID_CUSTOMER } else { TPID_SERVICE };
-                Ok(Membership { vlan: self.tag, own_tag: None, tpid })
+                Ok(Membership { vlan: self.tag, own_tag: None, tpid, priority })
             }
             VlanMode::Dot1qTunnel => Err(Refusal::NotACustomerVlan(named)),
             _ if self.carries(named) => Ok(within(named)),
@@ -123,7 +127,10 @@ impl VlanConfig {
         match self.mode {
             VlanMode::Access | VlanMode::Dot1qTunnel => vlan == self.tag,
             VlanMode::Trunk => self.trunks.allows(vlan),
-            VlanMode::NativeTagged | VlanMode::NativeUntagged => vlan == self.tag || self.trunks.allows(vlan),
+            // An untagged frame on these ports is in the native VLAN, so VLAN 0 has no way across them.
+            VlanMode::NativeTagged | VlanMode::NativeUntagged => {
+                vlan == self.tag || (vlan != VlanId::NONE && self.trunks.allows(vlan))
+            }
         }
     }
 
@@ -134,11 +141,18 @@ impl VlanConfig {
             return None;
         }
         let mut pop = u8::from(frame.own_tag.is_some());
-        let priority = frame.own_tag.map_or(0, |tag| tag.tci & PCP_BITS);
-        let priority_tagged = self.priority_tags != PriorityTags::Never && priority != 0;
+        let wants_priority = self.priority_tags != PriorityTags::Never;
+        // A service tag takes on its customer's priority only for a port that asks for priorities.
+        let priority = if frame.own_tag.is_some() || wants_priority { frame.priority } else { 0 };
+        let priority_tagged = wants_priority && priority != 0;
         let (vid, tagged) = match self.mode {
             VlanMode::Access => {
-                pop += u8::from(tag_at(pop).is_some());
+                // A frame of some customer's VLAN within this one is not for this port.
+                let customer = tag_at(pop);
+                if VlanTag::vlan(customer) != VlanId::NONE {
+                    return None;
+                }
+                pop += u8::from(customer.is_some());
                 (0, priority_tagged)
             }
             VlanMode::Dot1qTunnel if self.customer_vlans.0.is_empty() && !priority_tagged => (0, false),

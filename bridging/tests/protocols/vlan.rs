@@ -24,7 +24,7 @@ fn access_ports_carry_one_vlan_untagged() {
     assert_eq!(cross(&access, &[], &trunk), Some(vec![c(10)]));
     assert_eq!(cross(&access, &[c(0xa000)], &trunk), Some(vec![c(0xa00a)]));
     assert_eq!(cross(&trunk, &[c(10)], &access), Some(vec![]));
-    assert_eq!(cross(&trunk, &[c(10), c(20)], &access), Some(vec![]));
+    assert_eq!(cross(&trunk, &[c(10), c(20)], &access), None);
     assert_eq!(cross(&trunk, &[c(11)], &access), None);
     assert_eq!(access.ingress(Some(c(10))), Err(Refusal::TaggedOnAccessPort(vlan(10))));
 }
@@ -44,6 +44,7 @@ fn the_native_vlan_is_always_trunked() {
     assert_eq!(cross(&tagged, &[c(7)], &untagged), Some(vec![]));
     assert_eq!(cross(&tagged, &[c(5)], &untagged), Some(vec![c(5)]));
     assert_eq!(cross(&tagged, &[c(6)], &untagged), None);
+    assert_eq!(cross(&VlanConfig::default(), &[], &port(VlanMode::NativeTagged, 7, &[])), None);
 }
 
 #[test]
