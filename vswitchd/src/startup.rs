@@ -67,6 +67,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
 
 /// Makes the folders, starts logging and gives up root.
 fn prepare_process(options: &Options) -> Result<(), String> {
+    process::pin_run_dir(&options.run_dir);
     let identity = options.user.as_deref().map(Identity::find).transpose()?;
     let database_dir = options.database.is_none().then_some(options.database_dir.as_path());
     let log_dir = options.log.file.as_deref().and_then(Path::parent);

@@ -105,7 +105,6 @@ fn statistics_and_capabilities_are_reported() {
     assert_eq!(switch.get("Open_vSwitch . statistics:memory").split(',').count(), 5);
     assert!(switch.vsctl("list-dp-cap system").contains("ct_zero_snat=true"));
     assert!(switch.get("Open_vSwitch . iface_types").contains("patch"));
-    switch.appctl("version");
 }
 
 #[test]

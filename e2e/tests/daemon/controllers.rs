@@ -165,3 +165,27 @@ fn a_socket_outside_the_run_directory_is_refused() {
     wait_for("the socket", || switch.dir().join("br0.extra").exists());
     assert!(!switch.dir().join("elsewhere/br0.extra").exists());
 }
+
+#[test]
+fn clients_that_leak_connections_do_not_lock_others_out() {
+    let switch = Switch::sandbox();
+    switch.vsctl("add-br br0");
+    let connect = |_| {
+        let mut client = UnixStream::connect(switch.dir().join("br0.mgmt")).unwrap();
+        client.write_all(&hex(HELLO)).unwrap();
+        client
+    };
+    let _leaked: Vec<UnixStream> = (0..300).map(connect).collect();
+    assert!(switch.ofctl("show br0").contains("LOCAL(br0)"));
+}
+
+#[test]
+fn a_controller_is_reached_by_name_and_over_ipv6() {
+    let switch = Switch::start();
+    let listen = |address: &str| switch.namespace().enter(|| TcpListener::bind(address)).unwrap();
+    switch.sh("sysctl -qw net.ipv6.conf.lo.disable_ipv6=0");
+    let (named, six) = (listen("127.0.0.1:7001"), listen("[::1]:7002"));
+    switch.add_bridge("br0", "-- set-controller br0 tcp:localhost:7001 tcp:[::1]:7002");
+    let _streams = [accept(&named), accept(&six)];
+    assert!(switch.appctl("bridge/dump-flows br0").contains("nw_dst=127.0.0.1,tp_dst=7001"));
+}

@@ -1,8 +1,12 @@
-//! Flows that outlive the daemon.
+//! Flows and transactions that outlive the daemon.
 
 use std::fs;
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use e2e::{Switch, wait_for};
+use serde_json::{Deserializer, Value, json};
 
 use crate::flows;
 
@@ -110,4 +114,41 @@ fn flow_restore_wait_holds_packets_and_controllers_until_it_is_cleared() {
     switch.vsctl("remove Open_vSwitch . other_config flow-restore-wait");
     wait_for("a ping", || a.reaches(&b.ip));
     assert!(switch.ofctl("dump-flows tcp:127.0.0.1:6653").contains("NORMAL"));
+}
+
+/// Counts up in the Open_vSwitch row, a transaction at a time, until the daemon dies. Returns the last acknowledged.
+fn count_until_killed(socket: &UnixStream, start: u64) -> u64 {
+    let mut replies = Deserializer::from_reader(std::io::BufReader::new(socket)).into_iter::<Value>();
+    let mut commit = |count: u64| {
+        // The padding makes the file grow fast enough for kills to meet compactions too.
+        let ids = json!(["map", [["count", count.to_string()], ["padding", format!("{count:02000}")]]]);
+        let update = json!({"op": "update", "table": "Open_vSwitch", "where": [], "row": {"external_ids": ids}});
+        let request = json!({"id": count, "method": "transact", "params": ["Open_vSwitch", update]});
+        (&*socket).write_all(request.to_string().as_bytes()).ok()?;
+        assert_eq!(replies.next()?.ok()?["result"], json!([{"count": 1}]));
+        Some(count)
+    };
+    (start + 1..).map_while(&mut commit).last().unwrap_or(start)
+}
+
+/// `scripts/kill-test` runs this with 500 kills.
+#[test]
+fn no_acknowledged_transaction_is_lost_to_a_kill() {
+    let kills: u64 = std::env::var("TURNOUT_KILLS").map_or(10, |kills| kills.parse().unwrap());
+    let mut switch = persistent();
+    change_and_wait(&switch, "-O OpenFlow13 add-flow br0 arp,actions=drop");
+    switch.vsctl("set Open_vSwitch . external_ids:count=0");
+    let mut stored = 0;
+    for kill in 0..kills {
+        let socket = UnixStream::connect(switch.dir().join("db.sock")).unwrap();
+        let client = std::thread::spawn(move || count_until_killed(&socket, stored));
+        std::thread::sleep(Duration::from_micros(kill * 7919 % 80_000));
+        switch.kill();
+        let acknowledged = client.join().unwrap();
+        switch.launch();
+        stored = switch.get("Open_vSwitch . external_ids:count").parse().unwrap();
+        assert!((acknowledged..=acknowledged + 1).contains(&stored), "{acknowledged} acknowledged, {stored} stored");
+    }
+    assert_eq!(flows(&switch, "br0"), ["arp actions=drop"]);
+    println!("{kills} kills in {stored} transactions");
 }

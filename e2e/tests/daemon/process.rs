@@ -132,7 +132,7 @@ fn under_another_user_it_keeps_only_network_capabilities_and_still_switches() {
 }
 
 #[test]
-fn an_idle_switch_sleeps_and_writes_nothing() {
+fn the_control_thread_of_an_idle_switch_sleeps_and_nothing_is_written() {
     let mut switch = Switch::start();
     switch.add_bridge("br0", "fail_mode=secure other_config:persist-flows=true");
     let _hosts = [switch.add_host(1, "br0"), switch.add_host(2, "br0")];
@@ -165,4 +165,15 @@ fn nonsense_on_the_control_socket_ends_only_that_connection() {
     }
     assert!(switch.appctl("list-commands").contains("\n  exit                    [--cleanup]\n"));
     assert!(switch.attempt("appctl", "version 1").failure().contains("\"version\" command takes at most 0 arguments"));
+}
+
+#[test]
+fn relative_folders_keep_their_meaning_after_detaching() {
+    let switch = Switch::builder().sandbox().prepare();
+    let _detached = Detached(&switch);
+    let mut command = switch.command(program("vswitchd"));
+    command.args(["--detach", "--enable-dummy=override"]).current_dir(switch.dir()).envs([("OVS_RUNDIR", "."), ("OVS_DBDIR", ".")]);
+    Outcome::of(command, b"").success();
+    switch.add_bridge("br0", "other_config:persist-flows=true -- set-controller br0 punix:br0.extra");
+    wait_for("the files", || ["br0.extra", "br0.flows"].iter().all(|name| switch.dir().join(name).exists()));
 }

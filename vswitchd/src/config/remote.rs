@@ -1,6 +1,7 @@
 //! The Controller and Manager tables.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
 use ofproto::{ControllerConfig, Peer};
@@ -73,8 +74,9 @@ impl ControllerSettings {
 
 /// Whoever can write to the database must not thereby reach any socket on the machine, nor make one anywhere.
 fn confine(endpoint: Endpoint, options: &Options) -> Result<Endpoint, String> {
+    let is_run_dir = |folder: &Path| folder.canonicalize().is_ok_and(|real| options.run_dir.canonicalize().ok() == Some(real));
     match &endpoint.address {
-        Address::Unix(path) if options.self_confinement && path.parent() != Some(&options.run_dir) => Err(format!(
+        Address::Unix(path) if options.self_confinement && !path.parent().is_some_and(is_run_dir) => Err(format!(
             "{endpoint} is refused: its socket is not in {}, and the daemon lacks --no-self-confinement",
             options.run_dir.display()
         )),

@@ -68,14 +68,14 @@ const fn module(name: &'static str, paths: &'static [&'static str], aliases: &'s
 }
 
 /// The last module takes whatever no other claims.
-const MODULES: [ModuleInfo; 16] = [
+const MODULES: [ModuleInfo; 15] = [
     module("bridge", &["vswitchd::bridges", "vswitchd::config", "vswitchd::interfaces", "vswitchd::persist", "vswitchd::reconfigure"], &["system_stats"]),
     module(
         "bridging",
         &["bridging", "ofproto::l2", "vswitchd::features"],
         &["bfd", "bond", "cfm", "lacp", "lldp", "mcast", "rstp", "stp", "ovs_lldp"],
     ),
-    module("connmgr", &["ofproto::session"], &["bundle", "fail_open", "in_band", "ofmonitor"]),
+    module("connmgr", &["ofproto::session"], &["bundle", "fail_open", "in_band", "ofmonitor", "vconn"]),
     module("conntrack", &["datapath::conntrack"], &["conntrack_", "ct_dpif", "ipf"]),
     module("dpdk", &["datapath::ports::dpdk"], &["netdev_dpdk"]),
     module("dpif_netdev", &["datapath", "vswitchd::datapath_commands"], &["dpctl", "dpif", "odp_", "pmd_perf"]),
@@ -91,7 +91,6 @@ const MODULES: [ModuleInfo; 16] = [
         &["native_tnl", "ovs_router", "route_table"],
     ),
     module("unixctl", &["vswitchd::appctl"], &[]),
-    module("vconn", &["vconn"], &["vconn_"]),
     module(
         "vswitchd",
         &[],

@@ -14,6 +14,13 @@ pub(crate) use systemd::ServiceManager;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+/// Makes `OVS_RUNDIR` absolute. Socket names are resolved against it long after a detached daemon has changed directory.
+#[allow(unsafe_code)]
+pub(crate) fn pin_run_dir(run_dir: &std::path::Path) {
+    // SAFETY: this runs at start, before there is another thread to read the environment.
+    unsafe { std::env::set_var("OVS_RUNDIR", run_dir) };
+}
+
 /// Every port and connection takes a descriptor, and the usual soft limit of 1,024 is too few.
 pub(crate) fn raise_descriptor_limit() {
     let raised =
