@@ -50,6 +50,7 @@ pub(crate) struct Daemon {
     /// Whether the database's descriptor has had an event.
     pub database_ready: bool,
     pub exit: Option<Exit>,
+    shrinkage: memory::Shrinkage,
 }
 
 impl Daemon {
@@ -85,6 +86,7 @@ impl Daemon {
             next_rebalance: None,
             database_ready: true,
             exit: None,
+            shrinkage: memory::Shrinkage::default(),
         })
     }
 
@@ -95,8 +97,7 @@ impl Daemon {
 
     /// Reads a device's state again, after something changed it that the kernel does not report.
     pub(crate) fn refresh_device(&mut self, name: &str) {
-        let now = self.now();
-        self.interfaces.refresh(name, &mut self.switch, now);
+        self.interfaces.refresh(name, &mut self.switch);
     }
 
     /// Does a bounded amount of all the work that is due.
@@ -113,7 +114,8 @@ impl Daemon {
         }
         self.persistence.run(&mut self.switch);
         status::write_changes(self, false);
-        if self.connections.take_bulk_ended() {
+        let flows = self.bridges.iter().map(|(_, bridge)| self.switch.usage(bridge.id).flows).sum();
+        if self.shrinkage.is_due(flows, now) | self.connections.take_bulk_ended() {
             memory::release_unused();
         }
     }
@@ -126,6 +128,7 @@ impl Daemon {
             self.connections.deadline(self.now()),
             self.interfaces.deadline(),
             self.next_rebalance,
+            self.shrinkage.deadline(),
             Some(self.next_statistics).filter(|_| self.has_audience()),
         ];
         deadlines.into_iter().flatten().min()
@@ -182,7 +185,8 @@ impl Daemon {
                 }
                 Event::ControllerChanged(bridge) => self.connections.mark_changed(bridge),
                 Event::SetAdminState { interface, up } => {
-                    self.interfaces.set_admin_state(&interface, up, &mut self.switch, now);
+                    self.interfaces.set_admin_state(&interface, up, &mut self.switch);
+                    self.switch.run(now);
                 }
                 Event::SavedFlowsChanged(bridge) => self.persistence.flows_changed(bridge),
             }

@@ -83,7 +83,9 @@ fn apply_global_settings(daemon: &mut Daemon) -> bool {
 
 fn apply_managers(daemon: &mut Daemon) {
     let (database, mut complaints) = (&daemon.database, Complaints::default());
-    let rows = config::root(database).into_iter().flat_map(|root| config::referenced(database, root, "manager_options", "Manager"));
+    let rows = config::root(database)
+        .into_iter()
+        .flat_map(|root| config::referenced(database, root, "manager_options", "Manager"));
     daemon.managers = rows.map(|row| ManagerSettings::read(row, &mut complaints)).collect();
     complaints.log("Open_vSwitch", Some(&daemon.manager_complaints));
     daemon.manager_complaints = complaints;
@@ -132,7 +134,7 @@ fn apply_bridges(daemon: &mut Daemon, affected: &Affected) {
         daemon.connections.configure(id, Vec::new(), &mut daemon.switch, now);
         daemon.persistence.disable(id);
         daemon.interfaces.remove_bridge(id);
-        daemon.switch.remove_bridge(id, now);
+        daemon.switch.remove_bridge(id);
         log::info!("bridge {name}: deleted");
     }
     for name in addressed {
@@ -196,7 +198,9 @@ fn read_interface(daemon: &mut Daemon, name: &str, salt: &str) -> Option<Wanted>
         let read = |row| InterfaceSettings::read(row, namesake.is_some(), dummies);
         let mut settings = own_row.map_or_else(|| InterfaceSettings::local(dummies), read);
         if owners.len() > 1 {
-            settings.complaints.add(format!("it is listed more than once, on {}, and is used once", owners.join(" and ")));
+            settings
+                .complaints
+                .add(format!("it is listed more than once, on {}, and is used once", owners.join(" and ")));
         }
         let mac = namesake.map(|bridge| bridge.settings.switch.mac).or(settings.mac);
         Wanted { bridge: bridge.id, mac: mac.unwrap_or_else(|| default_mac(salt, name)), settings }

@@ -187,5 +187,5 @@ fn a_controller_is_reached_by_name_and_over_ipv6() {
     let (named, six) = (listen("127.0.0.1:7001"), listen("[::1]:7002"));
     switch.add_bridge("br0", "-- set-controller br0 tcp:localhost:7001 tcp:[::1]:7002");
     let _streams = [accept(&named), accept(&six)];
-    assert!(switch.appctl("bridge/dump-flows br0").contains("nw_dst=127.0.0.1,tp_dst=7001"));
+    assert_eq!(switch.vsctl("show").matches("is_connected: true").count(), 2);
 }

@@ -32,9 +32,9 @@ impl Switch {
     pub fn set_interface(&mut self, bridge: BridgeId, config: InterfaceConfig, link: LinkState, now: Instant) {
         let place = (bridge, config.number);
         if self.interface_number(&config.name) != Some(place) {
-            self.remove_interface(&config.name, now);
+            self.remove_interface(&config.name);
             if let Some(holder) = self.interface_at(place).map(|holder| holder.config.name.clone()) {
-                self.remove_interface(&holder, now);
+                self.remove_interface(&holder);
             }
             let Some(bridge) = self.bridges.get_mut(&bridge) else { return };
             self.interfaces.insert(config.name.clone(), place);
@@ -66,7 +66,7 @@ impl Switch {
         }
     }
 
-    pub fn set_link(&mut self, name: &str, link: LinkState, _now: Instant) {
+    pub fn set_link(&mut self, name: &str, link: LinkState) {
         if let Some((bridge, number)) = self.interface_number(name)
             && let Some(bridge) = self.bridges.get_mut(&bridge)
         {
@@ -74,7 +74,7 @@ impl Switch {
         }
     }
 
-    pub fn remove_interface(&mut self, name: &str, _now: Instant) {
+    pub fn remove_interface(&mut self, name: &str) {
         let Some((bridge, number)) = self.interfaces.remove(name) else { return };
         let removed = self.bridges.get_mut(&bridge).and_then(|bridge| bridge.remove_port(number));
         self.point_patch(removed.and_then(|interface| interface.peer), None);

@@ -115,14 +115,14 @@ impl Switch {
     }
 
     /// Ends the bridge's sessions and removes its interfaces too.
-    pub fn remove_bridge(&mut self, id: BridgeId, now: Instant) {
+    pub fn remove_bridge(&mut self, id: BridgeId) {
         let Some(bridge) = self.bridges.get_mut(&id) else { return };
         bridge.sessions.iter_mut().for_each(|session| session.end("the bridge was removed"));
         bridge.signal_sessions();
         self.events.extend(bridge.events.drain(..).filter(|event| matches!(event, Event::SessionEnded { .. })));
         self.bridge_names.remove(&*bridge.name);
         for name in bridge.ports.values().map(|port| port.config.name.clone()).collect::<Vec<_>>() {
-            self.remove_interface(&name, now);
+            self.remove_interface(&name);
         }
         self.bridges.remove(&id);
         self.shared.retire(self.shared.update(|snapshot| drop(snapshot.bridges.remove(&id))));

@@ -48,7 +48,7 @@ impl Switch {
     }
 
     /// The connection is gone. Requests that had arrived are still carried out, and no event follows.
-    pub fn session_eof(&mut self, session: SessionId, reason: &str, _now: Instant) {
+    pub fn session_eof(&mut self, session: SessionId, reason: &str) {
         self.change_session(session, |session| session.hang_up(reason));
     }
 

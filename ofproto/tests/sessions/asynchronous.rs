@@ -119,8 +119,8 @@ fn port_changes_reach_the_versions_that_can_show_them() {
     assert!(matches!(&told[..], [Message::PortStatus(PortReason::Modify, port)] if port.config == config), "{told:?}");
     assert_eq!(bench.receive(1, frame(1)), [3]);
 
-    bench.switch.set_link("p3", LinkState { carrier: false, ..link(3) }, bench.now());
-    bench.switch.remove_interface("p3", bench.now());
+    bench.switch.set_link("p3", LinkState { carrier: false, ..link(3) });
+    bench.switch.remove_interface("p3");
     let told = bench.read(new);
     assert!(
         matches!(told[..], [Message::PortStatus(PortReason::Modify, _), Message::PortStatus(PortReason::Delete, _)]),

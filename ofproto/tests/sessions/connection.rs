@@ -50,7 +50,7 @@ fn requests_are_understood_a_byte_at_a_time_and_after_the_peer_has_gone() {
     for message in [Message::Hello(Hello::new([Version::Of13])), dump_request(), flow("priority=2,actions=2")] {
         bench.send(hasty, &message);
     }
-    bench.switch.session_eof(hasty.id, "closed", bench.now());
+    bench.switch.session_eof(hasty.id, "closed");
     bench.run();
     assert_eq!(bench.dump(client), ["priority=2 actions=output:2", "priority=1 actions=output:1"]);
     assert_eq!(bench.switch.usage(bench.bridge).sessions, 1);

@@ -20,7 +20,9 @@ const LAST_PORT_NUMBER: u16 = 65_279;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum InterfaceType {
     Device(PortKind),
-    Patch { peer: String },
+    Patch {
+        peer: String,
+    },
     Tunnel,
     /// They make no sense, for this reason.
     Invalid(String),
@@ -66,7 +68,9 @@ impl InterfaceSettings {
         let mut complaints = Complaints::default();
         let type_name = if is_local { "internal" } else { row.string("type") };
         let options = super::string_map(row, "options");
-        let number = |column| u16::try_from(row.integer(column)?).ok().filter(|n| !is_local && (1..=LAST_PORT_NUMBER).contains(n));
+        let number = |column| {
+            u16::try_from(row.integer(column)?).ok().filter(|n| !is_local && (1..=LAST_PORT_NUMBER).contains(n))
+        };
         let mac = row.optional_string("mac").and_then(|text| {
             let problem = match super::unicast_mac(text) {
                 None => "it must be a unicast Ethernet address",
@@ -81,14 +85,21 @@ impl InterfaceSettings {
             complaints.add("lldp:enable has no effect: there is no LLDP");
         }
         let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut complaints);
-        let affinity = keys.parsed("pmd-rxq-affinity", "a list of QUEUE:CORE pairs", parse_affinity).unwrap_or_default();
+        let affinity =
+            keys.parsed("pmd-rxq-affinity", "a list of QUEUE:CORE pairs", parse_affinity).unwrap_or_default();
         keys.without_effect("emc-enable", "true", "the exact-match cache steps aside by itself when it does not help");
         keys.without_effect("tx-steering", "thread", "each PMD thread sends on one queue");
         keys.finish(FEATURE_KEYS);
+        let kind = read_kind(type_name, &options, dummies);
+        if let InterfaceType::Device(device) = &kind {
+            for key in device.ignored_options(&options) {
+                complaints.add(format!("options:{key} has no effect on this type of interface"));
+            }
+        }
         let limit = |column| count(row, column).unwrap_or(0);
         Self {
             uuid: Some(row.uuid()),
-            kind: read_kind(type_name, &options, dummies),
+            kind,
             type_name: if type_name.is_empty() { "system" } else { type_name }.to_owned(),
             options,
             mac,

@@ -85,7 +85,7 @@ impl Connection {
                 }
                 LinkEvent::Disconnected(reason) => {
                     if let Some(session) = self.session.take() {
-                        switch.session_eof(session, &reason, now);
+                        switch.session_eof(session, &reason);
                     }
                 }
                 LinkEvent::Failed(_) | LinkEvent::Probe => {}

@@ -118,7 +118,7 @@ impl Connections {
         let (kept, gone): (Vec<_>, Vec<_>) =
             old.into_iter().partition(|(old, _)| wanted.iter().any(|new| same(old, new)));
         for (_, token) in gone {
-            self.close(token, "removed from the configuration", switch, now);
+            self.close(token, "removed from the configuration", switch);
         }
         let mut remotes = Vec::new();
         for remote in wanted {
@@ -175,10 +175,10 @@ impl Connections {
     }
 
     /// Closes a connection, or a service with all of its connections.
-    fn close(&mut self, token: Token, reason: &str, switch: &mut Switch, now: Instant) {
+    fn close(&mut self, token: Token, reason: &str, switch: &mut Switch) {
         self.set_timer(token, None);
         for accepted in self.services.remove(&token).into_iter().flat_map(|service| service.accepted) {
-            self.close(accepted, reason, switch, now);
+            self.close(accepted, reason, switch);
         }
         let Some(connection) = self.connections.remove(&token) else { return };
         if let Some(service) = connection.service.and_then(|service| self.services.get_mut(&service)) {
@@ -186,7 +186,7 @@ impl Connections {
         }
         if let Some(session) = connection.session {
             self.sessions.remove(&session);
-            switch.session_eof(session, reason, now);
+            switch.session_eof(session, reason);
         }
     }
 
@@ -321,7 +321,7 @@ impl Connections {
                     "{}: dropping the quietest of {MAX_ACCEPTED} connections for a new one",
                     service.remote.endpoint
                 );
-                self.close(quietest, "there are too many connections", switch, now);
+                self.close(quietest, "there are too many connections", switch);
             }
         }
         self.ready.insert(service_token);
@@ -344,7 +344,7 @@ impl Connections {
             self.changed.extend(connection.controlled_bridge());
         }
         if connection.link.is_finished() {
-            self.close(token, "the connection has ended", switch, now);
+            self.close(token, "the connection has ended", switch);
         } else {
             let deadline = connection.link.deadline();
             self.set_timer(token, deadline);

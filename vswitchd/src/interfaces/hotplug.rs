@@ -30,7 +30,7 @@ impl Interfaces {
 
     fn link_changed(&mut self, link: &Link, switch: &mut Switch, now: Instant) {
         if let Some(name) = self.by_ifindex.get(&link.index).cloned() {
-            return self.refresh(&name, switch, now);
+            return self.refresh(&name, switch);
         }
         self.retry(switch, now, |interface, cause| {
             let is_worth_trying = match cause {
@@ -50,7 +50,7 @@ impl Interfaces {
         };
         if self.all.get(&name).and_then(|interface| interface.device.as_ref()).is_some_and(|open| open.device.is_gone())
         {
-            self.close(&name, switch, now);
+            self.close(&name, switch);
             self.release_closed(switch, now);
             // A replacement may be there already, and an internal port is simply made again.
             self.bring_up(&name, switch, now);
@@ -74,12 +74,12 @@ impl Interfaces {
     }
 
     /// Serves a controller's port-mod.
-    pub(crate) fn set_admin_state(&mut self, name: &str, up: bool, switch: &mut Switch, now: Instant) {
+    pub(crate) fn set_admin_state(&mut self, name: &str, up: bool, switch: &mut Switch) {
         let device = self.all.get(name).and_then(|interface| interface.device.as_ref());
         if let Some(Err(error)) = device.map(|open| open.device.set_admin_up(up)) {
             log::warn!("interface {name}: cannot be set {} ({error})", if up { "up" } else { "down" });
         }
-        self.refresh(name, switch, now);
+        self.refresh(name, switch);
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -94,7 +94,7 @@ impl Interfaces {
         if self.next_poll.is_none_or(|due| due <= now) {
             self.next_poll = (!self.polled.is_empty()).then(|| now + POLL_INTERVAL);
             for name in self.polled.clone() {
-                self.refresh(&name, switch, now);
+                self.refresh(&name, switch);
             }
         }
         for bridge in std::mem::take(&mut self.mtu_changed) {
@@ -108,7 +108,7 @@ impl Interfaces {
                 {
                     log::warn!("interface {name}: cannot take its bridge's MTU of {mtu} ({error})");
                 }
-                self.refresh(&name, switch, now);
+                self.refresh(&name, switch);
             }
         }
     }

@@ -127,7 +127,7 @@ impl Interface {
         switch.set_interface(self.bridge, InterfaceConfig { name: self.name.clone(), number, kind }, self.link(), now);
         // A patch port waits for its peer in the switch, but a tunnel with bad options is no port at all.
         if let Some(error) = switch.interface_error(&self.name).filter(|_| settings.kind == InterfaceType::Tunnel) {
-            switch.remove_interface(&self.name, now);
+            switch.remove_interface(&self.name);
             self.attached = None;
             return Err(Fault::new(Cause::Invalid, error));
         }
@@ -136,7 +136,7 @@ impl Interface {
     }
 
     /// Reads the device's state and passes it on. Says whether it has changed.
-    pub(super) fn refresh(&mut self, switch: &mut Switch, now: Instant) -> bool {
+    pub(super) fn refresh(&mut self, switch: &mut Switch) -> bool {
         let Some(state) = self.device.as_ref().map(|open| open.device.state()) else { return false };
         let settings = self.port_settings(&state);
         let Some(open) = &mut self.device else { return false };
@@ -146,7 +146,7 @@ impl Interface {
         }
         let changed = std::mem::replace(&mut open.state, state) != state;
         if changed && self.attached.is_some() {
-            switch.set_link(&self.name, self.link(), now);
+            switch.set_link(&self.name, self.link());
         }
         changed
     }

@@ -147,19 +147,19 @@ impl Interfaces {
         for (name, wanted) in wanted {
             let old_bridge = self.all.get(&name).map(|interface| interface.bridge);
             if old_bridge != wanted.as_ref().map(|wanted| wanted.bridge) {
-                self.remove(&name, switch, now);
+                self.remove(&name, switch);
                 bridges.extend(old_bridge);
             }
             if let Some(wanted) = wanted {
                 bridges.insert(wanted.bridge);
-                self.update(&name, wanted, switch, now);
+                self.update(&name, wanted, switch);
                 pending.push(name);
             }
         }
         // Requested numbers come first, then those of before a restart, then new ones.
         for bridge in bridges {
             for name in self.bridges.get_mut(&bridge).map(|ports| ports.numbers.grant_requests()).unwrap_or_default() {
-                self.withdraw(&name, switch, now);
+                self.withdraw(&name, switch);
                 pending.push(name);
             }
         }
@@ -172,9 +172,9 @@ impl Interfaces {
         }
     }
 
-    fn remove(&mut self, name: &str, switch: &mut Switch, now: Instant) {
+    fn remove(&mut self, name: &str, switch: &mut Switch) {
         let number = self.all.get(name).and_then(|interface| interface.attached);
-        self.close(name, switch, now);
+        self.close(name, switch);
         self.faulty.remove(name);
         if let Some(ports) = self.all.remove(name).and_then(|interface| self.bridges.get_mut(&interface.bridge)) {
             ports.numbers.remove(name);
@@ -185,11 +185,11 @@ impl Interfaces {
     }
 
     /// Records new settings, and applies those that need no new device.
-    fn update(&mut self, name: &str, Wanted { bridge, settings, mac }: Wanted, switch: &mut Switch, now: Instant) {
+    fn update(&mut self, name: &str, Wanted { bridge, settings, mac }: Wanted, switch: &mut Switch) {
         let old = self.all.get(name).map(|interface| &interface.settings);
         settings.complaints.log(format_args!("interface {name}"), old.map(|old| &old.complaints));
         if old.is_some_and(|old| old.kind != settings.kind) {
-            self.close(name, switch, now);
+            self.close(name, switch);
         }
         if let Some(ports) = self.bridges.get_mut(&bridge) {
             ports.numbers.request(name, settings.requested_number);
@@ -226,17 +226,17 @@ impl Interfaces {
     }
 
     /// Takes an interface out of the switch, leaving its device open.
-    fn withdraw(&mut self, name: &str, switch: &mut Switch, now: Instant) {
+    fn withdraw(&mut self, name: &str, switch: &mut Switch) {
         let Some(interface) = self.all.get_mut(name) else { return };
         if interface.attached.take().is_some() {
-            switch.remove_interface(name, now);
+            switch.remove_interface(name);
         }
         self.changed.extend([Some(name), interface.peer()].into_iter().flatten().map(str::to_owned));
     }
 
     /// Takes an interface out of the switch, and leaves its device for `release_closed`.
-    fn close(&mut self, name: &str, switch: &mut Switch, now: Instant) {
-        self.withdraw(name, switch, now);
+    fn close(&mut self, name: &str, switch: &mut Switch) {
+        self.withdraw(name, switch);
         let Some(interface) = self.all.get_mut(name) else { return };
         let Some(open) = interface.device.take() else { return };
         interface.earlier_resets += open.state.link_resets + u64::from(open.state.carrier);
@@ -265,7 +265,7 @@ impl Interfaces {
     fn bring_up(&mut self, name: &str, switch: &mut Switch, now: Instant) {
         let was_attached = self.all.get(name).is_some_and(|interface| interface.attached.is_some());
         let fault = self.open(name, switch).and_then(|()| self.attach(name, switch, now)).err();
-        self.refresh(name, switch, now);
+        self.refresh(name, switch);
         let Some(interface) = self.all.get_mut(name) else { return };
         let bridge = self.bridges.get(&interface.bridge).map_or("", |ports| &ports.name);
         match (&fault, interface.attached) {
@@ -331,9 +331,9 @@ impl Interfaces {
     }
 
     /// Reads a device's state again and passes it on.
-    pub(crate) fn refresh(&mut self, name: &str, switch: &mut Switch, now: Instant) {
+    pub(crate) fn refresh(&mut self, name: &str, switch: &mut Switch) {
         let Some(interface) = self.all.get_mut(name) else { return };
-        if interface.refresh(switch, now) {
+        if interface.refresh(switch) {
             self.changed.insert(name.to_owned());
         }
         let (Some(open), Some(ports)) = (&interface.device, self.bridges.get_mut(&interface.bridge)) else { return };

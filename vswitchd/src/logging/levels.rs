@@ -69,13 +69,27 @@ const fn module(name: &'static str, paths: &'static [&'static str], aliases: &'s
 
 /// The last module takes whatever no other claims.
 const MODULES: [ModuleInfo; 15] = [
-    module("bridge", &["vswitchd::bridges", "vswitchd::config", "vswitchd::interfaces", "vswitchd::persist", "vswitchd::reconfigure"], &["system_stats"]),
+    module(
+        "bridge",
+        &[
+            "vswitchd::bridges",
+            "vswitchd::config",
+            "vswitchd::interfaces",
+            "vswitchd::persist",
+            "vswitchd::reconfigure",
+        ],
+        &["system_stats"],
+    ),
     module(
         "bridging",
         &["bridging", "ofproto::l2", "vswitchd::features"],
         &["bfd", "bond", "cfm", "lacp", "lldp", "mcast", "rstp", "stp", "ovs_lldp"],
     ),
-    module("connmgr", &["ofproto::session"], &["bundle", "fail_open", "in_band", "ofmonitor", "vconn"]),
+    module(
+        "connmgr",
+        &["ofproto::bridge", "ofproto::requests", "ofproto::session"],
+        &["bundle", "fail_open", "in_band", "ofmonitor", "vconn"],
+    ),
     module("conntrack", &["datapath::conntrack"], &["conntrack_", "ct_dpif", "ipf"]),
     module("dpdk", &["datapath::ports::dpdk"], &["netdev_dpdk"]),
     module("dpif_netdev", &["datapath", "vswitchd::datapath_commands"], &["dpctl", "dpif", "odp_", "pmd_perf"]),

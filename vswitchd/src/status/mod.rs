@@ -3,6 +3,8 @@
 mod interface;
 mod system;
 
+use std::collections::BTreeMap;
+
 use datapath::ports::{self, DummyMode, dpdk};
 use openflow::message::Role;
 use ovsdb_lite::{Database, Datum, Uuid};
@@ -118,7 +120,7 @@ fn write_statistics(daemon: &mut Daemon) {
         interface::write_statistics(&mut daemon.database, each, &daemon.switch);
     }
     if let Some(root) = config::root(&daemon.database).map(|root| root.uuid()) {
-        let statistics = daemon.settings.system_statistics.then(|| system::statistics(daemon)).unwrap_or_default();
+        let statistics = if daemon.settings.system_statistics { system::statistics(daemon) } else { BTreeMap::new() };
         daemon.database.set("Open_vSwitch", root, "statistics", Datum::map(statistics));
     }
 }
