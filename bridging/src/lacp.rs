@@ -133,6 +133,16 @@ struct Member {
 }
 
 impl Member {
+    fn frame(&self, actor: End) -> Vec<u8> {
+        let mut frame = ethernet(ADDRESS, self.config.address, ETHERTYPE);
+        frame.extend([1, 1]);
+        actor.write(&mut frame, 1);
+        self.partner.write(&mut frame, 2);
+        frame.extend([3, 16]);
+        frame.resize(FRAME_LENGTH, 0);
+        frame
+    }
+
     fn expire(&mut self, now: Instant) {
         self.freshness = Freshness::Expired;
         self.partner.state = self.partner.state & !SYNCHRONIZED | SHORT_TIMEOUT;
@@ -240,6 +250,13 @@ impl<M: Copy + Ord> Lacp<M> {
         self.outbox.pop_front()
     }
 
+    /// The last frame of a member that is leaving. Without it the partner would go on using the link until it timed out.
+    pub fn farewell(&self, id: M) -> Option<Vec<u8>> {
+        let member = self.members.get(&id).filter(|member| member.freshness == Freshness::Current)?;
+        let actor = self.actor(member);
+        Some(member.frame(End { state: actor.state & !(SYNCHRONIZED | COLLECTING | DISTRIBUTING), ..actor }))
+    }
+
     pub fn status(&self) -> LacpStatus {
         let heard = self.members.values().any(|member| member.freshness != Freshness::Defaulted);
         if heard { LacpStatus::Negotiated } else { LacpStatus::Configured }
@@ -313,13 +330,7 @@ impl<M: Copy + Ord> Lacp<M> {
 
     fn transmit(&mut self, id: M, actor: End, now: Instant) {
         let Some(member) = self.members.get_mut(&id) else { return };
-        let mut frame = ethernet(ADDRESS, member.config.address, ETHERTYPE);
-        frame.extend([1, 1]);
-        actor.write(&mut frame, 1);
-        member.partner.write(&mut frame, 2);
-        frame.extend([3, 16]);
-        frame.resize(FRAME_LENGTH, 0);
-        self.outbox.push_back((id, frame));
+        self.outbox.push_back((id, member.frame(actor)));
         member.told = Some(actor);
         member.counters.sent += 1;
         if member.sent_at.len() == BURST {

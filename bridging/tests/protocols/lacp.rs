@@ -107,6 +107,17 @@ fn a_new_link_does_not_stall_a_bond_that_has_fallen_back() {
 }
 
 #[test]
+fn a_farewell_takes_a_link_out_at_once() {
+    let mut lab = Lab::pair(config(1, true), config(2, true));
+    lab.run(100);
+    let farewell = lab.systems[0].farewell(1).unwrap();
+    lab.systems[0].retain_members(|id| id != 1);
+    lab.systems[1].receive(1, &farewell, lab.now).unwrap();
+    lab.run(10);
+    assert_eq!(lab.usable(1), [false, true]);
+}
+
+#[test]
 fn a_silent_link_leaves_after_three_periods_and_rejoins() {
     let mut lab = Lab::pair(config(1, true), config(2, true));
     lab.run(100);

@@ -127,12 +127,14 @@ pub(super) struct Port {
     pub config: Shared<PortConfig>,
     pub members: BTreeMap<PortNo, Member>,
     pub lacp: Option<Lacp<PortNo>>,
+    /// A bond that is down to one link keeps its LACP identity, or its partner would select afresh.
+    was_bond: bool,
     pub bond: Option<(Bond<PortNo>, Shared<Loads>)>,
 }
 
 impl Port {
     pub fn new(key: PortKey) -> Self {
-        Self { key, config: Shared(Arc::default()), members: BTreeMap::new(), lacp: None, bond: None }
+        Self { key, config: Shared(Arc::default()), members: BTreeMap::new(), lacp: None, was_bond: false, bond: None }
     }
 
     /// Fits the protocols to the configuration and to the interfaces that `find` says are present.
@@ -160,6 +162,7 @@ impl Port {
             member.configure(config, now);
             self.members.insert(member.link.number, member);
         }
+        self.was_bond |= self.config.is_bond();
         self.configure_lacp(bridge_address, now);
         self.bond = self.config.is_bond().then(|| {
             let new = || (Bond::new(now), Shared(Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))));
@@ -178,9 +181,9 @@ impl Port {
         lacp.configure(LacpConfig {
             active: config.active,
             fast: config.fast,
-            aggregates: self.config.is_bond(),
+            aggregates: self.was_bond,
             system: config.system.unwrap_or(bridge_address),
-            system_priority: config.system_priority.unwrap_or(u16::MAX - u16::from(self.config.is_bond())),
+            system_priority: config.system_priority.unwrap_or(u16::MAX - u16::from(self.was_bond)),
             // Unique on the bridge, and unmoved by members coming and going.
             key: u16::try_from(self.key.0 % u64::from(u16::MAX) + 1).unwrap_or(1),
             fallback_to_active_backup: self.config.bond.fallback_to_active_backup,

@@ -153,6 +153,11 @@ impl Bridge {
         self.interfaces.insert(interface.number, interface);
     }
 
+    /// A frame to send on an interface just before it is removed.
+    pub fn farewell(&self, number: PortNo) -> Option<Vec<u8>> {
+        self.ports.get(&self.owner_of(number)?)?.lacp.as_ref()?.farewell(number)
+    }
+
     pub fn detach(&mut self, number: PortNo) {
         if let Some(interface) = self.interfaces.remove(&number) {
             self.numbers.remove(&interface.name);
