@@ -156,7 +156,8 @@ pub enum Action {
         probability: u32,
         actions: Vec<Action>,
     },
-    /// Runs `longer` if the frame, or an aggregate's longest packet, exceeds `len` bytes, and `other` if not, on a copy.
+    /// Runs `longer` on a copy if the frame exceeds `len` bytes, and `other` if not. Padding after an IP packet does
+    /// not count, and an aggregate counts as its longest packet.
     CheckLength {
         len: u32,
         longer: Vec<Action>,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use packet::rewrite::Editor;
+use packet::rewrite::{Editor, ip_end};
 use packet::{KeyField, MAX_VLANS, Network, Offload};
 
 use super::{Lane, Work, wire_size};
@@ -94,7 +94,9 @@ impl Work {
             }
             Step::CheckLength { len, ref longer, ref other } => {
                 let frame = &self.frames[lane.frame];
-                let steps = if frame.offload.longest_packet(frame.bytes()) > len { longer } else { other };
+                let unpadded = ip_end(frame.bytes(), lane.layout).unwrap_or(usize::MAX);
+                let steps =
+                    if frame.offload.longest_packet(frame.bytes()).min(unpadded) > len { longer } else { other };
                 self.branch(lane, last, |work, lane| work.run(steps, lane));
             }
             Step::Other(ref action) => return self.act(action, lane, last),
@@ -252,6 +254,12 @@ impl Work {
     }
 
     fn punt(&mut self, lane: &mut Lane, cookie: &Cookie, class: PuntClass, max_len: usize) -> Outcome {
+        if class == PuntClass::Sample
+            && let Some(observer) = &self.observer
+            && observer.intercept(cookie, self.keys[lane.key].packet_type(), self.frames[lane.frame].bytes())
+        {
+            return Ok(());
+        }
         self.refresh(lane);
         let whole = class == PuntClass::Sample && self.frames[lane.frame].offload.is_aggregate();
         for frame in if whole { lane.frame..lane.frame + 1 } else { self.finished(lane.frame)? } {

@@ -193,6 +193,11 @@ impl Work {
         }
         let refused = sender.queue.send(&self.frames.list, &output.picks);
         let sent = (output.picks.len() as u64).saturating_sub(refused.packets);
+        // A driver does not say which frames it refused, unless that is all of them.
+        if let Some(observer) = self.observer.as_ref().filter(|_| sent == 0 && !takers) {
+            let dropped = Event::Dropped(DropReason::TxFull);
+            output.picks.iter().for_each(|&pick| observer.observe(dropped, port, self.frames[pick].bytes()));
+        }
         output.counters.tx.add(sent, output.bytes.saturating_sub(refused.bytes));
         output.counters.tx_dropped += refused.packets;
         self.stats.count_drops(DropReason::TxFull, refused.packets);

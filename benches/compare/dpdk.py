@@ -1,0 +1,125 @@
+"""One PMD core. Frames replay from memory (net_pcap) and are discarded (net_null)."""
+
+import contextlib
+import itertools
+import re
+import socket
+import struct
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from random import Random
+
+import workloads
+from lab import Figures, Switch, check, rate, sh
+from workloads import Workload
+
+# Open vSwitch runs each workload under each cache setting, and its best result counts.
+OVS_TUNINGS: Sequence[Sequence[str]] = ([], ["smc-enable=true"], ["smc-enable=true", "emc-insert-inv-prob=0"])
+
+
+def reserve_hugepages() -> None:
+    pages = Path("/proc/sys/vm/nr_hugepages")
+    if int(pages.read_text()) < 1024:
+        pages.write_text("1024")
+
+
+def add_port(switch: Switch, name: str, number: int, device: str) -> None:
+    settings = f"type=dpdk ofport_request={number} options:dpdk-devargs={device}"
+    switch.call("vsctl", f"add-port br0 {name} -- set interface {name} {settings}")
+    error = switch.call("vsctl", f"get interface {name} error").strip()
+    check(error == "[]", f"{name}: {error}")
+
+
+def replay(switch: Switch, number: int, frames: list[bytes]) -> None:
+    pcap = workloads.write_pcap(switch.dir / f"in{number}.pcap", frames)
+    add_port(switch, f"in{number}", number, f"net_pcap{number},rx_pcap={pcap},infinite_rx=1")
+    time.sleep(2)
+
+
+def prepare(switch: Switch, work: Workload) -> None:
+    for tool, arguments in work.commands:
+        sh(arguments) if tool == "sh" else switch.call(tool, arguments)
+    switch.add_flows(work.flows)
+
+
+@contextlib.contextmanager
+def running(kind: str, work: Workload, settings: Sequence[str] = ()) -> Iterator[Switch]:
+    reserve_hugepages()
+    with Switch(kind, cores="0,1", dpdk=True) as switch:
+        settings = ["dpdk-init=true", "pmd-cpu-mask=2", "dpdk-extra='--no-pci --in-memory'", *settings]
+        switch.call("vsctl", "set Open_vSwitch . " + " ".join(f"other_config:{setting}" for setting in settings))
+        switch.add_bridge()
+        for number in (2, 3):
+            add_port(switch, f"out{number}", number, f"net_null{number},no-rx=1")
+        prepare(switch, work)
+        replay(switch, 1, work.frames)
+        yield switch
+
+
+def mpps(switch: Switch, ports: str = "br0") -> float:
+    return rate(lambda: sum(map(int, re.findall(r"tx pkts=(\d+)", switch.call("ofctl", f"dump-ports {ports}"))))) / 1e6
+
+
+def floor(work: Workload) -> float:
+    """The two drivers with no switch between them."""
+    reserve_hugepages()
+    with tempfile.TemporaryDirectory() as folder:
+        pcap = workloads.write_pcap(Path(folder, "in.pcap"), work.frames)
+        report = sh(
+            "(sleep 2; echo start; sleep 1; echo show port stats 1; sleep 2; echo show port stats 1; echo quit) | "
+            f"taskset -c 0,1 dpdk-testpmd -l 0,1 --no-pci --in-memory --vdev net_pcap1,rx_pcap={pcap},infinite_rx=1 "
+            "--vdev net_null2,no-rx=1 -- -i --no-flush-rx --total-num-mbufs 262144"
+        )
+    return int(re.findall(r"Tx-pps:\s+(\d+)", report)[-1]) / 1e6
+
+
+def forwarding(name: str, kind: str, seed: int) -> Figures:
+    work = workloads.ALL[name](Random(seed))
+    if kind == "floor":
+        return {name: floor(work)}
+    rates = []
+    for settings in OVS_TUNINGS if kind == "ovs" else OVS_TUNINGS[:1]:
+        with running(kind, work, settings) as switch:
+            rates.append(mpps(switch, work.counted_on) / work.copies)
+    return {name: max(rates)}
+
+
+def change_flows(path: Path, stop: threading.Event) -> None:
+    """Adds and deletes, 1,000 times a second, routes amid the router's own that no packet is aimed at."""
+    with socket.socket(socket.AF_UNIX) as peer:
+        peer.connect(str(path))
+        peer.sendall(struct.pack("!BBHI", 4, 0, 8, 0))
+        start = time.monotonic()
+        for step in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
+            fields = struct.pack("!IHII", 0x80000A02, 0x0800, 0x80001804, 0x0A000000 + step // 2)
+            match = (struct.pack("!HH", 1, 4 + len(fields)) + fields).ljust(24, b"\0")
+            body = struct.pack("!16xBBHHHIIIH2x", 0, 4 * (step % 2), 0, 0, 32, *[0xFFFFFFFF] * 3, 0) + match
+            peer.sendall(struct.pack("!BBHI", 4, 14, 8 + len(body), step) + body)
+            time.sleep(max(0, start + step / 1000 - time.monotonic()))
+
+
+def under_stress(kind: str, seed: int) -> Figures:
+    """Each figure is the rate under some stress as a share of the rate without it."""
+    if kind != "turnout":
+        return {}
+    with running(kind, workloads.router(Random(seed))) as switch:
+        calm, stop = mpps(switch), threading.Event()
+        changer = threading.Thread(target=change_flows, args=(switch.dir / "br0.mgmt", stop))
+        changer.start()
+        figures = {"with_flow_mods": mpps(switch) / calm}
+        stop.set()
+        changer.join()
+    with running(kind, workloads.learning(Random(seed))) as switch:
+        calm, flood = mpps(switch, "br0 2"), workloads.new_flows(Random(seed), port=4, output=3)
+        prepare(switch, flood)
+        replay(switch, 4, flood.frames)
+        figures["beside_a_flood"] = mpps(switch, "br0 2") / calm
+    work = workloads.router(Random(seed))
+    with running(kind, work, ["pmd-cpu-mask=3"]) as switch:
+        one = mpps(switch)
+        replay(switch, 4, work.frames)
+        figures["second_pmd"] = mpps(switch) / one
+    return figures
