@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
     }
 
     fn exit(&mut self) {
-        self.exited = true;
+        (self.exited, self.has_met_exit) = (true, true);
         self.stop_branch();
     }
 
@@ -129,12 +129,16 @@ impl<'a> Run<'a> {
     fn clone_packet(&mut self, actions: &'a [Action]) {
         let mut checkpoint = self.packet.checkpoint();
         let saved = (self.stack.clone(), std::mem::take(&mut self.action_set));
+        let mut needs_parsing = false;
         self.branch(true, |run| {
             run.push(actions, run.scope);
-            run.run_branch_pipeline();
+            needs_parsing = run.run_branch_pipeline();
         });
         (self.stack, self.action_set) = saved;
         self.packet.restore(&mut checkpoint);
+        if needs_parsing {
+            self.packet.obscure();
+        }
         if self.exited {
             self.stop_branch();
         }

@@ -144,11 +144,17 @@ impl<'a> Run<'a> {
 
     /// Goes on after the datapath has parsed the packet again.
     pub fn recirculate(&mut self) {
-        let id = self.register(self.state());
-        note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
-        self.packet.emit(datapath::Action::Recirculate(id));
-        // In Open vSwitch, nothing runs after a clone in which `pop_mpls` has led here.
-        self.exited |= !self.packet.link_is_opaque();
+        if self.survives_parsing() {
+            let id = self.register(self.state());
+            note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
+            self.packet.emit(datapath::Action::Recirculate(id));
+        } else {
+            note!(
+                self,
+                Warning,
+                "as in Open vSwitch, the earlier exit ends the pipeline where the packet recirculates"
+            );
+        }
         self.hand_over();
     }
 

@@ -15,11 +15,11 @@ mod inject;
 mod l2_context;
 mod learn;
 mod output;
+mod quirks;
 mod run;
 mod table;
 #[cfg(test)]
 mod tests;
-mod truncation;
 mod working;
 
 use std::sync::Arc;

@@ -137,7 +137,9 @@ fn a_bundle_takes_its_first_live_member() {
 
 #[test]
 fn a_deleted_flow_is_learned_again_and_a_refused_one_when_there_is_room() {
-    let rig = Rig::with(&["actions=learn(table=1,priority=7,limit=1,result_dst=reg0[0],eth_src),load:1->reg0[1],output:reg0[0..15]"]);
+    let rig = Rig::with(&[
+        "actions=learn(table=1,priority=7,limit=1,result_dst=reg0[0],eth_src),load:1->reg0[1],output:reg0[0..15]",
+    ]);
     let from = |host: u8| rig.ports(&format!("ip,dl_src=00:00:00:00:00:0{host}"));
     assert_eq!([from(1), from(2), from(1), from(2)], [[3], [2], [3], [2]]);
     rig.flow(0, "delete table=1");
@@ -213,9 +215,15 @@ fn a_cut_moves_by_the_tags_pushed_or_popped_since_the_last_output() {
 }
 
 #[test]
-fn a_clone_that_recirculates_after_popping_a_label_ends_its_callers() {
+fn recirculating_after_a_label_is_popped_loses_what_open_vswitch_loses() {
     let labelled = edited("push_mpls:0x8847", &frame("udp,nw_ttl=30"));
-    let ports = |actions: &str| Rig::with(&[actions]).receive(1, &labelled).iter().map(|sent| sent.0).collect::<Vec<_>>();
+    let ports =
+        |actions: &str| Rig::with(&[actions]).receive(1, &labelled).iter().map(|sent| sent.0).collect::<Vec<_>>();
     assert_eq!(ports("actions=clone(pop_mpls:0x0800,2),3"), [2, 3]);
     assert_eq!(ports("actions=clone(pop_mpls:0x0800,dec_ttl,2),3"), [2]);
+    assert_eq!(ports("actions=clone(clone(pop_mpls:0x0800),note:00,2),3"), [2]);
+
+    let rig = Rig::with(&["actions=10,pop_mpls:0x0800,2,dec_ttl,3"]);
+    rig.flow(1, "actions=exit");
+    assert_eq!(rig.receive(1, &labelled), [(2, frame("udp,nw_ttl=30"))]);
 }

@@ -142,8 +142,13 @@ impl Working<'_> {
         if ether_type::is_mpls(self.eth_type()) {
             self.change_headers(Action::CopyTtlOut);
             self.lose_track();
-            self.state.opaque = true;
+            self.obscure();
         }
+    }
+
+    /// Notes that the packet must be parsed again before anything above its link layer is used.
+    pub fn obscure(&mut self) {
+        self.state.opaque = true;
     }
 
     /// The new I-TAG takes its priority from the outer VLAN tag and its I-SID from an outer I-TAG (OpenFlow 1.3, 5.12.1).
