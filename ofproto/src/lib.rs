@@ -31,4 +31,4 @@ pub use snapshot::{BridgeId, BridgeSnapshot, Port, PortKind, Snapshot, Table, Ta
 pub use subject::Subject;
 pub use switch::{Event, Switch};
 pub use tables::{Counters, Group, Meter, RestoreError, Rule, SavedFlows};
-pub use translate::{Translator, describe_cookie};
+pub use translate::{Crossing, Translator, describe_cookie};

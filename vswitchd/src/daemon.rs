@@ -10,6 +10,7 @@ use crate::bridges::Bridges;
 use crate::config::{Complaints, GlobalSettings, ManagerSettings, Membership};
 use crate::connections::Connections;
 use crate::features::Features;
+use crate::insight::{self, Insight};
 use crate::interfaces::Interfaces;
 use crate::options::Options;
 use crate::persist::Persistence;
@@ -37,6 +38,7 @@ pub(crate) struct Daemon {
     pub persistence: Persistence,
     pub features: Features,
     pub datapath_commands: datapath_commands::State,
+    pub insight: Insight,
     pub membership: Membership,
     pub settings: GlobalSettings,
     pub managers: Vec<ManagerSettings>,
@@ -76,6 +78,7 @@ impl Daemon {
             persistence: Persistence::default(),
             features: Features::default(),
             datapath_commands: datapath_commands::State::default(),
+            insight: Insight::default(),
             membership: Membership::default(),
             settings,
             managers: Vec::new(),
@@ -114,6 +117,7 @@ impl Daemon {
         }
         self.persistence.run(&mut self.switch);
         status::write_changes(self, false);
+        insight::run(self);
         let flows = self.bridges.iter().map(|(_, bridge)| self.switch.usage(bridge.id).flows).sum();
         if self.shrinkage.is_due(flows, now) | self.connections.take_bulk_ended() {
             memory::release_unused();

@@ -23,7 +23,12 @@ pub(crate) struct EventLoop {
 }
 
 impl EventLoop {
-    pub(crate) fn new(poll: Poll, signals: Signals, control_socket: appctl::Server, daemon: &Daemon) -> io::Result<Self> {
+    pub(crate) fn new(
+        poll: Poll,
+        signals: Signals,
+        control_socket: appctl::Server,
+        daemon: &Daemon,
+    ) -> io::Result<Self> {
         Source::Signals.watch(poll.registry(), signals.as_raw_fd())?;
         Source::Links.watch(poll.registry(), daemon.interfaces.descriptor())?;
         Source::Datapath.watch(poll.registry(), daemon.switch.datapath().punt_descriptor().as_raw_fd())?;
@@ -63,6 +68,7 @@ impl EventLoop {
                     Some(Source::Database) => daemon.database_ready = true,
                     Some(Source::Appctl) => self.control_socket.notify(token),
                     Some(Source::Connections) => daemon.connections.notify(token),
+                    Some(Source::Captures | Source::Http) => daemon.insight.notify(token),
                     // The switch looks for punted packets in every turn.
                     Some(Source::Datapath) | None => {}
                 }
@@ -75,8 +81,11 @@ impl EventLoop {
     fn timeout(&mut self, daemon: &Daemon) -> Option<Duration> {
         let on_switch_clock = daemon.deadline().map(|due| due.saturating_duration_since(daemon.now()));
         // A stopped clock reaches no deadline by waiting.
-        let on_switch_clock = on_switch_clock.filter(|wait| wait.is_zero() || !daemon.switch.datapath().clock().is_stopped());
-        let in_real_time = [self.control_socket.deadline(), daemon.persistence.deadline()].into_iter().flatten();
+        let on_switch_clock =
+            on_switch_clock.filter(|wait| wait.is_zero() || !daemon.switch.datapath().clock().is_stopped());
+        let in_real_time = [self.control_socket.deadline(), daemon.persistence.deadline(), daemon.insight.deadline()]
+            .into_iter()
+            .flatten();
         let in_real_time = in_real_time.map(|due| due.saturating_duration_since(Instant::now()));
         in_real_time.chain(on_switch_clock).chain(self.service_manager.keep_alive()).min()
     }

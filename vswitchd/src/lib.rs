@@ -12,6 +12,7 @@ mod event_loop;
 mod features;
 mod health;
 mod identity;
+mod insight;
 mod interfaces;
 mod logging;
 mod options;

@@ -23,11 +23,21 @@ pub(crate) enum Source {
     Database,
     Appctl,
     Connections,
+    Captures,
+    Http,
 }
 
 impl Source {
-    const ALL: [Self; 6] =
-        [Self::Signals, Self::Links, Self::Datapath, Self::Database, Self::Appctl, Self::Connections];
+    const ALL: [Self; 8] = [
+        Self::Signals,
+        Self::Links,
+        Self::Datapath,
+        Self::Database,
+        Self::Appctl,
+        Self::Connections,
+        Self::Captures,
+        Self::Http,
+    ];
 
     pub(crate) fn of(token: Token) -> Option<Self> {
         Self::ALL.into_iter().find(|source| *source as usize == token.0 >> SERIAL_BITS)

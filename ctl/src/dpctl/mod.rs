@@ -1,9 +1,12 @@
 //! `dpctl`: shows and changes datapaths. They live in the switch daemon, so each command is its `dpctl/` command of
-//! the same name.
+//! the same name, except for `capture` and `top`.
 
+mod capture;
 mod flow_file;
+mod top;
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::{Arg, ArgAction, ArgMatches, Command, parser::ValueSource, value_parser};
+use serde_json::Value;
 
 use crate::bail;
 use crate::common::unixctl::{Client, SWITCH_DAEMON};
@@ -11,6 +14,9 @@ use crate::common::{self, Error, Options, Result};
 
 const HELP: &str = "\
 Commands (DP may be left out where there is only one datapath):
+  capture PORT                     Print a line for each packet that a port receives or sends, or write pcapng
+  capture --drops [PORT]           The same for the packets that the switch drops, with the reason
+  top                              Show live rates: ports, drops, caches, PMDs, the busiest flows; q quits
   dump-dps                         List the datapaths
   show [DP...]                     Show lookups and ports; -s adds each port's counters
   dump-flows [DP] [filter=FLOW]    Show the cached flows; also type=ovs and pmd=CORE
@@ -24,6 +30,8 @@ Commands (DP may be left out where there is only one datapath):
   list-commands                    List every command that the daemon has
 
 Examples:
+  dpctl capture eth1 --filter tcp,tp_dst=22 -c 10
+  dpctl capture eth1 -w - | wireshark -k -i -
   dpctl show -s
   dpctl dump-flows --names filter=tcp,tp_dst=22
   dpctl add-dp lab eth1 eth2
@@ -57,6 +65,36 @@ fn command() -> Command {
                 .help("The daemon's name, or its control socket"),
             Arg::new("command").value_name("COMMAND").num_args(1..).help("The command and its arguments"),
         ])
+        .next_help_heading("Options of capture and top")
+        .arg(count_option())
+        .args(capture::options())
+        .args(top::options())
+}
+
+fn count_option() -> Arg {
+    let option = Arg::new("count").long("count").short('c').value_name("N").value_parser(value_parser!(u64).range(1..));
+    option.help("Stop after N packets, or N frames of top")
+}
+
+/// Refuses an option that belongs to another command than `name`.
+fn check_options(matches: &ArgMatches, name: &str) -> Result<()> {
+    let owned = [
+        (&["capture"][..], capture::options().to_vec()),
+        (&["top"], top::options().to_vec()),
+        (&["capture", "top"], vec![count_option()]),
+    ];
+    let is_given = |option: &&Arg| matches.value_source(option.get_id().as_str()) == Some(ValueSource::CommandLine);
+    for (owners, options) in owned.iter().filter(|(owners, _)| !owners.contains(&name)) {
+        if let Some(option) = options.iter().find(is_given) {
+            bail!("--{} is an option of {}, not of {name}", option.get_id(), owners.join(" and "));
+        }
+    }
+    Ok(())
+}
+
+/// A name as text that cannot command a terminal.
+fn printable(name: &str) -> String {
+    name.replace(char::is_control, "?")
 }
 
 /// The daemon, and the options to pass it with each command.
@@ -89,9 +127,20 @@ impl Daemon {
         }
     }
 
+    /// Runs one of the commands that only Turnout's daemon has.
+    fn ask(&mut self, method: &str, arguments: &[String]) -> Result<Value> {
+        match self.client.call_json(method, arguments)? {
+            Ok(answer) => Ok(answer),
+            Err(refusal) if refusal.contains("is not a valid command") => {
+                bail!("this command needs Turnout's vswitchd, and another daemon is running")
+            }
+            Err(refusal) => Err(Error::new(refusal.trim_end())),
+        }
+    }
+
     fn unknown_command(&mut self, name: &str) -> Error {
         let listing = self.client.call("list-commands", &[]).ok().and_then(Result::ok).unwrap_or_default();
-        let known = listing.split_whitespace().filter_map(|word| word.strip_prefix("dpctl/"));
+        let known = listing.split_whitespace().filter_map(|word| word.strip_prefix("dpctl/")).chain(["capture", "top"]);
         Error::new(format!("unknown command '{name}'{}; use --help for help", common::did_you_mean(name, known)))
     }
 }
@@ -107,8 +156,11 @@ pub fn main() -> Result<()> {
     if matches.get_count("read-only") > 0 && CHANGING.iter().any(|part| name.contains(part)) {
         bail!("'{name}' command does not work in read only mode");
     }
+    check_options(&matches, name)?;
     let mut daemon = Daemon::connect(&matches, &options)?;
     match (name.as_str(), arguments) {
+        ("capture", _) => capture::run(&mut daemon, &matches, arguments),
+        ("top", _) => top::run(&mut daemon, &matches, arguments),
         ("add-flows" | "mod-flows", [datapath @ .., file]) => flow_file::run(&mut daemon, name, datapath, file),
         ("del-flows", [datapath @ .., file]) if !datapath.is_empty() || flow_file::exists(file) => {
             flow_file::run(&mut daemon, name, datapath, file)

@@ -141,6 +141,7 @@ impl<'a> Run<'a> {
             run.packet.clear_tunnel();
             run.clear_conntrack();
             run.announce_bridge();
+            run.show_received(port);
             run.receive();
         });
         (self.stack, self.action_set) = saved;

@@ -65,6 +65,9 @@ pub fn describe_cookie(cookie: &datapath::Cookie) -> Option<String> {
     if let Some(call) = cookie.downcast_ref::<L2Call>() {
         return Some(call.punt.to_string());
     }
+    if cookie.is::<super::Crossing>() {
+        return Some("capture".to_owned());
+    }
     let call = cookie.downcast_ref::<Call>()?;
     Some(format!(
         "controller(reason={},continuation={},rule_cookie={:#x},controller_id={},max_len={})",

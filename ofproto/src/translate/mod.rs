@@ -5,6 +5,7 @@ mod account;
 mod action_set;
 mod actions;
 mod bridge;
+mod capture;
 mod conntrack;
 mod controller;
 mod fields;
@@ -25,12 +26,16 @@ mod working;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use datapath::{DropReason, SlowPath, Translation, Upcall};
+use openflow::PortNo;
 use packet::FlowKey;
 use parking_lot::Mutex;
 
 use crate::shared::Shared;
+use crate::snapshot::BridgeId;
 pub(crate) use crate::subject::rule_invalidations;
+pub use capture::Crossing;
 pub use controller::{Miss, PacketIn, Punted, describe_cookie};
 use freeze::Freezer;
 use run::Run;
@@ -46,12 +51,20 @@ pub struct Translator {
     /// Tells this process's continuations from those that a controller kept from an earlier one.
     epoch: [u8; 12],
     last_complaint: Mutex<Option<Instant>>,
+    /// The patch and tunnel ports that are being captured on.
+    watched: ArcSwap<Vec<(BridgeId, PortNo)>>,
 }
 
 impl Translator {
     pub fn new(shared: Arc<Shared>) -> Self {
         let epoch = std::array::from_fn(|_| fastrand::u8(..));
-        Translator { shared, freezer: Freezer::default(), epoch, last_complaint: Mutex::new(None) }
+        Translator {
+            shared,
+            freezer: Freezer::default(),
+            epoch,
+            last_complaint: Mutex::new(None),
+            watched: ArcSwap::default(),
+        }
     }
 
     pub(crate) fn shared(&self) -> &Shared {

@@ -108,6 +108,7 @@ impl<'a> Run<'a> {
             }
             PortKind::Patch(Some((bridge, peer))) => {
                 self.ledger.count(&port.sent);
+                self.show_sent(port.number);
                 self.cross_patch(bridge, peer);
             }
             PortKind::Patch(None) => note!(self, Warning, "the patch port has no peer, skipping output"),

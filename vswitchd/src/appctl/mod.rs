@@ -82,6 +82,7 @@ pub(crate) fn commands(daemon: &Daemon) -> impl Iterator<Item = &'static Command
         .chain(bridge::COMMANDS)
         .chain(crate::datapath_commands::commands())
         .chain(crate::features::commands())
+        .chain(crate::insight::COMMANDS)
         .chain(sandbox.into_iter().flatten())
 }
 

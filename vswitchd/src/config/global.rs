@@ -1,5 +1,6 @@
 //! The Open_vSwitch row's `other_config`: settings of the whole switch.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use datapath::ports::dpdk;
@@ -56,6 +57,7 @@ pub(crate) struct GlobalSettings {
     pub rebalance_interval: Option<Duration>,
     pub statistics_interval: Duration,
     pub system_statistics: bool,
+    pub http_listen: Option<SocketAddr>,
     pub complaints: Complaints,
 }
 
@@ -70,7 +72,8 @@ impl GlobalSettings {
         });
         let mut keys = Keys::new("other_config", other_config, &mut complaints);
         let datapath = read_datapath(&mut keys, options);
-        let bundle_idle_timeout = keys.number("bundle-idle-timeout", 1..=u32::MAX).map(u64::from).map(Duration::from_secs);
+        let bundle_idle_timeout =
+            keys.number("bundle-idle-timeout", 1..=u32::MAX).map(u64::from).map(Duration::from_secs);
         let switch = SwitchConfig {
             bundle_idle_timeout: bundle_idle_timeout.unwrap_or(SwitchConfig::default().bundle_idle_timeout),
             flow_restore_wait: keys.flag("flow-restore-wait"),
@@ -80,9 +83,19 @@ impl GlobalSettings {
         let milliseconds = keys.number("stats-update-interval", MIN_STATISTICS_INTERVAL_MS..=u32::MAX);
         let statistics_interval = Duration::from_millis(milliseconds.unwrap_or(MIN_STATISTICS_INTERVAL_MS).into());
         let system_statistics = keys.flag("enable-statistics");
+        let http_listen = keys.parsed("http-listen", "like 127.0.0.1:9310 or [::]:9310", |text| text.parse().ok());
         WITHOUT_EFFECT.iter().for_each(|(key, harmless, reason)| keys.without_effect(key, harmless, reason));
         keys.finish(READ_ELSEWHERE);
-        Self { datapath, switch, dpdk, rebalance_interval, statistics_interval, system_statistics, complaints }
+        Self {
+            datapath,
+            switch,
+            dpdk,
+            rebalance_interval,
+            statistics_interval,
+            system_statistics,
+            http_listen,
+            complaints,
+        }
     }
 }
 

@@ -1,0 +1,39 @@
+//! The status page, in headless Chromium.
+
+use e2e::{Outcome, Switch};
+
+use crate::{add_awkward_port, listen, receive};
+
+#[test]
+fn the_page_shows_the_switch_and_keeps_names_as_text() {
+    // In a namespace, where the browser can reach nothing but the switch.
+    let switch = Switch::builder().flag("--enable-dummy").start();
+    switch.add_bridge("br0", "datapath_type=dummy fail_mode=secure");
+    switch.add_dummy(1, "br0");
+    add_awkward_port(&switch);
+    let flows: Vec<String> = (1..=30).map(|port| format!("priority={port},udp,tp_dst={port},actions=normal")).collect();
+    switch.add_flows("br0", &flows.iter().map(String::as_str).collect::<Vec<_>>());
+    receive(&switch, "p1", &[7, 99]);
+
+    let mut browser = switch.command("chromium");
+    browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--no-proxy-server"]);
+    browser.args(["--disable-background-networking", "--disable-component-update", "--disable-sync"]);
+    browser.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
+    browser.arg(format!("--user-data-dir={}/browser", switch.dir().display()));
+    browser.args(["--virtual-time-budget=5000", "--dump-dom", &format!("http://{}/", listen(&switch))]);
+    let document = Outcome::of(browser, b"").success();
+    let shown = document.split("<style>").next().unwrap();
+    for part in [
+        "<b>&lt;img src=x&gt;",
+        "<dd>secure</dd>",
+        "● up",
+        "<polyline",
+        "udp,tp_dst=30",
+        "1–25 of 30",
+        "50:54:00:00:00:05",
+        "the flow tables gave it no output",
+    ] {
+        assert!(shown.contains(part), "{part} is not in:\n{shown}");
+    }
+    assert!(!shown.contains("<img"), "{shown}");
+}

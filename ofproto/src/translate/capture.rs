@@ -1,0 +1,48 @@
+//! Shows a capture the packets that cross a patch or tunnel port, which the datapath does not know as ports.
+
+use std::sync::Arc;
+
+use datapath::{Action, PuntClass, Shared};
+use openflow::PortNo;
+
+use super::Translator;
+use super::run::Run;
+use crate::snapshot::BridgeId;
+use crate::subject::Subject;
+
+/// The cookie of a punt that shows a packet at a watched port.
+#[derive(Clone, Copy, Debug)]
+pub struct Crossing {
+    pub bridge: BridgeId,
+    pub port: PortNo,
+    /// Whether the packet leaves the bridge, as opposed to entering it.
+    pub sent: bool,
+}
+
+impl Translator {
+    /// From now on, each packet at just these ports is punted with a [`Crossing`].
+    pub fn watch_ports(&self, ports: Vec<(BridgeId, PortNo)>) {
+        let old = self.watched.swap(Arc::new(ports.clone()));
+        let changed = old.iter().chain(&ports).filter(|port| old.contains(port) != ports.contains(port));
+        self.shared.invalidate(changed.map(|&(bridge, _)| Subject::Bridge(bridge)));
+    }
+}
+
+impl Run<'_> {
+    /// The packet leaves this bridge by a patch or tunnel port.
+    pub fn show_sent(&mut self, port: PortNo) {
+        self.show(Crossing { bridge: self.visit.bridge.id, port, sent: true });
+    }
+
+    /// The packet has entered this bridge by a patch or tunnel port.
+    pub fn show_received(&mut self, port: PortNo) {
+        self.show(Crossing { bridge: self.visit.bridge.id, port, sent: false });
+    }
+
+    fn show(&mut self, crossing: Crossing) {
+        if self.translator.watched.load().contains(&(crossing.bridge, crossing.port)) {
+            let cookie: datapath::Cookie = Shared(Arc::new(crossing));
+            self.packet.emit(Action::Punt { cookie, class: PuntClass::Sample, max_len: u32::MAX });
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! The part of a capture that runs on PMD threads: it picks packets and queues copies, and never waits.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::SystemTime;
+
+use crossbeam::queue::SegQueue;
+use datapath::{Cookie, Datapath, Event, Observer, PortId};
+use ofproto::{BridgeId, Crossing};
+use openflow::{Match, MatchWord, PortNo};
+use packet::protocol::packet_type;
+
+/// The most memory that packets waiting for one reader may take. Further packets are counted as lost.
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+
+/// Where a tap is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Point {
+    Anywhere,
+    Device(PortId),
+    /// A patch or tunnel port.
+    Virtual(BridgeId, PortNo),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Direction {
+    In,
+    Out,
+}
+
+/// Which of the packets at its point a tap takes, and how much of each.
+pub(super) struct Selection {
+    /// On header fields alone.
+    pub filter: Match,
+    pub direction: Option<Direction>,
+    /// Dropped packets, in place of received and sent ones.
+    pub drops: bool,
+    pub snap_len: u32,
+    /// How many packets in all.
+    pub count: u64,
+}
+
+impl Selection {
+    fn takes(&self, event: Event, frame: &[u8]) -> bool {
+        let is_wanted = match event {
+            Event::Received => !self.drops && self.direction != Some(Direction::Out),
+            Event::Sent => !self.drops && self.direction != Some(Direction::In),
+            Event::Dropped(_) => self.drops,
+        };
+        is_wanted && (self.filter.is_any() || self.matches(frame))
+    }
+
+    fn matches(&self, frame: &[u8]) -> bool {
+        let (key, _) = packet::parse(frame);
+        let agrees = |word: &MatchWord| (key.words[usize::from(word.index)] ^ word.value) & word.mask == 0;
+        self.filter.words().iter().all(agrees)
+    }
+}
+
+pub(super) struct Packet {
+    pub time: SystemTime,
+    pub event: Event,
+    pub point: Point,
+    pub bytes: Box<[u8]>,
+    /// The length before the cut.
+    pub original_len: usize,
+}
+
+fn cost(len: usize) -> usize {
+    len + size_of::<Packet>()
+}
+
+/// One capture's way from PMD threads to the control thread.
+pub(super) struct Tap {
+    selection: Selection,
+    queue: SegQueue<Packet>,
+    queued_bytes: AtomicUsize,
+    queued: AtomicU64,
+    lost: AtomicU64,
+}
+
+impl Tap {
+    pub(super) fn new(selection: Selection) -> Self {
+        Self {
+            selection,
+            queue: SegQueue::new(),
+            queued_bytes: AtomicUsize::new(0),
+            queued: AtomicU64::new(0),
+            lost: AtomicU64::new(0),
+        }
+    }
+
+    /// Says whether it has queued the frame.
+    fn offer(&self, event: Event, point: Point, frame: &[u8]) -> bool {
+        if !self.selection.takes(event, frame) || self.queued.load(Relaxed) >= self.selection.count {
+            return false;
+        }
+        if self.queued_bytes.load(Relaxed) >= MAX_QUEUED_BYTES {
+            self.lost.fetch_add(1, Relaxed);
+            return false;
+        }
+        let bytes = &frame[..frame.len().min(self.selection.snap_len as usize)];
+        self.queued.fetch_add(1, Relaxed);
+        self.queued_bytes.fetch_add(cost(bytes.len()), Relaxed);
+        self.queue.push(Packet {
+            time: SystemTime::now(),
+            event,
+            point,
+            bytes: bytes.into(),
+            original_len: frame.len(),
+        });
+        true
+    }
+
+    pub(super) fn take(&self) -> Option<Packet> {
+        self.queue.pop().inspect(|packet| _ = self.queued_bytes.fetch_sub(cost(packet.bytes.len()), Relaxed))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// How many packets were wanted but found the queue full.
+    pub(super) fn lost(&self) -> u64 {
+        self.lost.load(Relaxed)
+    }
+}
+
+/// The taps of all captures.
+pub(super) struct Taps {
+    taps: Vec<(Point, Arc<Tap>)>,
+    datapath: Datapath,
+}
+
+impl Taps {
+    pub(super) fn new(taps: Vec<(Point, Arc<Tap>)>, datapath: Datapath) -> Self {
+        Self { taps, datapath }
+    }
+
+    fn offer(&self, event: Event, point: Point, frame: &[u8]) {
+        for (place, tap) in &self.taps {
+            if (*place == point || *place == Point::Anywhere) && tap.offer(event, point, frame) {
+                self.datapath.wake();
+            }
+        }
+    }
+}
+
+impl Observer for Taps {
+    fn observe(&self, event: Event, port: PortId, frame: &[u8]) {
+        self.offer(event, Point::Device(port), frame);
+    }
+
+    fn intercept(&self, cookie: &Cookie, packet_type: u32, packet: &[u8]) -> bool {
+        let Some(&Crossing { bridge, port, sent }) = cookie.downcast_ref() else { return false };
+        let (event, point) = (if sent { Event::Sent } else { Event::Received }, Point::Virtual(bridge, port));
+        if packet_type == packet_type::ETHERNET {
+            self.offer(event, point, packet);
+        } else {
+            // A pcapng interface has one link type. The packet type's low half is the Ethertype.
+            self.offer(event, point, &[&[0; 12], &packet_type.to_be_bytes()[2..], packet].concat());
+        }
+        true
+    }
+}
