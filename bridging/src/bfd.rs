@@ -303,7 +303,9 @@ impl Bfd {
                 self.enter(State::Down, Diagnostic::NEIGHBOR_DOWN, now);
             }
             (State::Down, State::Down) => self.enter(State::Init, self.diagnostic, now),
-            (State::Down, State::Init) | (State::Init, State::Init | State::Up) => self.enter(State::Up, Diagnostic::NONE, now),
+            (State::Down, State::Init) | (State::Init, State::Init | State::Up) => {
+                self.enter(State::Up, Diagnostic::NONE, now)
+            }
             _ => {}
         }
         self.detect_at = Some(now + self.detection_time());
@@ -344,7 +346,8 @@ impl Bfd {
 
     pub fn next_deadline(&self) -> Option<Instant> {
         let immediate = self.last_sent.filter(|_| self.send_now);
-        let data = self.data_vouches_until().filter(|_| self.forwarding && self.state != State::Up && self.forced.is_none());
+        let data =
+            self.data_vouches_until().filter(|_| self.forwarding && self.state != State::Up && self.forced.is_none());
         [immediate, self.detect_at, self.next_transmission(), self.next_decay_check(), data].into_iter().flatten().min()
     }
 
@@ -380,7 +383,8 @@ impl Bfd {
     }
 
     fn judge(&self, now: Instant) -> bool {
-        let path_down = [Diagnostic::PATH_DOWN, Diagnostic::CONCATENATED_PATH_DOWN, Diagnostic::REVERSE_CONCATENATED_PATH_DOWN];
+        let path_down =
+            [Diagnostic::PATH_DOWN, Diagnostic::CONCATENATED_PATH_DOWN, Diagnostic::REVERSE_CONCATENATED_PATH_DOWN];
         let alive = self.state == State::Up || self.data_vouches_until().is_some_and(|until| now < until);
         self.forced.unwrap_or(alive && !path_down.contains(&self.remote.diagnostic))
     }
@@ -425,7 +429,11 @@ impl Bfd {
 
     fn local(&self) -> Control {
         Control {
-            diagnostic: if self.config.concatenated_path_down { Diagnostic::CONCATENATED_PATH_DOWN } else { self.diagnostic },
+            diagnostic: if self.config.concatenated_path_down {
+                Diagnostic::CONCATENATED_PATH_DOWN
+            } else {
+                self.diagnostic
+            },
             state: self.state,
             flags: flag(self.polling.is_some(), POLL),
             multiplier: self.config.multiplier,
@@ -441,7 +449,9 @@ impl Bfd {
         writeln!(out, "  Concatenated Path Down: {}", self.config.concatenated_path_down)?;
         writeln!(out, "  TX Interval: Approx {}ms", self.tx_interval().as_millis())?;
         writeln!(out, "  RX Interval: Approx {}ms", self.rx_interval().as_millis())?;
-        for (name, at) in [("Detect", self.detect_at), ("Next TX", self.next_transmission()), ("Last TX", self.last_sent)] {
+        for (name, at) in
+            [("Detect", self.detect_at), ("Next TX", self.next_transmission()), ("Last TX", self.last_sent)]
+        {
             writeln!(out, "  {name} Time: now {:+}ms", milliseconds_until(at.unwrap_or(now), now))?;
         }
         self.local().show(out, "Local")?;

@@ -321,10 +321,10 @@ impl<M: Copy + Ord> Bond<M> {
         }
         let mut counts: BTreeMap<M, usize> = enabled.iter().map(|id| (*id, 0)).collect();
         let in_use = if self.mode() == Some(BondMode::BalanceTcp) { CONVERSATION_BUCKETS } else { BUCKETS };
-let (buckets, unused) = self.buckets.split_at_mut(in_use);
-unused.fill(None);
-let share = (in_use / enabled.len().max(1)).max(1);
- for (owner, load) in buckets.iter_mut().zip(self.loads) {
+        let (buckets, unused) = self.buckets.split_at_mut(in_use);
+        unused.fill(None);
+        let share = (in_use / enabled.len().max(1)).max(1);
+        for (owner, load) in buckets.iter_mut().zip(self.loads) {
             match owner.and_then(|id| counts.get_mut(&id)) {
                 Some(count) if *count < share || load > 0 => *count += 1,
                 _ => self.must_announce |= owner.take().is_some() && self.config.mode == BondMode::BalanceSlb,

@@ -62,7 +62,9 @@ impl CfmConfig {
     fn interval(&self) -> (u8, u32) {
         let standard = (1..=7).zip(STANDARD_INTERVALS).take_while(|(_, each)| *each <= self.interval_ms).last();
         match standard {
-            _ if self.extended && !STANDARD_INTERVALS.contains(&self.interval_ms) => (0, self.interval_ms.clamp(1, 65_535)),
+            _ if self.extended && !STANDARD_INTERVALS.contains(&self.interval_ms) => {
+                (0, self.interval_ms.clamp(1, 65_535))
+            }
             Some(standard) => standard,
             None => (1, STANDARD_INTERVALS[0]),
         }
@@ -194,7 +196,10 @@ impl Cfm {
             let healthy = in_order && !faults.iter().any(|(found, _)| *found);
             let healthy_messages = known.map_or(0, |remote| remote.healthy_messages).saturating_add(healthy.into());
             let operationally_down = extended && down != 0;
-            self.remotes.insert(mpid, Remote { last_heard: now, heard_since_check: true, sequence, healthy_messages, operationally_down });
+            self.remotes.insert(
+                mpid,
+                Remote { last_heard: now, heard_since_check: true, sequence, healthy_messages, operationally_down },
+            );
         }
         Ok(())
     }
@@ -236,7 +241,8 @@ impl Cfm {
     }
 
     fn check(&mut self, now: Instant) {
-        let data = std::mem::take(&mut self.data_since_check) && self.config.watches_traffic() && self.remotes.len() == 1;
+        let data =
+            std::mem::take(&mut self.data_since_check) && self.config.watches_traffic() && self.remotes.len() == 1;
         let patience = self.interval() * INTERVALS_ON_DATA_ALONE;
         self.remotes.retain(|_, remote| {
             std::mem::take(&mut remote.heard_since_check) || (data && now < remote.last_heard + patience)
@@ -244,7 +250,9 @@ impl Cfm {
         self.checks = (self.checks + 1) % CHECKS_PER_HEALTH;
         if self.checks == 0 {
             let healthy = self.remotes.values_mut().map(|remote| std::mem::take(&mut remote.healthy_messages)).max();
-            let expected = u32::try_from(self.check_period().as_millis() * u128::from(CHECKS_PER_HEALTH) / self.interval().as_millis());
+            let expected = u32::try_from(
+                self.check_period().as_millis() * u128::from(CHECKS_PER_HEALTH) / self.interval().as_millis(),
+            );
             let percent = healthy.unwrap_or(0).saturating_mul(100) / expected.unwrap_or(u32::MAX);
             self.checked.health = (self.remotes.len() <= 1).then_some(percent.min(100));
         }
@@ -289,11 +297,20 @@ impl Cfm {
     pub fn show(&self, out: &mut String, now: Instant) -> fmt::Result {
         let (status, word) = (self.status(), |down| if down { "down" } else { "up" });
         let extended = if self.config.extended { " extended" } else { "" };
-        writeln!(out, "MPID {}:{extended}{}", self.config.mpid, if self.forced.is_some() { " fault_override" } else { "" })?;
+        writeln!(
+            out,
+            "MPID {}:{extended}{}",
+            self.config.mpid,
+            if self.forced.is_some() { " fault_override" } else { "" }
+        )?;
         if !status.faults.is_empty() {
             writeln!(out, "  fault: {}", status.faults.iter().map(Fault::to_string).collect::<Vec<_>>().join(" "))?;
         }
-        writeln!(out, "  average health: {}", status.health.map_or("undefined".to_owned(), |health| health.to_string()))?;
+        writeln!(
+            out,
+            "  average health: {}",
+            status.health.map_or("undefined".to_owned(), |health| health.to_string())
+        )?;
         writeln!(out, "  opstate: {}", word(self.config.extended && self.config.operationally_down))?;
         writeln!(out, "  remote_opstate: {}", word(status.remote_is_up == Some(false)))?;
         writeln!(out, "  interval: {}ms", self.interval().as_millis())?;

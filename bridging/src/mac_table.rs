@@ -184,7 +184,8 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         if self.static_count() == 0 {
             return self.flush(Some(port));
         }
-        let stations = self.entries.iter().filter(|(_, entry)| entry.port == port).map(|(station, _)| *station).collect();
+        let stations =
+            self.entries.iter().filter(|(_, entry)| entry.port == port).map(|(station, _)| *station).collect();
         self.remove_all(stations)
     }
 

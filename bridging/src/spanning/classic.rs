@@ -94,7 +94,8 @@ impl Classic {
                 }
             } else {
                 changed |= matches!(port.state, State::Learning | State::Forwarding);
-                (port.state, port.waiting_since) = (if port.settings.up { State::Blocking } else { State::Disabled }, None);
+                (port.state, port.waiting_since) =
+                    (if port.settings.up { State::Blocking } else { State::Disabled }, None);
             }
             if !port.is_designated() {
                 (port.must_send, port.must_acknowledge) = (false, false);
@@ -248,7 +249,11 @@ impl Protocol for Classic {
     fn next_deadline(&self) -> Option<Instant> {
         let delay = duration(self.root.times.forward_delay);
         let of_ports = self.ports.values().flat_map(|port| {
-            [port.offer.map(|offer| offer.expires()), port.waiting_since.map(|since| since + delay), port.held_until.filter(|_| port.must_send)]
+            [
+                port.offer.map(|offer| offer.expires()),
+                port.waiting_since.map(|since| since + delay),
+                port.held_until.filter(|_| port.must_send),
+            ]
         });
         let hello = self.next_hello.filter(|_| self.ports.values().any(Port::is_designated));
         of_ports.chain([hello, self.next_notification]).flatten().min()

@@ -40,13 +40,20 @@ impl<P: Copy + Ord> SpanningTree<P> {
         let (gap, cost_width) = if version == Version::Stp { ("", 5) } else { ("  ", 8) };
         let bridge = |out: &mut String, id: BridgeId, times: Times| {
             writeln!(out, "  stp-priority  {gap}{}\n  stp-system-id   {}", id.priority, id.address)?;
-            writeln!(out, "  stp-hello-time  {}s\n  stp-max-age     {}s", times.hello / SECOND, times.max_age / SECOND)?;
+            writeln!(
+                out,
+                "  stp-hello-time  {}s\n  stp-max-age     {}s",
+                times.hello / SECOND,
+                times.max_age / SECOND
+            )?;
             writeln!(out, "  stp-fwd-delay   {}s", times.forward_delay / SECOND)
         };
         writeln!(out, "Root ID:")?;
         bridge(out, root.vector.root, root.times)?;
         match self.root_port() {
-            Some(port) => writeln!(out, "  root-port       {}\n  root-path-cost  {}", port.link.name, root.vector.cost)?,
+            Some(port) => {
+                writeln!(out, "  root-port       {}\n  root-path-cost  {}", port.link.name, root.vector.cost)?
+            }
             None => writeln!(out, "  This bridge is the root")?,
         }
         writeln!(out, "\nBridge ID:")?;
@@ -58,7 +65,11 @@ impl<P: Copy + Ord> SpanningTree<P> {
             if version == Version::Rstp || standing.state != State::Disabled {
                 let (role, state) = (standing.role.name(version), standing.state.name(version));
                 let priority = (port.status.id & !version.number_bits()) >> 8;
-                writeln!(out, "  {:10} {role:10} {state:10} {:<cost_width$} {priority}.{}", port.link.name, port.cost, port.number)?;
+                writeln!(
+                    out,
+                    "  {:10} {role:10} {state:10} {:<cost_width$} {priority}.{}",
+                    port.link.name, port.cost, port.number
+                )?;
             }
         }
         writeln!(out)

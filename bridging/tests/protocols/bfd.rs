@@ -53,7 +53,9 @@ impl Pair {
 
 #[test]
 fn the_first_packet_is_the_same_as_ovs_sends() {
-    let mut frame = Bfd::new(BfdConfig::default(), 1, Instant::now()).run("c6:02:c2:12:da:5f".parse().unwrap(), Instant::now()).unwrap();
+    let mut frame = Bfd::new(BfdConfig::default(), 1, Instant::now())
+        .run("c6:02:c2:12:da:5f".parse().unwrap(), Instant::now())
+        .unwrap();
     let expected = hex(FROM_OVS);
     assert!(frame[34] >= 0xc0);
     for random in [34..36, 46..50] {

@@ -20,7 +20,8 @@ fn bond(config: BondConfig, lacp: LacpStatus, members: u8, now: Instant) -> Bond
 #[test]
 fn the_backup_takes_over_and_the_primary_returns_after_the_delays() {
     let start = Instant::now();
-    let config = BondConfig { primary: Some("eth2".into()), up_delay: ms(500), down_delay: ms(200), ..BondConfig::default() };
+    let config =
+        BondConfig { primary: Some("eth2".into()), up_delay: ms(500), down_delay: ms(200), ..BondConfig::default() };
     let mut bond = bond(config, LacpStatus::Off, 2, start);
     assert_eq!((bond.plan().admit(1, false), bond.plan().admit(2, true)), (Verdict::Drop, Verdict::Accept));
     link(&mut bond, 2, false, start);
@@ -48,7 +49,8 @@ fn the_only_working_member_skips_its_up_delay() {
 #[test]
 fn a_failure_moves_only_the_failed_members_buckets() {
     let now = Instant::now();
-    let mut bond = bond(BondConfig { mode: BondMode::BalanceTcp, ..BondConfig::default() }, LacpStatus::Negotiated, 4, now);
+    let mut bond =
+        bond(BondConfig { mode: BondMode::BalanceTcp, ..BondConfig::default() }, LacpStatus::Negotiated, 4, now);
     let before = bond.plan().buckets;
     assert!((1..=4).all(|id| before.iter().filter(|owner| **owner == id).count() == 15));
     link(&mut bond, 3, false, now);
@@ -76,8 +78,13 @@ fn rebalancing_splits_busy_sources_and_then_rests() {
 
 #[test]
 fn slb_takes_multicast_on_the_active_member_alone() {
-    let plan = bond(BondConfig { mode: BondMode::BalanceSlb, ..BondConfig::default() }, LacpStatus::Off, 2, Instant::now()).plan();
-    assert_eq!([plan.admit(1, true), plan.admit(2, false), plan.admit(2, true)], [Verdict::DropIfReflected, Verdict::DropIfReflected, Verdict::Drop]);
+    let plan =
+        bond(BondConfig { mode: BondMode::BalanceSlb, ..BondConfig::default() }, LacpStatus::Off, 2, Instant::now())
+            .plan();
+    assert_eq!(
+        [plan.admit(1, true), plan.admit(2, false), plan.admit(2, true)],
+        [Verdict::DropIfReflected, Verdict::DropIfReflected, Verdict::Drop]
+    );
 }
 
 #[test]

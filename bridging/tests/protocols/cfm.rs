@@ -50,7 +50,10 @@ fn messages_are_the_same_as_ovs_sends() {
 
     let extended = CfmConfig { interval_ms: 300, extended: true, operationally_down: true, ..config(77777) };
     let frame = Cfm::new(extended, 1, now).run(address, now).unwrap();
-    assert_eq!((&frame[..6], &frame[72..]), (&hex("012320000030")[..], &hex("012c 0000000000012fd1 01 000000000000")[..]));
+    assert_eq!(
+        (&frame[..6], &frame[72..]),
+        (&hex("012320000030")[..], &hex("012c 0000000000012fd1 01 000000000000")[..])
+    );
 }
 
 #[test]
@@ -68,7 +71,9 @@ fn a_one_way_failure_is_seen_at_both_ends() {
 #[test]
 fn misconfiguration_is_a_fault() {
     assert!(Pair::new(config(1), config(1)).run(400)[0].contains(&Fault::Loopback));
-    assert!(Pair::new(config(1), CfmConfig { interval_ms: 10, ..config(2) }).run(400)[0].contains(&Fault::WrongInterval));
+    assert!(
+        Pair::new(config(1), CfmConfig { interval_ms: 10, ..config(2) }).run(400)[0].contains(&Fault::WrongInterval)
+    );
 }
 
 #[test]

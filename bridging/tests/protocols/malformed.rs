@@ -19,7 +19,12 @@ fn damages() -> impl Strategy<Value = Vec<Damage>> {
     prop::collection::vec((prop::collection::vec((0..90usize, byte), 0..12), 0..400usize, 0..3000u64), 1..12)
 }
 
-fn replay(frame: Vec<u8>, damages: &[Damage], mut now: Instant, mut deliver: impl FnMut(&[u8], Instant) -> Option<Instant>) {
+fn replay(
+    frame: Vec<u8>,
+    damages: &[Damage],
+    mut now: Instant,
+    mut deliver: impl FnMut(&[u8], Instant) -> Option<Instant>,
+) {
     for (bytes, length, pause) in damages {
         let mut frame = frame.clone();
         let size = frame.len();

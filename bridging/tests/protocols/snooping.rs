@@ -30,7 +30,8 @@ fn every_igmp_version_is_read() {
 
 #[test]
 fn both_mld_versions_are_read() {
-    let read = |text: &str| parse(ip("fe80::1"), &hex(&format!("{text} ff05 0000 0000 0000 0000 0000 0000 0009"))).unwrap();
+    let read =
+        |text: &str| parse(ip("fe80::1"), &hex(&format!("{text} ff05 0000 0000 0000 0000 0000 0000 0009"))).unwrap();
     assert_eq!(read("8300 0000 0000 0000"), [Join(ip("ff05::9"))]);
     assert_eq!(read("8400 0000 0000 0000"), [Leave(ip("ff05::9"))]);
     assert_eq!(read("8f00 0000 0000 0001 0400 0000"), [Join(ip("ff05::9"))]);

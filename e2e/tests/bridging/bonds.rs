@@ -121,7 +121,8 @@ fn lacp_agrees_with_ovs_spreads_conversations_and_survives_changes() {
         pair.near.transfer(&pair.far);
     }
     // The last LACPDU of the member that left is neither synchronized, collecting nor distributing.
-let lacpdus = std::iter::from_fn(|| links[0].receive(std::time::Duration::ZERO)).filter(|frame| frame[12..14] == [0x88, 0x09]);
-assert_eq!(lacpdus.last().map(|frame| frame[32] & 0x38), Some(0));
-assert_eq!(pair.ours.appctl("lacp/show-stats").matches("Link Defaulted: 0").count(), 2);
+    let lacpdus = std::iter::from_fn(|| links[0].receive(std::time::Duration::ZERO))
+        .filter(|frame| frame[12..14] == [0x88, 0x09]);
+    assert_eq!(lacpdus.last().map(|frame| frame[32] & 0x38), Some(0));
+    assert_eq!(pair.ours.appctl("lacp/show-stats").matches("Link Defaulted: 0").count(), 2);
 }

@@ -204,6 +204,9 @@ impl Bridge {
     }
 
     pub fn remove_port(&mut self, number: PortNo) -> Option<Interface> {
+        if let Some(frame) = self.l2.farewell(number) {
+            self.translator.send(self.id, number, &frame);
+        }
         let mut interface = self.ports.remove(&number)?;
         self.replace_port(number, None);
         self.l2.detach(number);

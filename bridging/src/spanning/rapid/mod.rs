@@ -69,7 +69,9 @@ impl Rapid {
             }
         }
         let paths = self.ports.iter().filter(|(_, port)| {
-            port.origin == Origin::Received && port.vector.bridge.address != self.id.address && port.vector.root < self.id
+            port.origin == Origin::Received
+                && port.vector.bridge.address != self.id.address
+                && port.vector.root < self.id
         });
         let paths = paths.map(|(number, port)| {
             let vector = Vector { cost: port.vector.cost.saturating_add(port.settings.cost), ..port.vector };
@@ -85,7 +87,9 @@ impl Rapid {
             port.role = match port.origin {
                 Origin::Disabled => Role::Disabled,
                 Origin::Received if self.root.port == Some(*number) => Role::Root,
-                Origin::Received if port.vector <= offer && port.vector.bridge.address == self.id.address => Role::Backup,
+                Origin::Received if port.vector <= offer && port.vector.bridge.address == self.id.address => {
+                    Role::Backup
+                }
                 Origin::Received if port.vector <= offer => Role::Alternate,
                 _ => {
                     port.offer(offer, self.root.times);

@@ -79,7 +79,15 @@ impl Port {
     pub fn restart(&mut self, settings: PortSettings, rapid: bool, times: Times) {
         let timers = Timers { forward_delay: seconds(times.max_age), edge_delay: MIGRATE_TIME, ..Timers::default() };
         let origin = if settings.up { Origin::Aged } else { Origin::Disabled };
-        *self = Self { settings, origin, timers, edge: settings.admin_edge, synced: true, change_state: self.change_state, ..Self::default() };
+        *self = Self {
+            settings,
+            origin,
+            timers,
+            edge: settings.admin_edge,
+            synced: true,
+            change_state: self.change_state,
+            ..Self::default()
+        };
         self.speak(rapid);
     }
 
@@ -90,9 +98,28 @@ impl Port {
 
     /// One second passes (17.22).
     pub fn tick(&mut self) {
-        let Timers { edge_delay, forward_delay, hello, migration, recent_backup, recent_root, received_info, topology_change, transmissions } =
-            &mut self.timers;
-        for timer in [edge_delay, forward_delay, hello, migration, recent_backup, recent_root, received_info, topology_change, transmissions] {
+        let Timers {
+            edge_delay,
+            forward_delay,
+            hello,
+            migration,
+            recent_backup,
+            recent_root,
+            received_info,
+            topology_change,
+            transmissions,
+        } = &mut self.timers;
+        for timer in [
+            edge_delay,
+            forward_delay,
+            hello,
+            migration,
+            recent_backup,
+            recent_root,
+            received_info,
+            topology_change,
+            transmissions,
+        ] {
             *timer = timer.saturating_sub(1);
         }
         // 17.25: a proposal that nobody answers means that no bridge is attached.
@@ -178,7 +205,11 @@ impl Port {
         } else if (self.sync || recently_root || self.disputed) && !self.edge && self.learn {
             (self.learn, self.forward, self.disputed) = (false, false, false);
             self.timers.forward_delay = self.delay(times);
-        } else if (self.timers.forward_delay == 0 || self.agreed || self.edge) && !recently_root && !self.sync && !self.forward {
+        } else if (self.timers.forward_delay == 0 || self.agreed || self.edge)
+            && !recently_root
+            && !self.sync
+            && !self.forward
+        {
             self.open(times);
             if self.forward {
                 self.agreed = self.send_rstp;
@@ -213,7 +244,13 @@ impl Port {
             Role::Disabled => return None,
             role if self.send_rstp => {
                 let proposal = self.proposing && !self.forward;
-                let flags = RapidFlags { role, proposal, agreement: self.agree, learning: self.learn, forwarding: self.forward };
+                let flags = RapidFlags {
+                    role,
+                    proposal,
+                    agreement: self.agree,
+                    learning: self.learn,
+                    forwarding: self.forward,
+                };
                 Bpdu::Message(Message { rapid: Some(flags), ..message })
             }
             Role::Designated => Bpdu::Message(Message { acknowledges_change: self.acknowledge_change, ..message }),

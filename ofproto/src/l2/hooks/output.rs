@@ -34,7 +34,9 @@ impl View {
                         return;
                     }
                 }
-                plan.buckets.get(usize::from(conversation_bucket(context, plan.basis)) % plan.buckets.len().max(1)).copied()
+                plan.buckets
+                    .get(usize::from(conversation_bucket(context, plan.basis)) % plan.buckets.len().max(1))
+                    .copied()
             }
             _ => None,
         };
