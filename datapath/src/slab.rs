@@ -34,6 +34,12 @@ impl<T: Default> Slab<T> {
         u32::try_from(self.entries.len()).unwrap_or(u32::MAX)
     }
 
+    /// Free entries too.
+    #[inline(always)]
+    pub fn as_mut_slice(&mut self) -> &mut [T] {
+        &mut self.entries
+    }
+
     /// Where entry `index` is or would be, for prefetching.
     #[inline(always)]
     pub fn address(&self, index: u32) -> *const T {

@@ -74,51 +74,69 @@ fn be64(bytes: &[u8], at: usize) -> Option<u64> {
 #[inline(always)]
 fn parse_usual(frame: &[u8], key: &mut FlowKey) -> Option<Layout> {
     let head: &[u8; 42] = frame.first_chunk()?;
-    let (destination, source) = (be64(head, 0)? & !0xffff, be64(head, 6)? & !0xffff);
-    let outer = be16(head, 12)?;
-    let (l3, kind, tci, tpid) = if ether_type::is_vlan(outer) {
-        (18u16, be16(head, 16)?, be16(head, 14)? | VLAN_PRESENT, outer)
-    } else {
-        (14, outer, 0, 0)
-    };
-    let ip = &frame[usize::from(l3)..];
-    let (network, header_len, total, tos, ttl_and_protocol, addresses) = if kind == ether_type::IPV4 {
-        let first = be64(ip, 0)?;
-        // Version 4, five words of header, and neither a fragment offset nor more fragments.
-        if first & 0xff00_0000_0000_3fff != 0x4500_0000_0000_0000 {
-            return None;
-        }
-        (Network::Ipv4, 20u16, usize::from(be16(ip, 2)?), ip[1], be16(ip, 8)?, be64(ip, 12)?)
-    } else if kind == ether_type::IPV6 {
-        let tos = (be16(ip, 0)? >> 4).to_be_bytes()[1];
-        (Network::Ipv6, 40, 40 + usize::from(be16(ip, 4)?), tos, be16(ip, 6)?.swap_bytes(), 0)
-    } else {
-        return None;
-    };
-    let transport = ip.get(usize::from(header_len)..total)?;
-    let protocol = ttl_and_protocol.to_be_bytes()[1];
-    let tcp_flags = match protocol {
-        ip_protocol::UDP if transport.len() >= 8 => 0,
-        ip_protocol::TCP => tcp_flags(transport)?,
-        _ => return None,
-    };
-    let ports = be32(transport, 0)?;
-    if network == Network::Ipv6 {
-        let header: &[u8; 40] = ip.first_chunk()?;
-        key.words[8..13].copy_from_slice(&[
-            be64(header, 8)?,
-            be64(header, 16)?,
-            be64(header, 24)?,
-            be64(header, 32)?,
-            u64::from(be32(header, 0)? & 0xf_ffff) << 32,
-        ]);
+    match be16(head, 12)? {
+        ether_type::IPV4 => usual_ipv4::<14>(frame, key),
+        ether_type::IPV6 => usual_ipv6::<14>(frame, key),
+        ether_type::VLAN | ether_type::SERVICE_VLAN => match be16(head, 16)? {
+            ether_type::IPV4 => usual_ipv4::<18>(frame, key),
+            ether_type::IPV6 => usual_ipv6::<18>(frame, key),
+            _ => None,
+        },
+        _ => None,
     }
-    key.words[0] = destination | u64::from(kind);
-    key.words[1] = source | u64::from(tci);
-    key.words[2] = addresses;
-    key.words[3] = u64::from(ports) << 32 | u64::from(tos) << 24 | u64::from(ttl_and_protocol);
+}
+
+// The offset `L3` is a constant in each of these, so that one check of the length covers every read.
+
+#[inline(always)]
+fn usual_ipv4<const L3: u16>(frame: &[u8], key: &mut FlowKey) -> Option<Layout> {
+    let ip = frame.get(usize::from(L3)..)?;
+    let header: &[u8; 28] = ip.first_chunk()?;
+    // Version 4, five words of header, and neither a fragment offset nor more fragments.
+    if be64(header, 0)? & 0xff00_0000_0000_3fff != 0x4500_0000_0000_0000 {
+        return None;
+    }
+    let tcp_flags = usual_transport(header[9], ip.get(20..usize::from(be16(header, 2)?))?)?;
+    usual_link::<L3>(frame, ether_type::IPV4, tcp_flags, key)?;
+    key.words[2] = be64(header, 12)?;
+    key.words[3] = u64::from(be32(header, 20)?) << 32 | u64::from(header[1]) << 24 | u64::from(be16(header, 8)?);
+    Some(Layout { l3: L3, l4: L3 + 20, network: Network::Ipv4, protocol: header[9], ..Layout::default() })
+}
+
+#[inline(always)]
+fn usual_ipv6<const L3: u16>(frame: &[u8], key: &mut FlowKey) -> Option<Layout> {
+    let ip = frame.get(usize::from(L3)..)?;
+    let header: &[u8; 48] = ip.first_chunk()?;
+    let tcp_flags = usual_transport(header[6], ip.get(40..40 + usize::from(be16(header, 4)?))?)?;
+    usual_link::<L3>(frame, ether_type::IPV6, tcp_flags, key)?;
+    let first = u64::from(be32(header, 0)?);
+    key.words[2] = 0;
+    key.words[3] =
+        u64::from(be32(header, 40)?) << 32 | (first >> 20 & 0xff) << 24 | u64::from(be16(header, 6)?.swap_bytes());
+    for word in 0..4 {
+        key.words[8 + word] = be64(header, 8 + 8 * word)?;
+    }
+    key.words[12] = (first & 0xf_ffff) << 32;
+    Some(Layout { l3: L3, l4: L3 + 40, network: Network::Ipv6, protocol: header[6], rare: true, source_routed: false })
+}
+
+#[inline(always)]
+fn usual_link<const L3: u16>(frame: &[u8], kind: u16, tcp_flags: u16, key: &mut FlowKey) -> Option<()> {
+    let (tpid, tci) = if L3 == 14 { (0, 0) } else { (be16(frame, 12)?, be16(frame, 14)? | VLAN_PRESENT) };
+    key.words[0] = be64(frame, 0)? & !0xffff | u64::from(kind);
+    key.words[1] = be64(frame, 6)? & !0xffff | u64::from(tci);
     key.words[4] = u64::from(tpid) << 16 | u64::from(tcp_flags);
-    Some(Layout { l3, l4: l3 + header_len, network, protocol, rare: network == Network::Ipv6, source_routed: false })
+    Some(())
+}
+
+/// The TCP flags, if this is a whole TCP or UDP header.
+#[inline(always)]
+fn usual_transport(protocol: u8, transport: &[u8]) -> Option<u16> {
+    match protocol {
+        ip_protocol::UDP if transport.len() >= 8 => Some(0),
+        ip_protocol::TCP => tcp_flags(transport),
+        _ => None,
+    }
 }
 
 /// `None` unless the whole TCP header is there.

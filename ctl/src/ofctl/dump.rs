@@ -12,22 +12,26 @@ use super::options::SortKey;
 use super::session::decode_reply;
 use super::source::plain_text;
 use super::{Context, json, show};
+use crate::common::unixctl::{self, SWITCH_DAEMON};
 use crate::common::{self, Result, Stdout};
 
 /// The protocol of a reply, and what `digest` makes of each part as it arrives.
 ///
 /// Without `-O` the reply is the one that `ovs-ofctl` would get, unless that version would misstate an action. Only a
-/// newer version can reveal that, so the newest is asked at the same time.
+/// newer version can reveal that, so the newest is asked at the same time, unless the daemon can vouch for the first.
+/// `digest` is told whether the part is certain to be in the reply that counts.
 fn fetch<T>(
     context: &Context<'_>,
     usable: Protocols,
     request: impl Fn(Protocol) -> Request + Sync,
-    digest: impl Fn(Vec<u8>) -> T,
+    digest: impl Fn(Vec<u8>, bool) -> T,
 ) -> Result<(Protocol, Vec<T>)> {
     let connect = |preference| context.connect(Need { preference, ..Need::of(usable) });
     let mut session = connect(Preference::Nxm)?;
     let (protocol, newest) = (session.protocol, (session.offered & usable).iter().next_back());
     let doubtful = context.settings.protocols.is_none() && newest.is_some_and(|it| it.version() > protocol.version());
+    let doubtful =
+        doubtful && !(matches!(request(protocol), Request::Flows { .. }) && is_vouched_for(context, protocol));
     let second_opinion = || {
         let (mut session, mut agrees) = (connect(Preference::Newest).ok()?, true);
         let parts = session.exchange_with(&Message::Request(request(session.protocol)), |part| {
@@ -38,12 +42,22 @@ fn fetch<T>(
     };
     std::thread::scope(|scope| {
         let truer = doubtful.then(|| scope.spawn(second_opinion));
-        let usual = session.exchange_with(&Message::Request(request(protocol)), &digest);
+        let usual = session.exchange_with(&Message::Request(request(protocol)), |part| digest(part, !doubtful));
         match truer.and_then(|thread| thread.join().ok().flatten()).transpose()? {
-            Some((protocol, parts)) => Ok((protocol, parts.into_iter().map(&digest).collect())),
+            Some((protocol, parts)) => Ok((protocol, parts.into_iter().map(|part| digest(part, true)).collect())),
             None => Ok((protocol, usual?)),
         }
     })
+}
+
+/// Whether the target is a bridge of a local Turnout that says `protocol` states all its flows' actions.
+fn is_vouched_for(context: &Context<'_>, protocol: Protocol) -> bool {
+    let ask = || {
+        let mut daemon = unixctl::Client::connect(SWITCH_DAEMON, &context.settings.common).ok()?;
+        daemon.call("bridge/flow-formats", &[context.target.to_owned()]).ok()?.ok()
+    };
+    !context.target.contains([':', '/'])
+        && ask().is_some_and(|formats| formats.lines().any(|name| name == protocol.name()))
 }
 
 /// Whether `protocol` can state every action in this part of a dump.
@@ -70,7 +84,7 @@ pub fn fetch_flows(
     filter: &FlowStatsRequest,
     usable: Protocols,
 ) -> Result<(Protocol, Vec<FlowStats<'static>>)> {
-    let (protocol, parts) = fetch(context, usable, flow_request(filter), |part| decode_reply(&part))?;
+    let (protocol, parts) = fetch(context, usable, flow_request(filter), |part, _| decode_reply(&part))?;
     let mut all = Vec::new();
     for part in parts {
         if let Message::Reply { body: Reply::Flows { flows, .. }, .. } = part? {
@@ -88,15 +102,15 @@ pub fn flows(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (settings, (filter, usable)) = (context.settings, filter(context, words)?);
     if settings.sort.is_empty() && !settings.show_names && settings.show_stats && !settings.common.json {
         let style = context.style()?;
-        let render = |part: Vec<u8>| {
+        let render = |part: Vec<u8>, certain: bool| {
             let mut text = String::with_capacity(2 * part.len());
             print_message(&mut text, &part, style, settings.verbosity + 1);
-            text
+            if certain { common::print(&text).map(|()| String::new()) } else { Ok(text) }
         };
         return fetch(context, usable, flow_request(&filter), render)?
             .1
-            .iter()
-            .try_for_each(|text| common::print(text));
+            .into_iter()
+            .try_for_each(|text| common::print(&text?));
     }
     let ((protocol, mut flows), style) = (fetch_flows(context, &filter, usable)?, context.style()?);
     flows.sort_by(|first, second| {
@@ -153,5 +167,5 @@ pub fn groups(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let group = show::group_argument(words)?;
     // Flow formats do not matter to groups, so none is asked for.
     let usable = Protocols::since(Version::Of11) | Protocol::Of10.into();
-    context.print(&fetch(context, usable, |_| Request::GroupDesc(group), |part| part)?.1)
+    context.print(&fetch(context, usable, |_| Request::GroupDesc(group), |part, _| part)?.1)
 }

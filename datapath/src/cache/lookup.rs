@@ -56,7 +56,7 @@ impl Cache {
         let exact = &self.roots[root].exact;
         let mut tags = [Tag::FILLER; BATCH];
         let mut missed = Positions::NONE;
-        if exact.active {
+        if exact.active && self.exact_match {
             for (position, tag) in tags.iter_mut().enumerate().take(len) {
                 *tag = exact.mask.tag(exact.seed, key(position));
                 exact.table.prefetch(*tag);
@@ -73,13 +73,16 @@ impl Cache {
         }
         let probes = if missed.len > 0 { self.descend(root, &missed, key, found) } else { 0 };
         let exact = &mut self.roots[root].exact;
-        if exact.active {
+        if exact.active && self.exact_match {
             for position in missed.iter().filter(|&position| found[position] != NO_FLOW) {
                 exact.remember(tags[position], found[position]);
             }
         }
         let hits = (len - missed.len) as u64;
-        exact.review(len as u64, hits, probes, self.exact_match);
+        // Misses say nothing about which of the two finds a megaflow faster.
+        if missed.iter().all(|position| found[position] != NO_FLOW) {
+            exact.review(len as u64, hits, probes, self.exact_match);
+        }
         stats.exact_hits += hits;
         stats.probes += probes;
     }

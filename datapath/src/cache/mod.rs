@@ -138,6 +138,25 @@ impl Cache {
         &self.flows.programs[self.flows.hot[flow].program]
     }
 
+    /// The actions of `flows`, if they are all megaflows and all have the same.
+    #[inline(always)]
+    pub fn common_program(&self, flows: &[FlowId]) -> Option<&Program> {
+        let program = self.flows.hot[*flows.first()?].program;
+        let common = flows.iter().all(|&flow| flow != NO_FLOW && self.flows.hot[flow].program == program);
+        common.then(|| &self.flows.programs[program])
+    }
+
+    /// Counts one packet of so many bytes for each megaflow.
+    #[inline(always)]
+    pub fn hit_each(&mut self, hits: impl Iterator<Item = (FlowId, u64)>, now: u32) {
+        let flows = self.flows.hot.as_mut_slice();
+        for (flow, bytes) in hits {
+            let hot = &mut flows[flow as usize];
+            hot.traffic.add(1, bytes);
+            hot.used = now;
+        }
+    }
+
     /// Counts traffic for a megaflow and returns its actions.
     #[inline(always)]
     pub fn hit(&mut self, flow: FlowId, packets: u64, bytes: u64, now: u32) -> &Program {

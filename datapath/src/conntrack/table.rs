@@ -108,6 +108,7 @@ impl Table {
     }
 
     /// The entry with this number, in use or not.
+    #[inline(always)]
     pub fn entry(&self, id: u32) -> MutexGuard<'_, Entry> {
         self.slot(id).lock()
     }
@@ -144,10 +145,18 @@ impl Table {
     /// The entry, expired or not, that has this tuple in either direction.
     #[inline(always)]
     pub fn find(&self, tuple: &Tuple, guess: Option<Handle>) -> Option<(Handle, MutexGuard<'_, Entry>)> {
-        guess.and_then(|handle| Some((handle, self.open(handle, tuple)?))).or_else(|| {
-            let hash = self.hash(tuple);
-            self.search(&self.shard(hash).index.lock(), hash, tuple)
-        })
+        if let Some(handle) = guess
+            && let Some(entry) = self.open(handle, tuple)
+        {
+            return Some((handle, entry));
+        }
+        self.find_in_index(*tuple)
+    }
+
+    #[inline(never)]
+    fn find_in_index(&self, tuple: Tuple) -> Option<(Handle, MutexGuard<'_, Entry>)> {
+        let hash = self.hash(&tuple);
+        self.search(&self.shard(hash).index.lock(), hash, &tuple)
     }
 
     /// Takes `entry` unless another has one of its tuples. The caller keeps the count within `MAX_CONNECTIONS`.

@@ -205,7 +205,9 @@ fn threads_that_race_to_commit_agree_on_each_translation() {
             guess: None,
             now: 0,
         };
-        conntrack.track(&seen).unwrap().rewrite.unwrap().apply(&mut frame, layout, false);
+        let mut tracked = super::Tracked::default();
+        conntrack.track(&seen, &mut tracked).unwrap();
+        tracked.rewrite.unwrap().apply(&mut frame, layout, false);
         packet::be16(&frame, 34).unwrap()
     };
     let ports = std::thread::scope(|scope| {

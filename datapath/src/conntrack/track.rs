@@ -73,42 +73,59 @@ impl Conntrack {
         self.table.get()?.guess(hash)
     }
 
-    /// `None` if the packet is invalid.
+    /// Fills in `out`, which starts as the default. `None` if the packet is invalid.
     #[inline(always)]
-    pub(crate) fn track(&self, seen: &Sighting<'_>) -> Option<Tracked> {
+    pub(crate) fn track(&self, seen: &Sighting<'_>, out: &mut Tracked) -> Option<()> {
         let (packet, layout, action) = (seen.packet, seen.layout, seen.action);
         let tuple = Tuple::of(packet, layout, seen.key, action.zone)?;
         is_intact(packet, layout, seen.unfinished)?.then_some(())?;
-        let transport = packet.get(usize::from(layout.l4)..ip_end(packet, layout)?)?;
+        let transport = || packet.get(usize::from(layout.l4)..ip_end(packet, layout)?);
         if tuple.is_icmp() && is_icmp_error(tuple.protocol, seen.key.l4_src()) {
-            return self.track_error(seen, &tuple, transport.get(8..)?);
+            return self.track_error(seen, tuple, transport()?.get(8..)?, out);
         }
-        let segment = if tuple.protocol == TCP { Some(Segment::read(transport)?) } else { None };
-        match self.find(&tuple, seen).and_then(|found| self.follow(found, seen, segment)) {
-            Some(tracked) => tracked,
-            None => self.begin(&tuple, seen, segment),
+        let segment = if tuple.protocol == TCP { Some(Segment::read(transport()?)?) } else { None };
+        let verdict = match self.find(&tuple, seen) {
+            Some(found) => self.follow(found, seen, segment, out),
+            None => Verdict::Reopens,
+        };
+        match verdict {
+            Verdict::Valid => Some(()),
+            Verdict::Invalid => None,
+            Verdict::Reopens => self.begin(tuple, seen, segment, out),
         }
     }
 
     #[inline(always)]
     fn find(&self, tuple: &Tuple, seen: &Sighting<'_>) -> Option<Found<'_>> {
-        let find = |tuple: &Tuple, translated: bool| {
-            let (handle, entry) = self.table.get()?.find(tuple, seen.guess)?;
-            if entry.expires <= seen.now {
-                self.remove(handle.id(), entry);
-                return None;
-            }
-            Some(Found { id: handle.id(), entry, reply: handle.is_reply() != translated, translated })
-        };
         // Once translated, a packet has the reverse of the other direction's tuple.
-        let was_translated =
-            seen.key.ct_state() & (SOURCE_NAT | DESTINATION_NAT) != 0 && seen.key.ct_zone() == tuple.zone;
-        was_translated.then(|| find(&tuple.reversed(), true)).flatten().or_else(|| find(tuple, false))
+        if seen.key.ct_state() & (SOURCE_NAT | DESTINATION_NAT) != 0
+            && seen.key.ct_zone() == tuple.zone
+            && let Some(found) = self.find_unexpired(&tuple.reversed(), seen)
+        {
+            return Some(Found { reply: !found.reply, translated: true, ..found });
+        }
+        self.find_unexpired(tuple, seen)
     }
 
-    /// The outcome for a packet of a known connection, or `None` if it ends that one and starts another.
     #[inline(always)]
-    fn follow(&self, mut found: Found<'_>, seen: &Sighting<'_>, segment: Option<Segment>) -> Option<Option<Tracked>> {
+    fn find_unexpired(&self, tuple: &Tuple, seen: &Sighting<'_>) -> Option<Found<'_>> {
+        let (handle, entry) = self.table.get()?.find(tuple, seen.guess)?;
+        if entry.expires <= seen.now {
+            self.remove(handle.id(), entry);
+            return None;
+        }
+        Some(Found { id: handle.id(), entry, reply: handle.is_reply(), translated: false })
+    }
+
+    /// Takes a packet through its known connection, which is removed if the packet starts another.
+    #[inline(always)]
+    fn follow(
+        &self,
+        mut found: Found<'_>,
+        seen: &Sighting<'_>,
+        segment: Option<Segment>,
+        out: &mut Tracked,
+    ) -> Verdict {
         let (entry, reply) = (&mut *found.entry, found.reply);
         let verdict = match segment {
             _ if reply && seen.action.force && seen.action.commit => Verdict::Reopens,
@@ -123,20 +140,20 @@ impl Conntrack {
             None => Verdict::Valid,
         };
         match verdict {
-            Verdict::Invalid => return Some(None),
-            Verdict::Reopens => {
-                self.remove(found.id, found.entry);
-                return None;
+            Verdict::Invalid => {}
+            Verdict::Reopens => self.remove(found.id, found.entry),
+            Verdict::Valid => {
+                entry.replied |= reply;
+                renew(entry, false, seen.now);
+                let state = if entry.replied { ESTABLISHED } else { NEW };
+                self.report(&mut found, state, seen, out);
             }
-            Verdict::Valid => entry.replied |= reply,
         }
-        renew(entry, false, seen.now);
-        let state = if entry.replied { ESTABLISHED } else { NEW };
-        Some(Some(self.report(&mut found, state, seen)))
+        verdict
     }
 
     #[inline(always)]
-    fn report(&self, found: &mut Found<'_>, state: u8, seen: &Sighting<'_>) -> Tracked {
+    fn report(&self, found: &mut Found<'_>, state: u8, seen: &Sighting<'_>, out: &mut Tracked) {
         let (entry, action, reply) = (&mut *found.entry, seen.action, found.reply);
         if action.commit {
             entry.mark = entry.mark & !action.mark.1 | action.mark.0 & action.mark.1;
@@ -144,82 +161,75 @@ impl Conntrack {
             #[allow(clippy::cast_possible_truncation)] // The casts split the label.
             (entry.label = [(label >> 64) as u64, label as u64]);
         }
-        let mut tracked = Tracked {
-            state: TRACKED | state | if reply { REPLY } else { 0 },
-            mark: entry.mark,
-            label: join_label(entry.label),
-            original: Some(entry.tuples[0]),
-            ..Tracked::default()
-        };
+        out.state = TRACKED | state | if reply { REPLY } else { 0 };
+        (out.mark, out.label, out.original) = (entry.mark, join_label(entry.label), Some(entry.tuples[0]));
         if let Some(side) = entry.nat.filter(|_| action.nat.is_some() || found.translated) {
-            tracked.state |= if (side == NatSide::Source) != reply { SOURCE_NAT } else { DESTINATION_NAT };
-            tracked.rewrite = (!found.translated).then(|| Rewrite::Tuple(entry.tuples[usize::from(!reply)].reversed()));
+            out.state |= if (side == NatSide::Source) != reply { SOURCE_NAT } else { DESTINATION_NAT };
+            if !found.translated {
+                out.rewrite = Some(Rewrite::Tuple(entry.tuples[usize::from(!reply)].reversed()));
+            }
         }
         if let Some(parent) = entry.assistance.as_ref().map(|assistance| assistance.parent) {
-            tracked.state |= if parent.is_some() { RELATED } else { 0 };
-            tracked.original = parent.or(tracked.original);
+            out.state |= if parent.is_some() { RELATED } else { 0 };
+            out.original = parent.or(out.original);
             if !found.translated && state != RELATED {
-                let translating = tracked.rewrite.is_some();
-                tracked.replacement =
+                let translating = out.rewrite.is_some();
+                out.replacement =
                     self.expectations.assist(entry, seen.packet, seen.layout, reply, translating, seen.now);
             }
         }
-        tracked
     }
 
     /// An error belongs to the connection of the packet that it quotes, and travels against that packet.
     #[cold]
-    fn track_error(&self, seen: &Sighting<'_>, outer: &Tuple, quote: &[u8]) -> Option<Tracked> {
+    fn track_error(&self, seen: &Sighting<'_>, outer: Tuple, quote: &[u8], out: &mut Tracked) -> Option<()> {
         let (quoted, _) = outer.quoted(quote).filter(|(quoted, _)| quoted.addresses[0] == outer.addresses[1])?;
-        let mut tracked = self.report(&mut self.find(&quoted.reversed(), seen)?, RELATED, seen);
-        if let Some(Rewrite::Tuple(target)) = tracked.rewrite {
+        self.report(&mut self.find(&quoted.reversed(), seen)?, RELATED, seen, out);
+        if let Some(Rewrite::Tuple(target)) = out.rewrite {
             // A router on the way keeps its address, unless the hosts beyond it are being hidden.
             let hidden = target.addresses[0] != quoted.addresses[1];
             let addresses = [if hidden { target.addresses[0] } else { outer.addresses[0] }, target.addresses[1]];
-            tracked.rewrite = Some(Rewrite::Error(Tuple { addresses, ..*outer }, target.reversed()));
+            out.rewrite = Some(Rewrite::Error(Tuple { addresses, ..outer }, target.reversed()));
         }
-        Some(tracked)
+        Some(())
     }
 
     #[inline(never)]
-    fn begin(&self, tuple: &Tuple, seen: &Sighting<'_>, segment: Option<Segment>) -> Option<Tracked> {
+    fn begin(&self, tuple: Tuple, seen: &Sighting<'_>, segment: Option<Segment>, out: &mut Tracked) -> Option<()> {
         if tuple.is_icmp() && !tuple.is_request() || segment.is_some_and(|segment| !segment.can_open()) {
             return None;
         }
-        let expected = self.expectations.get(tuple, seen.now);
+        let expected = self.expectations.get(&tuple, seen.now);
+        let parent = expected.map(|expected| expected.parent);
+        let (mark, label) = expected.map_or((0, [0; 2]), |expected| (expected.mark, expected.label));
         if !seen.action.commit {
-            return Some(match expected {
-                None => Tracked { state: TRACKED | NEW, original: Some(*tuple), ..Tracked::default() },
-                Some(Expectation { parent, mark, label, .. }) => Tracked {
-                    state: TRACKED | NEW | RELATED,
-                    mark,
-                    label: join_label(label),
-                    original: Some(parent),
-                    ..Tracked::default()
-                },
-            });
+            out.state = TRACKED | NEW | if parent.is_some() { RELATED } else { 0 };
+            (out.mark, out.label, out.original) = (mark, join_label(label), parent.or(Some(tuple)));
+            return Some(());
         }
         let mut entry = Entry {
-            mark: expected.map_or(0, |expected| expected.mark),
-            label: expected.map_or([0; 2], |expected| expected.label),
+            tuples: [tuple; 2],
+            mark,
+            label,
             policy: self.reserve(tuple.zone).ok()?,
-            assistance: Assistance::new(seen.action.helper, expected.map(|expected| expected.parent), tuple.protocol),
+            assistance: Assistance::new(seen.action.helper, parent, tuple.protocol),
             ..Entry::default()
         };
-        entry.tuples[0] = *tuple;
         if let Some(segment) = segment {
             entry.tcp.update(&segment, false, false);
         }
         renew(&mut entry, true, seen.now);
         if let Some(mut found) = self.commit(entry, seen, expected) {
-            return Some(self.report(&mut found, NEW, seen));
+            self.report(&mut found, NEW, seen, out);
+            return Some(());
         }
         self.unreserve(tuple.zone);
         // Another thread may have been quicker.
-        self.find(tuple, seen).and_then(|found| self.follow(found, seen, segment)).unwrap_or_else(|| {
+        let Some(found) = self.find(&tuple, seen) else {
             self.count_clash();
-            None
-        })
+            return None;
+        };
+        (self.follow(found, seen, segment, out) == Verdict::Valid).then_some(())
     }
 
     /// Inserts `entry` with the first translation whose reply tuple is free.

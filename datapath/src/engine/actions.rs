@@ -124,7 +124,8 @@ impl Work {
                 let hash = self.hash(lane, algorithm, basis).max(1);
                 self.keys[lane.key].set_dp_hash(hash);
             }
-            Action::Recirculate(id) => self.branch(lane, last, |work, lane| work.recirculate(lane, id)),
+            Action::Recirculate(id) if last => self.recirculate(*lane, id),
+            Action::Recirculate(id) => self.branch(lane, false, |work, lane| work.recirculate(lane, id)),
             Action::Conntrack(ref action) => return self.track(lane, action),
             Action::ClearConntrack => self.keys.slot(lane.key).clear_connection(),
             Action::PushTunnel(ref header) => return self.push_tunnel(lane, header),

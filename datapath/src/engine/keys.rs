@@ -27,15 +27,20 @@ impl Slot {
     #[inline(always)]
     pub fn parse_received(&mut self, frame: &[u8], port: PortId, vlan_limit: u8) -> Layout {
         if self.key.words[MARKS_WORD] & (RARE_HEADERS | CONNECTION | TUNNEL) != 0 {
-            self.clear_rare_headers();
-            self.clear_connection();
-            self.clear_tunnel();
+            self.clear_marked();
         }
         let layout = parse_headers(frame, packet_type::ETHERNET, vlan_limit, &mut self.key);
         self.key.words[KeyField::InPort.word()] = u64::from(port.0) << KeyField::InPort.shift();
         self.key.words[MARKS_WORD] = if layout.rare { RARE_HEADERS } else { 0 };
         self.key.words[KeyField::DpHash.word()] = 0;
         layout
+    }
+
+    #[inline(never)]
+    fn clear_marked(&mut self) {
+        self.clear_rare_headers();
+        self.clear_connection();
+        self.clear_tunnel();
     }
 
     /// Parses the headers again, keeping the packet type and the metadata.
@@ -123,8 +128,8 @@ impl Default for Keys {
 
 impl Keys {
     #[inline(always)]
-    pub fn start_batch(&mut self) -> &mut [Slot] {
-        &mut self.slots[..BATCH]
+    pub fn received(&mut self) -> &mut [Slot; BATCH] {
+        self.slots.first_chunk_mut().expect("there are never fewer slots")
     }
 
     fn push(&mut self, slot: Slot) -> Option<u16> {
@@ -172,7 +177,7 @@ impl Index<u16> for Keys {
     }
 }
 
-/// Only for fields of the first cache line; [`Slot`] has methods for the others.
+/// Only for header fields that the packet has, and those of the first cache line; [`Slot`] has methods for the others.
 impl IndexMut<u16> for Keys {
     #[inline(always)]
     fn index_mut(&mut self, index: u16) -> &mut FlowKey {

@@ -171,7 +171,7 @@ impl Engine {
             Shape::Outputs(ports) => ports,
             _ => return false,
         };
-        ports.iter().for_each(|&port| self.work.outputs.queue_all(port, frames));
+        ports.iter().for_each(|&port| self.work.outputs.queue_all(port, frames.iter().copied()));
         self.cache.hit(flow, frames.len() as u64, bytes, millis(self.work.now));
         self.work.stats.lookups += frames.len() as u64;
         self.work.stats.probes += frames.len() as u64;
@@ -179,15 +179,42 @@ impl Engine {
     }
 
     /// Looks up at most a batch of lanes that share a root, and runs their actions.
+    #[inline(never)]
     fn classify(&mut self, root_key: RootKey, lanes: &[Lane]) {
         let mut found = [NO_FLOW; BATCH];
         if let Some(root) = self.cache.root(root_key) {
-            let keys = &self.work.keys;
-            self.cache.lookup(root, lanes.len(), |at| &keys[lanes[at].key], &mut found, &mut self.work.stats);
+            let (keys, stats) = (&mut self.work.keys, &mut self.work.stats);
+            if root_key.fresh {
+                let slots = &*keys.received();
+                self.cache.lookup(root, lanes.len(), |at| &slots[at % BATCH].key, &mut found, stats);
+            } else {
+                self.cache.lookup(root, lanes.len(), |at| &keys[lanes[at].key], &mut found, stats);
+            }
         }
         self.work.stats.lookups += lanes.len() as u64;
+        let found = &found[..lanes.len()];
+        if !self.output_together(lanes, found) {
+            self.act_on_each(root_key, lanes, found);
+        }
+    }
+
+    /// Often a whole batch only goes out of one port, and then its actions are looked at once.
+    #[inline(never)]
+    fn output_together(&mut self, lanes: &[Lane], found: &[FlowId]) -> bool {
+        let Some(&Shape::Output(port)) = self.cache.common_program(found).map(|program| &program.shape) else {
+            return false;
+        };
+        let frames = self.work.frames.list.as_slice();
+        let sizes = lanes.iter().map(|lane| frames[lane.frame as usize].len() as u64);
+        self.cache.hit_each(found.iter().copied().zip(sizes), millis(self.work.now));
+        self.work.outputs.queue_all(port, lanes.iter().map(|lane| lane.frame));
+        true
+    }
+
+    #[inline(never)]
+    fn act_on_each(&mut self, root_key: RootKey, lanes: &[Lane], found: &[FlowId]) {
         let now = millis(self.work.now);
-        for (&lane, &flow) in lanes.iter().zip(&found) {
+        for (&lane, &flow) in lanes.iter().zip(found) {
             let Some(flow) = (flow != NO_FLOW).then_some(flow).or_else(|| self.miss(root_key, lane)) else { continue };
             let work = &mut self.work;
             let frame = &mut work.frames[lane.frame];
@@ -313,15 +340,18 @@ impl Work {
     #[inline]
     fn admit(&mut self, port: PortId, policers: &[Arc<Meter>], admitted: &mut Vec<u32>) -> u64 {
         let frames = &self.frames.list;
-        let (bytes, shortest) = frames
-            .iter()
-            .fold((0, usize::MAX), |(bytes, shortest), frame| (bytes + frame.len() as u64, shortest.min(frame.len())));
+        frames.iter().take(PREFETCH_DISTANCE).for_each(|frame| cpu::prefetch(frame.as_ptr()));
+        let (mut bytes, mut runts) = (0, false);
+        for frame in frames {
+            bytes += frame.len() as u64;
+            runts |= frame.len() < ETHERNET_HEADER_LEN;
+        }
         self.outputs.counters(port).rx.add(frames.len() as u64, bytes);
         self.stats.received += frames.len() as u64;
         self.stats.rx_bursts += 1;
         admitted.clear();
         admitted.extend(0..u32::try_from(frames.len()).unwrap_or(0));
-        if shortest >= ETHERNET_HEADER_LEN && policers.is_empty() && self.observer.is_none() {
+        if !runts && policers.is_empty() && self.observer.is_none() {
             return bytes;
         }
         admitted.retain(|&frame| self.admits(port, policers, frame));
@@ -344,20 +374,18 @@ impl Work {
         false
     }
 
-    /// Makes lanes and keys for the first batch of `frames`, and returns how many.
-    #[inline]
-    fn parse(&mut self, port: PortId, frames: &[u32], vlan_limit: u8, lanes: &mut [Lane; BATCH]) -> usize {
-        let slots = self.keys.start_batch();
-        for (((lane, slot), key), (position, &frame)) in
-            lanes.iter_mut().zip(slots).zip(0..).zip(frames.iter().enumerate())
-        {
-            if let Some(&ahead) = frames.get(position + PREFETCH_DISTANCE) {
-                cpu::prefetch(self.frames[ahead].as_ptr());
+    /// Makes lanes and keys for the first batch of `picks`, and returns how many.
+    #[inline(never)]
+    fn parse(&mut self, port: PortId, picks: &[u32], vlan_limit: u8, lanes: &mut [Lane; BATCH]) -> usize {
+        let frames = self.frames.list.as_slice();
+        for (((lane, slot), key), &frame) in lanes.iter_mut().zip(self.keys.received()).zip(0..).zip(picks) {
+            if let Some(ahead) = frames.get(frame as usize + PREFETCH_DISTANCE) {
+                cpu::prefetch(ahead.as_ptr());
             }
-            let layout = slot.parse_received(self.frames[frame].bytes(), port, vlan_limit);
+            let layout = slot.parse_received(frames[frame as usize].bytes(), port, vlan_limit);
             *lane = Lane { layout, frame, key, depth: 0, flags: 0 };
         }
-        frames.len().min(BATCH)
+        picks.len().min(BATCH)
     }
 
     fn observe(&self, event: Event, port: PortId, frame: u32) {

@@ -11,6 +11,7 @@ use crate::{ConntrackAction, DropReason};
 
 impl Engine {
     /// Runs the held-back lanes, after two passes that bring their connections into the cache.
+    #[inline(never)]
     pub(super) fn track_batch(&mut self) {
         let (work, mut hashes, mut guesses) = (&mut self.work, [None; BATCH], [None; BATCH]);
         let conntrack = &work.common.conntrack;
@@ -36,12 +37,13 @@ impl Work {
         if self.keys[lane.key].ip_fragment() != 0 {
             return self.track_fragment(lane, action);
         }
-        let tracked = self.consult(lane, action);
+        let mut tracked = Tracked::default();
+        self.consult(lane, action, &mut tracked);
         self.apply(lane, &tracked, action.zone).map(|()| Next::Continue)
     }
 
     #[inline(always)]
-    fn consult(&mut self, lane: &Lane, action: &ConntrackAction) -> Tracked {
+    fn consult(&mut self, lane: &Lane, action: &ConntrackAction, out: &mut Tracked) {
         let frame = &self.frames[lane.frame];
         let seen = Sighting {
             packet: frame.bytes(),
@@ -52,7 +54,9 @@ impl Work {
             guess: self.guess.take(),
             now: self.now,
         };
-        self.common.conntrack.track(&seen).unwrap_or(Tracked::INVALID)
+        if self.common.conntrack.track(&seen, out).is_none() {
+            *out = Tracked::INVALID;
+        }
     }
 
     #[inline(always)]
@@ -73,6 +77,9 @@ impl Work {
             let frame = self.writable(lane, 0)?;
             let partial = frame.offload.is_partial(layout);
             rewrite.apply(frame.bytes_mut(), layout, partial);
+            if tracked.replacement.is_none() && rewrite.patch(&mut self.keys[lane.key]) {
+                lane.flags &= !Lane::STALE;
+            }
         }
         let key = self.keys.slot(lane.key).for_connection();
         key.set_ct_state(tracked.state);
@@ -98,8 +105,10 @@ impl Work {
             };
         (lane.frame, lane.flags) = (self.frames.add(&whole).ok_or(DropReason::Fragment)?, 0);
         self.reparse(lane, MAX_VLANS);
+        let mut tracked = Tracked::default();
+        self.consult(lane, action, &mut tracked);
         // A helper's change of length would not fit the fragments.
-        let tracked = Tracked { replacement: None, ..self.consult(lane, action) };
+        tracked.replacement = None;
         self.apply(lane, &tracked, action.zone)?;
         let (start, mut pieces) = (fragments[0].payload.start, None);
         for mut fragment in fragments {

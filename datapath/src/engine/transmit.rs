@@ -44,17 +44,17 @@ impl Outputs {
     pub fn queue(&mut self, port: PortId, frame: u32) {
         match self.ports.get_mut(port.index()) {
             Some(output) if !output.picks.is_empty() => output.picks.push(frame),
-            _ => self.queue_all(port, &[frame]),
+            _ => self.queue_all(port, std::iter::once(frame)),
         }
     }
 
     #[inline(never)]
-    pub fn queue_all(&mut self, port: PortId, frames: &[u32]) {
+    pub fn queue_all(&mut self, port: PortId, frames: impl ExactSizeIterator<Item = u32>) {
         let port = if port.index() > MAX_PORTS { PortId::NONE } else { port };
-        if self.output(port).picks.is_empty() && !frames.is_empty() {
+        if self.output(port).picks.is_empty() && frames.len() > 0 {
             self.waiting.push(port);
         }
-        self.output(port).picks.extend_from_slice(frames);
+        self.output(port).picks.extend(frames);
     }
 
     /// Numbers that no port can have share the entry of `PortId::NONE`.
@@ -125,8 +125,9 @@ impl Work {
         };
         let (mtu, claim) = (sender.port.mtu.load(Relaxed) as usize, u16::from(sender.takes_buffers));
         let (mut bytes, mut most_claims, mut plain) = (0, 0, 0);
+        let frames = self.frames.list.as_mut_slice();
         for &pick in &output.picks {
-            let frame = &mut self.frames[pick];
+            let frame = &mut frames[pick as usize];
             if !(frame.offload.is_none() && fits(frame.bytes(), frame.len(), mtu) && frame.claims < MAX_CLAIMS) {
                 break;
             }

@@ -201,6 +201,13 @@ impl Bridge {
         Ok(self.usage())
     }
 
+    /// The protocols that can state the actions of every flow exactly.
+    pub fn exact_protocols(&self) -> openflow::Protocols {
+        let tables = self.store.lock().tables().clone();
+        let rules = tables.flows.values().flat_map(|table| table.classifier.iter());
+        rules.fold(openflow::Protocols::ANY, |all, rule| all & openflow::action::exact_protocols(&rule.actions))
+    }
+
     /// Every flow, hidden ones too, as `bridge/dump-flows` prints them.
     pub fn dump_flows(&self, now: Instant) -> String {
         self.shared.datapath().sync_counters();

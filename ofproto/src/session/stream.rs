@@ -89,6 +89,7 @@ impl Session {
         self.stream(rules, move |rules, more, out, now| {
             let now = now.into();
             if let Some(parts) = &mut parts {
+                rules.iter().for_each(|rule| rule.preload());
                 for rule in rules {
                     warn_if_lost(parts.push(out, |entry| rule.stats(now).encode(entry, format)));
                 }

@@ -189,6 +189,11 @@ impl Switch {
         self.bridges.get(&bridge).map(|bridge| bridge.dump_flows(now)).unwrap_or_default()
     }
 
+    /// The protocols in which a dump of the bridge's flows misstates no action.
+    pub fn exact_protocols(&self, bridge: BridgeId) -> openflow::Protocols {
+        self.bridges.get(&bridge).map_or(openflow::Protocols::NONE, Bridge::exact_protocols)
+    }
+
     /// The bridge's permanent flows, groups and meters.
     pub fn save_flows(&mut self, bridge: BridgeId) -> SavedFlows {
         self.bridges.get_mut(&bridge).map_or_else(|| Store::new(bridge).save(Regime::Secure), Bridge::save)

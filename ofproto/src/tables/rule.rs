@@ -74,6 +74,16 @@ impl Rule {
         if hard <= idle { (hard, FlowRemovedReason::HardTimeout) } else { (idle, FlowRemovedReason::IdleTimeout) }
     }
 
+    /// Reads the start of each part. In a tight loop over many rules, their cache misses then overlap.
+    pub(crate) fn preload(&self) {
+        let first_action = self.actions.first().map(std::mem::discriminant);
+        std::hint::black_box((
+            self.counters.packets(),
+            self.matcher.words().last().map(|word| word.mask),
+            first_action,
+        ));
+    }
+
     pub(crate) fn stats(&self, now: Moment) -> FlowStats<'_> {
         let age = |since| u32::try_from(now.since(since).as_secs()).ok();
         FlowStats {

@@ -240,9 +240,15 @@ impl DenseMatch {
 
     pub fn compact(&self) -> Match {
         let mut words = smallvec::SmallVec::<[MatchWord; 16]>::new();
-        let (key, pipeline) = (&self.mask.key.words, &self.mask.pipeline);
-        for (index, &mask) in (0..).zip(key.iter().chain(pipeline)).filter(|&(_, &mask)| mask != 0) {
-            words.push(MatchWord { index, value: self.value.word(index.into()) & mask, mask });
+        let mut first = 0;
+        // Nearly all of a mask is zero, which is quicker to see eight words at a time.
+        for masks in self.mask.key.words.chunks(8).chain(self.mask.pipeline.chunks(8)) {
+            if masks.iter().fold(0, |all, mask| all | mask) != 0 {
+                for (index, &mask) in (first..).zip(masks).filter(|&(_, &mask)| mask != 0) {
+                    words.push(MatchWord { index, value: self.value.word(index.into()) & mask, mask });
+                }
+            }
+            first += 8;
         }
         let options = (!self.options.is_empty()).then(|| Box::new(self.options.as_slice().into()));
         Match { words: words.as_slice().into(), options }

@@ -259,8 +259,15 @@ impl Entries<'_> {
     }
 
     /// Fields that share their bits are told apart by their prerequisites.
-    #[inline]
+    #[inline(always)]
     fn put(&mut self, field: Field) {
+        let place = &field.spec().place;
+        if place.bits == u128::MAX || self.dense.mask.word(place.word) != 0 {
+            self.put_if_matched(field);
+        }
+    }
+
+    fn put_if_matched(&mut self, field: Field) {
         let mask = self.dense.mask.load(field);
         let spec = field.spec();
         if mask == 0 || spec.prerequisite != Prerequisite::Connection && !self.layers.satisfy(spec.prerequisite) {

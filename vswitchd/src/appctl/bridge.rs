@@ -8,10 +8,16 @@ use crate::daemon::Daemon;
 
 pub(super) static COMMANDS: &[Command] = &[
     Command::new("bridge/dump-flows", "[--offload-stats] bridge", 1..=2, dump_flows),
+    Command::new("bridge/flow-formats", "bridge", 1..=1, flow_formats),
     Command::new("bridge/reconnect", "[bridge]", 0..=1, reconnect),
     Command::new("memory/show", "", 0..=0, show_memory),
     Command::new("ofproto/list", "", 0..=0, list),
-    Command::new("ofproto/trace", "{[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet]", 1..=usize::MAX, |daemon, request| trace(daemon, request, false)),
+    Command::new(
+        "ofproto/trace",
+        "{[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet]",
+        1..=usize::MAX,
+        |daemon, request| trace(daemon, request, false),
+    ),
     Command::new(
         "ofproto/trace-packet-out",
         "[-consistent] {[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet] actions",
@@ -27,12 +33,19 @@ fn find(daemon: &Daemon, name: &str) -> Result<BridgeId, String> {
 
 fn dump_flows(daemon: &mut Daemon, request: &Request) -> Reply {
     // Nothing is ever offloaded, so the option adds nothing to the list.
-    let ([name] | ["--offload-stats", name]) = request.arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] else {
+    let ([name] | ["--offload-stats", name]) = request.arguments.iter().map(String::as_str).collect::<Vec<_>>()[..]
+    else {
         return Err("usage: bridge/dump-flows [--offload-stats] bridge".to_owned());
     };
     let (bridge, now) = (find(daemon, name)?, daemon.now());
     let text = daemon.switch.dump_flows(bridge, now);
     Ok(if request.json { text.lines().collect::<Value>().into() } else { text.into() })
+}
+
+/// The flow formats that can state every action on the bridge, one a line.
+fn flow_formats(daemon: &mut Daemon, request: &Request) -> Reply {
+    let bridge = find(daemon, request.argument(0).unwrap_or_default())?;
+    Ok(daemon.switch.exact_protocols(bridge).iter().map(|format| format!("{format}\n")).collect::<String>().into())
 }
 
 fn reconnect(daemon: &mut Daemon, request: &Request) -> Reply {
