@@ -27,8 +27,6 @@ mod tls;
 use std::io::Write;
 use std::process::ExitCode;
 
-pub use options::command;
-
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The release of Open vSwitch that this one stands in for. Scripts choose their behaviour by it.
 const OVS_VERSION: &str = "3.1.0";

@@ -1,9 +1,11 @@
 //! The command line, which is that of ovs-vswitchd(8) plus `--remote` for the built-in database.
 
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use clap::{Arg, ArgAction, ArgMatches, Command, builder::ValueParser};
+use clap::{Arg, ArgAction, ArgMatches, Command, builder::ValueParser, value_parser};
+use clap_complete::Shell;
 
 use crate::logging::LogOptions;
 
@@ -97,7 +99,7 @@ fn parse_numa(text: &str) -> Result<Vec<u8>, String> {
 }
 
 /// The command line's definition, from which the manual page and completions are also made.
-pub fn command() -> Command {
+fn command() -> Command {
     Command::new("vswitchd")
         .about("The Turnout switch daemon, with its configuration database built in")
         .version(crate::version_text())
@@ -115,6 +117,8 @@ pub fn command() -> Command {
                 .conflicts_with("database"),
         )
         .arg(file("unixctl", "The control socket, or none [default: ovs-vswitchd.PID.ctl]"))
+        .arg(flag("manual", "Print the manual page's source"))
+        .arg(value("completions", "SHELL", "Print a shell's completion script").value_parser(value_parser!(Shell)))
         .next_help_heading("Daemon options")
         .args([
             flag("detach", "Run in the background, once the configuration is applied"),
@@ -168,6 +172,17 @@ fn attach_verbosity(argument: OsString) -> OsString {
     }
 }
 
+/// Prints the manual page or a completion script, if one was asked for.
+fn print_generated(program: &str, matches: &ArgMatches) -> Option<io::Result<()>> {
+    let (mut command, mut text) = (command().name(program.to_owned()), Vec::new());
+    if matches.get_flag("manual") {
+        let page = clap_mangen::Man::new(command.version(crate::VERSION)).section("8");
+        return Some(page.source(format!("Turnout {}", crate::VERSION)).render(&mut io::stdout()));
+    }
+    clap_complete::generate(*matches.get_one::<Shell>("completions")?, &mut command, program, &mut text);
+    Some(io::stdout().write_all(&text))
+}
+
 fn absolute(path: impl AsRef<Path>) -> PathBuf {
     std::path::absolute(&path).unwrap_or_else(|_| path.as_ref().to_owned())
 }
@@ -179,7 +194,10 @@ impl Options {
         let called = arguments.first().and_then(|path| Path::new(path).file_name());
         let program = called.map_or("vswitchd".into(), |name| name.to_string_lossy().into_owned());
         match command().name(program.clone()).try_get_matches_from(arguments) {
-            Ok(matches) => Self::from_matches(program, &matches),
+            Ok(matches) => match print_generated(&program, &matches) {
+                Some(printed) => std::process::exit(printed.is_err().into()),
+                None => Self::from_matches(program, &matches),
+            },
             Err(error) => {
                 let _ = error.print();
                 std::process::exit(error.use_stderr().into())

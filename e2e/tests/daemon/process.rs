@@ -172,8 +172,19 @@ fn relative_folders_keep_their_meaning_after_detaching() {
     let switch = Switch::builder().sandbox().prepare();
     let _detached = Detached(&switch);
     let mut command = switch.command(program("vswitchd"));
-    command.args(["--detach", "--enable-dummy=override"]).current_dir(switch.dir()).envs([("OVS_RUNDIR", "."), ("OVS_DBDIR", ".")]);
+    command
+        .args(["--detach", "--enable-dummy=override"])
+        .current_dir(switch.dir())
+        .envs([("OVS_RUNDIR", "."), ("OVS_DBDIR", ".")]);
     Outcome::of(command, b"").success();
     switch.add_bridge("br0", "other_config:persist-flows=true -- set-controller br0 punix:br0.extra");
     wait_for("the files", || ["br0.extra", "br0.flows"].iter().all(|name| switch.dir().join(name).exists()));
+}
+
+#[test]
+fn the_manual_page_and_completions_are_printed_without_starting() {
+    let switch = Switch::builder().sandbox().prepare();
+    assert!(run_daemon(&switch, &["--manual"]).success().contains(".TH vswitchd 8"));
+    assert!(run_daemon(&switch, &["--completions=bash"]).success().contains("--enable-dummy"));
+    assert_eq!(fs::read_dir(switch.dir()).unwrap().count(), 0);
 }
