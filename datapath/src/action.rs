@@ -232,4 +232,13 @@ pub struct TunnelHeader {
     pub l4: u16,
     /// The tunnel port's counter, for GRE with sequence numbers.
     pub sequence: Option<Shared<std::sync::atomic::AtomicU32>>,
+    /// The first and last UDP source port.
+    pub source_ports: (u16, u16),
+    /// The inner packet is cut to this length.
+    pub max_len: Option<u32>,
+}
+
+impl TunnelHeader {
+    /// Linux's usual ephemeral ports.
+    pub const DEFAULT_SOURCE_PORTS: (u16, u16) = (32_768, 61_000);
 }

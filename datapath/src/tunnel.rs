@@ -16,13 +16,12 @@ const VXLAN_POLICY: u8 = 0x80;
 const VXLAN_HAS_ID: u8 = 0x08;
 const VXLAN_NEXT_PROTOCOL: u8 = 0x04;
 
-/// Source ports are taken from Linux's usual ephemeral range.
-const FIRST_SOURCE_PORT: u64 = 32_768;
-const SOURCE_PORTS: u64 = 28_232;
-
 /// Encapsulates a finished packet whose flow has `hash`, and returns the outer layout.
 #[inline(always)]
 pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Option<Layout> {
+    if let Some(max_len) = header.max_len {
+        frame.truncate(max_len as usize);
+    }
     frame.insert(0, header.bytes.len())?.copy_from_slice(&header.bytes);
     let (l3, l4, template) = (usize::from(header.l3), usize::from(header.l4), &*header.bytes);
     let packet = frame.bytes_mut();
@@ -45,7 +44,8 @@ pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Optio
         finish_gre(packet.get_mut(l4..)?, header)?;
         return Some(layout);
     }
-    let port = FIRST_SOURCE_PORT + ((u64::from(hash) * SOURCE_PORTS) >> 32);
+    let (first, last) = header.source_ports;
+    let port = u64::from(first) + ((u64::from(hash) * (u64::from(last.wrapping_sub(first)) + 1)) >> 32);
     put16(packet, l4, u16::try_from(port).ok()?);
     put16(packet, l4 + 4, ip_len.checked_sub(header.l4.checked_sub(header.l3)?)?);
     if be16(template, l4 + 6)? != 0 {
@@ -127,6 +127,20 @@ pub(crate) fn pop(frame: &mut Frame, layout: Layout, kind: TunnelKind, key: &mut
         frame.offload = Offload::NONE;
     }
     frame.remove(0, l4 + len)
+}
+
+/// Where the inner packet starts in what follows a UDP header or in a GRE packet, and its packet type.
+pub(crate) fn inner_packet(kind: TunnelKind, header: &[u8]) -> Option<(usize, u32)> {
+    let (mut key, mut flags) = (FlowKey::ZERO, 0);
+    let (len, inner) = match kind {
+        TunnelKind::Vxlan => read_vxlan(header, &mut key)?,
+        TunnelKind::Geneve => read_geneve(header, &mut key, &mut flags)?,
+        TunnelKind::Gre => read_gre(header, true, &mut key, &mut flags)?,
+    };
+    Some((
+        len,
+        if inner == ether_type::TRANSPARENT_BRIDGING { packet_type::ETHERNET } else { packet_type::bare(inner) },
+    ))
 }
 
 // Each of these returns its header's length and the Ethernet type of what follows.

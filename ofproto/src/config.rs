@@ -118,9 +118,10 @@ pub enum InterfaceKind {
     /// A port that the daemon has added to the datapath, and removes from it after the switch has let go of it.
     Device(datapath::PortId),
     /// One end of a cable between two bridges. `peer` names the interface at the other end.
-    Patch { peer: String },
-    /// A tunnel. `kind` is the interface's type, such as `vxlan`.
-    Tunnel { kind: String, options: BTreeMap<String, String> },
+    Patch {
+        peer: String,
+    },
+    Tunnel(crate::tunnel::TunnelConfig),
 }
 
 /// The state of the device behind an interface, which the daemon reports whenever it changes.

@@ -7,6 +7,7 @@ mod bridge;
 pub mod classifier;
 mod config;
 pub mod export;
+mod flush;
 pub mod l2;
 mod requests;
 mod session;
@@ -18,12 +19,14 @@ mod tables;
 mod time;
 pub mod trace;
 mod translate;
+pub mod tunnel;
 
 pub use bridge::{ControllerStatus, QueueSource, QueueStatus, Usage};
 pub use config::{
     BridgeConfig, ControllerConfig, Description, FailMode, InterfaceConfig, InterfaceKind, LinkState, SwitchConfig,
     TableConfig,
 };
+pub use flush::flush_connections;
 pub use openflow::message::Role;
 pub use session::{Peer, SessionId};
 pub use shared::Shared;

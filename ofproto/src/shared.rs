@@ -13,6 +13,7 @@ use crate::snapshot::{BridgeId, BridgeSnapshot, Snapshot};
 use crate::subject::Subject;
 use crate::tables::{Rule, Store};
 use crate::translate;
+use crate::tunnel::{Neighbors, Routes};
 
 /// Beyond this many flow changes at once, testing each against the megaflows costs more than dropping the megaflows
 /// of the tables concerned.
@@ -26,15 +27,33 @@ pub struct Shared {
     writer: Mutex<()>,
     /// Snapshots that a PMD thread may still be reading, kept so that freeing many rules does not fall to it.
     retired: Mutex<Vec<Arc<Snapshot>>>,
+    routes: Routes,
+    neighbors: Neighbors,
 }
 
 impl Shared {
     pub(crate) fn new(datapath: Datapath) -> Self {
-        Self { datapath, current: ArcSwap::default(), writer: Mutex::new(()), retired: Mutex::default() }
+        let (routes, neighbors) = (Routes::new(datapath.clone()), Neighbors::new(datapath.clone()));
+        Self {
+            datapath,
+            routes,
+            neighbors,
+            current: ArcSwap::default(),
+            writer: Mutex::new(()),
+            retired: Mutex::default(),
+        }
     }
 
     pub fn datapath(&self) -> &Datapath {
         &self.datapath
+    }
+
+    pub fn routes(&self) -> &Routes {
+        &self.routes
+    }
+
+    pub fn neighbors(&self) -> &Neighbors {
+        &self.neighbors
     }
 
     pub fn snapshot(&self) -> Guard<Arc<Snapshot>> {

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::classifier::Classifier;
 use crate::tables::{Counters, Group, Meter, Rule, Store};
+use crate::tunnel::{Tunnel, Tunnels};
 
 /// Names a bridge for as long as it exists. Never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,6 +25,7 @@ pub struct Snapshot {
     pub inputs: OrdMap<PortId, (BridgeId, PortNo)>,
     /// Received packets are dropped while flows are being restored.
     pub flow_restore_wait: bool,
+    pub tunnels: Tunnels,
 }
 
 /// One bridge at one moment.
@@ -85,11 +87,17 @@ pub struct Port {
     pub sent: Arc<Counters>,
 }
 
+impl Port {
+    pub fn tunnel(&self) -> Option<&Tunnel> {
+        if let PortKind::Tunnel(tunnel) = &self.kind { Some(tunnel) } else { None }
+    }
+}
+
 /// Where output to a port leads.
 #[derive(Clone, Debug, PartialEq)]
 pub enum PortKind {
     Device(PortId),
     /// The other end, if it exists and names this port as its peer.
     Patch(Option<(BridgeId, PortNo)>),
-    Tunnel,
+    Tunnel(Arc<Tunnel>),
 }

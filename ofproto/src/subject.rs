@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use crate::snapshot::{BridgeId, BridgeSnapshot, PortKind};
 use crate::tables::Rule;
+use crate::tunnel::{Destination, NextHop};
 
 /// A part of a bridge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +34,16 @@ pub enum Subject {
     LearnedFlow(BridgeId, u64),
     /// Room in a table that refused a learned flow.
     Vacancy(BridgeId, TableId),
+    /// The kinds of tunnel in use, and their datapath ports.
+    Listeners,
+    /// The tunnel ports for one far end, by [`Subject::tunnel_peer`].
+    TunnelPeer(u64),
+    /// Anything rare about the way out of a tunnel. All output to one depends on it.
+    Routes,
+    /// The route to one far end, by [`Subject::route`].
+    Route(u64),
+    /// One next hop's Ethernet address, by [`Subject::neighbor`].
+    Neighbor(u64),
 }
 
 impl From<Subject> for datapath::Subject {
@@ -50,16 +61,37 @@ impl From<Subject> for datapath::Subject {
             Subject::LearnedFlows(bridge, table) => (bridge, 7, table.0.into()),
             Subject::LearnedFlow(bridge, hash) => (bridge, 8, hash),
             Subject::Vacancy(bridge, table) => (bridge, 9, table.0.into()),
+            Subject::Listeners => (BridgeId(0), 32, 0),
+            Subject::TunnelPeer(hash) => (BridgeId(0), 33, hash),
+            Subject::Routes => (BridgeId(0), 34, 0),
+            Subject::Route(hash) => (BridgeId(0), 35, hash),
+            Subject::Neighbor(hash) => (BridgeId(0), 36, hash),
         };
         Self { owner, kind, detail }
     }
 }
 
+/// Subjects that share a hash cost each other a needless translation, and nothing more.
+fn hash(value: impl std::hash::Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
+}
+
 impl Subject {
-    /// Flows that share a hash cost each other a needless translation, and nothing more.
+    /// `None` stands for the ports that take packets from any far end.
+    pub(crate) fn tunnel_peer(address: Option<std::net::IpAddr>) -> Self {
+        Self::TunnelPeer(hash(address))
+    }
+
+    pub(crate) fn route(destination: &Destination) -> Self {
+        Self::Route(hash(destination))
+    }
+
+    pub(crate) fn neighbor(hop: &NextHop) -> Self {
+        Self::Neighbor(hash(hop))
+    }
+
     pub(crate) fn learned_flow(bridge: BridgeId, table: TableId, matcher: &Match, priority: u32) -> Self {
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        Self::LearnedFlow(bridge, hasher.hash_one((table, matcher.words(), priority)))
+        Self::LearnedFlow(bridge, hash((table, matcher.words(), priority)))
     }
 
     /// What drops every megaflow that depends on any part of the subject.

@@ -13,6 +13,7 @@ use crate::features::Features;
 use crate::insight::{self, Insight};
 use crate::interfaces::Interfaces;
 use crate::options::Options;
+use crate::overlay::{self, Overlay};
 use crate::persist::Persistence;
 use crate::process::{Launcher, memory};
 use crate::tls::TlsLoader;
@@ -37,6 +38,7 @@ pub(crate) struct Daemon {
     pub connections: Connections,
     pub persistence: Persistence,
     pub features: Features,
+    pub overlay: Overlay,
     pub datapath_commands: datapath_commands::State,
     pub insight: Insight,
     pub membership: Membership,
@@ -67,6 +69,7 @@ impl Daemon {
         switch.datapath().configure(settings.datapath.clone());
         Ok(Self {
             next_statistics: switch.datapath().clock().now(),
+            overlay: Overlay::new(&options),
             options,
             launcher,
             registry: registry.try_clone()?,
@@ -110,7 +113,9 @@ impl Daemon {
         self.connections.run(&mut self.switch, now);
         self.interfaces.run(&mut self.switch, now);
         self.report_reopened();
+        self.overlay.reconfigured |= self.interfaces.has_changed();
         self.run_switch();
+        overlay::run(self);
         if self.next_rebalance.is_some_and(|due| due <= now) {
             self.switch.datapath().rebalance_if_uneven();
             self.next_rebalance = self.settings.rebalance_interval.map(|interval| now + interval);

@@ -66,6 +66,7 @@ impl EventLoop {
                         daemon.interfaces.follow_links(&mut daemon.switch, now);
                     }
                     Some(Source::Database) => daemon.database_ready = true,
+                    Some(Source::Overlay) => daemon.overlay.monitor_ready = true,
                     Some(Source::Appctl) => self.control_socket.notify(token),
                     Some(Source::Connections) => daemon.connections.notify(token),
                     Some(Source::Captures | Source::Http) => daemon.insight.notify(token),
@@ -83,7 +84,7 @@ impl EventLoop {
         // A stopped clock reaches no deadline by waiting.
         let on_switch_clock =
             on_switch_clock.filter(|wait| wait.is_zero() || !daemon.switch.datapath().clock().is_stopped());
-        let in_real_time = [self.control_socket.deadline(), daemon.persistence.deadline(), daemon.insight.deadline()]
+        let in_real_time = [self.control_socket.deadline(), daemon.persistence.deadline(), daemon.insight.deadline(), daemon.overlay.deadline()]
             .into_iter()
             .flatten();
         let in_real_time = in_real_time.map(|due| due.saturating_duration_since(Instant::now()));

@@ -16,6 +16,7 @@ mod insight;
 mod interfaces;
 mod logging;
 mod options;
+mod overlay;
 mod persist;
 mod process;
 mod reconfigure;

@@ -73,7 +73,6 @@ pub(crate) struct Options {
     /// The NUMA node of each simulated core.
     pub dummy_numa: Option<Vec<u8>>,
     pub disable_system: bool,
-    #[expect(dead_code, reason = "only tunnels follow the kernel's routes")]
     pub disable_system_route: bool,
 }
 

@@ -30,6 +30,7 @@ pub(crate) fn apply(daemon: &mut Daemon, changes: &[Change]) {
         affected.bridges.extend(daemon.bridges.iter().map(|(name, _)| name.to_owned()));
     }
     apply_bridges(daemon, &affected);
+    daemon.overlay.reconfigured |= !affected.interfaces.is_empty();
     let now = daemon.now();
     daemon.features.reconfigure(&daemon.database, changes, &mut daemon.switch, now);
     if root_touched("datapaths") || touched("Datapath") {

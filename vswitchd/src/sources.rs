@@ -25,10 +25,11 @@ pub(crate) enum Source {
     Connections,
     Captures,
     Http,
+    Overlay,
 }
 
 impl Source {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Signals,
         Self::Links,
         Self::Datapath,
@@ -37,6 +38,7 @@ impl Source {
         Self::Connections,
         Self::Captures,
         Self::Http,
+        Self::Overlay,
     ];
 
     pub(crate) fn of(token: Token) -> Option<Self> {

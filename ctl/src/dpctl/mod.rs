@@ -27,6 +27,10 @@ Commands (DP may be left out where there is only one datapath):
   del-flows [DP] [FILE]            Delete those flows, or all
   add-dp DP [IFACE...]             Make a datapath that no bridge owns; del-dp deletes it
   add-if DP IFACE[,OPTION...]...   Add ports to it; also set-if and del-if
+  dump-conntrack [DP] [zone=N]     Show the tracked connections; ct-stats-show counts them
+  flush-conntrack [DP] [zone=N]    Forget them, or only those that match the tuples given after
+  ct-set-limits [DP] LIMIT...      Limit them by zone; also ct-get-limits and ct-set-maxconns
+  ipf-get-status [DP]              Show the settings and counters of fragment reassembly
   list-commands                    List every command that the daemon has
 
 Examples:

@@ -146,7 +146,15 @@ fn every_tunnel_carries_an_aggregate_as_its_segments() {
         ),
     ];
     for (kind, template, l4, options) in templates {
-        let header = Arc::new(TunnelHeader { kind, bytes: template.into(), l3: 14, l4, sequence: None });
+        let header = Arc::new(TunnelHeader {
+            kind,
+            bytes: template.into(),
+            l3: 14,
+            l4,
+            sequence: None,
+            source_ports: TunnelHeader::DEFAULT_SOURCE_PORTS,
+            max_len: None,
+        });
         let rig = Rig::new(move |key| match key.in_port() {
             1 => vec![Action::PushTunnel(header.clone()), output(2)],
             2 => vec![Action::PopTunnel { kind, port: PortId(9) }],

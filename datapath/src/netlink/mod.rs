@@ -1,4 +1,4 @@
-//! Talks to the kernel's network configuration: links, addresses and queueing disciplines.
+//! Talks to the kernel's network configuration: links, addresses, routes, neighbours and queueing disciplines.
 //!
 //! Messages are built and read by hand. Only a few attributes matter here, HTB and nftables need raw ones anyway, and
 //! a reader that skips what it does not know cannot be broken by a newer kernel.
@@ -6,6 +6,7 @@
 mod link;
 mod message;
 mod monitor;
+mod route;
 mod socket;
 pub(crate) mod tc;
 
@@ -15,4 +16,5 @@ pub use link::{
 pub(crate) use message::text;
 pub use message::{Attributes, Message, Request};
 pub use monitor::{LinkEvent, LinkMonitor};
+pub use route::{Neighbor, Route, matching_prefix_len, neighbor, route_to, routes, use_neighbor};
 pub use socket::{Socket, route_request};

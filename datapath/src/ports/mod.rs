@@ -7,6 +7,7 @@ mod config;
 mod device;
 pub mod dpdk;
 pub mod dummy;
+pub mod host_tunnel;
 mod kernel;
 mod options;
 mod qos;

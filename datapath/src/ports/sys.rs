@@ -15,9 +15,14 @@ fn length_of<T>(value: &T) -> libc::socklen_t {
 }
 
 pub(crate) fn raw_socket(family: i32) -> io::Result<OwnedFd> {
+    raw_ip_socket(family, 0)
+}
+
+pub(crate) fn raw_ip_socket(family: i32, protocol: i32) -> io::Result<OwnedFd> {
     // SAFETY: no pointers are passed.
-    let fd =
-        Errno::result(unsafe { libc::socket(family, libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK, 0) })?;
+    let fd = Errno::result(unsafe {
+        libc::socket(family, libc::SOCK_RAW | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK, protocol)
+    })?;
     // SAFETY: the descriptor is new, so nothing else owns it.
     Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }

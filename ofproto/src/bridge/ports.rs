@@ -17,6 +17,7 @@ use crate::snapshot::{BridgeId, Port, PortKind};
 use crate::subject::Subject;
 use crate::switch::Event;
 use crate::time::Moment;
+use crate::tunnel::Tunnel;
 
 /// A transmit queue's counters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -132,7 +133,7 @@ impl Bridge {
             carrier: interface.is_up(),
             speed: u64::from(link.megabits_per_second.unwrap_or(0)) * 1_000_000,
             internal: link.internal,
-            tunnel: matches!(kind, InterfaceKind::Tunnel { .. }),
+            tunnel: matches!(kind, InterfaceKind::Tunnel(_)),
             ifindex: link.ifindex,
             datapath_port: if let InterfaceKind::Device(port) = kind { Some(*port) } else { None },
         });
@@ -153,7 +154,9 @@ impl Bridge {
             kind: match interface.config.kind {
                 InterfaceKind::Device(port) => PortKind::Device(port),
                 InterfaceKind::Patch { .. } => PortKind::Patch(interface.peer),
-                InterfaceKind::Tunnel { .. } => PortKind::Tunnel,
+                InterfaceKind::Tunnel(ref config) => {
+                    PortKind::Tunnel(Tunnel::new(config, old.as_ref().and_then(|(old, _)| old.tunnel())))
+                }
             },
             config: description.config,
             live: description.state.contains(PortState::LIVE),
@@ -174,8 +177,16 @@ impl Bridge {
     }
 
     fn replace_port(&self, number: PortNo, port: Option<Arc<Port>>) {
+        let mut peers = Vec::new();
         self.shared.update(|snapshot| {
             let Some(bridge) = snapshot.bridges.get_mut(&self.id).map(Arc::make_mut) else { return };
+            if let Some(Tunnel { config, .. }) = bridge.ports.get(&number).and_then(|old| old.tunnel()) {
+                snapshot.tunnels.remove(config, (self.id, number));
+            }
+            if let Some(Tunnel { config, .. }) = port.as_ref().and_then(|port| port.tunnel()) {
+                snapshot.tunnels.add(config, (self.id, number));
+                peers.push(Subject::tunnel_peer(config.remote));
+            }
             if let Some(PortKind::Device(input)) = bridge.ports.remove(&number).map(|old| old.kind.clone())
                 && snapshot.inputs.get(&input) == Some(&(self.id, number))
             {
@@ -188,7 +199,9 @@ impl Bridge {
                 bridge.ports.insert(number, port);
             }
         });
-        self.shared.invalidate([Subject::Port(self.id, number), Subject::Ports(self.id), Subject::Unattached]);
+        self.shared.invalidate(
+            [Subject::Port(self.id, number), Subject::Ports(self.id), Subject::Unattached].into_iter().chain(peers),
+        );
     }
 
     /// A session is not told of a change that its version cannot show.
@@ -205,7 +218,7 @@ impl Bridge {
 
     pub fn remove_port(&mut self, number: PortNo) -> Option<Interface> {
         if let Some(frame) = self.l2.farewell(number) {
-            self.translator.send(self.id, number, &frame);
+            self.translator.send(self.id, number, &frame, false);
         }
         let mut interface = self.ports.remove(&number)?;
         self.replace_port(number, None);
@@ -289,7 +302,7 @@ impl Bridge {
         self.l2.run(now);
         while let Some(event) = self.l2.poll_event() {
             match event {
-                l2::Event::Send { port, frame, .. } => self.translator.send(self.id, port, &frame),
+                l2::Event::Send { port, frame, oam } => self.translator.send(self.id, port, &frame, oam),
                 l2::Event::PortChanged(port) => self.publish_port(port),
             }
         }

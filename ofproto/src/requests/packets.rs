@@ -1,8 +1,7 @@
 //! Requests that go to the datapath: packet-out, resume, and flushing tracked connections.
 
-use datapath::conntrack::Tuple;
 use openflow::action::Checker;
-use openflow::message::{CtFlush, CtTuple, PacketIn, PacketOut};
+use openflow::message::{CtFlush, PacketIn, PacketOut};
 use openflow::{Error, Flow, Match, PortNo, TableId};
 
 use super::Request;
@@ -42,37 +41,6 @@ impl Request<'_> {
     }
 
     pub(super) fn flush_connections(&mut self, request: &CtFlush) {
-        let conntrack = self.bridge.shared.datapath().conntrack();
-        match request.zone {
-            Some(zone) if *request == (CtFlush { zone: Some(zone), ..CtFlush::default() }) => {
-                conntrack.flush_zone(zone)
-            }
-            _ => conntrack.flush(|connection| {
-                request.zone.is_none_or(|zone| zone == connection.original.zone)
-                    && agrees(request.ip_protocol, connection.original.protocol)
-                    && selects(&request.original, &connection.original)
-                    && selects(&request.reply, &connection.reply)
-            }),
-        }
+        crate::flush_connections(self.bridge.shared.datapath().conntrack(), request);
     }
-}
-
-/// Zero matches anything.
-fn agrees<T: Default + PartialEq>(wanted: T, actual: T) -> bool {
-    wanted == T::default() || wanted == actual
-}
-
-fn selects(wanted: &CtTuple, tuple: &Tuple) -> bool {
-    wanted.source.is_none_or(|address| address == tuple.source())
-        && wanted.destination.is_none_or(|address| address == tuple.destination())
-        && match tuple.icmp() {
-            Some((kind, code)) => {
-                agrees(wanted.icmp_id, tuple.source_port)
-                    && agrees(wanted.icmp_type, kind)
-                    && agrees(wanted.icmp_code, code)
-            }
-            None => {
-                agrees(wanted.source_port, tuple.source_port) && agrees(wanted.destination_port, tuple.destination_port)
-            }
-        }
 }

@@ -3,6 +3,7 @@
 
 mod interfaces;
 mod sessions;
+mod tunnels;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
@@ -168,12 +169,18 @@ impl Switch {
             bridge.run(&self.config, now);
             self.events.extend(bridge.events.drain(..));
         }
+        self.shared.neighbors().expire(now);
         self.collect_at = self.shared.collect().then(|| now + COLLECT_INTERVAL);
     }
 
     /// When to run again: in the past if work is waiting, and never if the switch is idle.
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.bridges.values().filter_map(|bridge| bridge.next_deadline(&self.config)).chain(self.collect_at).min()
+        self.bridges
+            .values()
+            .filter_map(|bridge| bridge.next_deadline(&self.config))
+            .chain(self.collect_at)
+            .chain(self.shared.neighbors().deadline())
+            .min()
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -14,6 +14,8 @@ pub(super) enum Entry {
     L2(l2::Credit),
     /// Each packet would learn this flow again, which restarts its hard timeout.
     Learned(Arc<Rule>),
+    /// These see each packet with a tunnel's headers, which add so many bytes.
+    Encapsulated(Arc<Counters>, u64),
     /// The state keeps its recirculation ID while a megaflow sets or matches that.
     Frozen {
         _state: Arc<Frozen>,
@@ -36,6 +38,21 @@ impl Ledger {
         self.counters.push(Arc::clone(counters));
     }
 
+    /// How much has been recorded so far.
+    pub fn position(&self) -> (usize, usize) {
+        (self.counters.len(), self.entries.len())
+    }
+
+    /// Notes that whatever was counted since `position` sees packets that are longer by `bytes`.
+    pub fn lengthen_since(&mut self, (counters, entries): (usize, usize), bytes: usize) {
+        self.entries.extend(self.counters.drain(counters..).map(|counters| Entry::Encapsulated(counters, 0)));
+        for entry in &mut self.entries[entries..] {
+            if let Entry::Encapsulated(_, overhead) = entry {
+                *overhead += bytes as u64;
+            }
+        }
+    }
+
     pub fn add(&mut self, entry: Entry) {
         self.entries.reserve_exact(usize::from(self.entries.is_empty()));
         self.entries.push(entry);
@@ -52,6 +69,7 @@ impl Account for Ledger {
             match entry {
                 Entry::L2(credit) => credit.add(usage),
                 Entry::Learned(rule) => rule.modified.advance(used.into()),
+                Entry::Encapsulated(counters, overhead) => counters.credit(packets, bytes + packets * overhead, used),
                 Entry::Frozen { .. } => {}
             }
         }

@@ -2,7 +2,7 @@
 
 use datapath::{PortId, Translation, Usage};
 use openflow::{Action, Error, Flow, Match, PortNo, message};
-use packet::protocol::{ETHERNET_HEADER_LEN, packet_type};
+use packet::protocol::{ETHERNET_HEADER_LEN, packet_type, tunnel_flag};
 use packet::{FlowKey, KeyField};
 
 use super::{Start, Translator};
@@ -54,9 +54,11 @@ impl Translator {
         Ok(())
     }
 
-    /// Sends a frame of one of the switch's own protocols out of a port, whatever the port's state.
-    pub fn send(&self, bridge: BridgeId, port: PortNo, frame: &[u8]) {
-        if let Ok(flow) = self.injected_flow(bridge, PortNo::NONE, &Match::default(), frame) {
+    /// Sends a frame of one of the switch's own protocols out of a port, whatever the port's state. A tunnel marks
+    /// it as a control packet if `oam` is set.
+    pub fn send(&self, bridge: BridgeId, port: PortNo, frame: &[u8], oam: bool) {
+        if let Ok(mut flow) = self.injected_flow(bridge, PortNo::NONE, &Match::default(), frame) {
+            flow.key.set_tunnel_flags(if oam { tunnel_flag::OAM } else { 0 });
             self.inject(Start::Own { bridge, port }, &flow.key, frame);
         }
     }

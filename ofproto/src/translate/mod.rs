@@ -21,6 +21,7 @@ mod run;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 mod working;
 
 use std::sync::Arc;

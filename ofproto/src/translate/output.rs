@@ -9,6 +9,7 @@ use super::run::{Run, note};
 use super::table::Entrance;
 use crate::snapshot::{Port, PortKind};
 use crate::subject::Subject;
+use crate::tunnel::Payload;
 
 impl<'a> Run<'a> {
     /// The `output` action. `max_len` is for the controller.
@@ -75,7 +76,8 @@ impl<'a> Run<'a> {
         if port.config.contains(PortConfig::NO_FWD) {
             return note!(self, Warning, "OFPPC_NO_FWD set, skipping output");
         }
-        if port.kind != PortKind::Tunnel && !self.holds(Prerequisite::Ethernet) {
+        let needs_ethernet = port.tunnel().is_none_or(|tunnel| tunnel.config.payload == Payload::Ethernet);
+        if needs_ethernet && !self.holds(Prerequisite::Ethernet) {
             return note!(self, Warning, "Trying to send non-Ethernet packet through legacy L2 port. Dropping packet.");
         }
         self.with_l2(|l2, run| {
@@ -102,6 +104,13 @@ impl<'a> Run<'a> {
     fn transmit(&mut self, port: &'a Port, max_len: Option<u32>) {
         self.visit.reached_local_port |= port.number == PortNo::LOCAL;
         match port.kind {
+            PortKind::Device(device)
+                if self
+                    .snapshot
+                    .tunnels
+                    .endpoints
+                    .get(&device)
+                    .is_some_and(|endpoint| self.end_tunnel(endpoint, port)) => {}
             PortKind::Device(port) => {
                 self.packet
                     .emit(max_len.map_or(Action::Output(port), |max_len| Action::OutputTruncated { port, max_len }));
@@ -112,7 +121,7 @@ impl<'a> Run<'a> {
                 self.cross_patch(bridge, peer);
             }
             PortKind::Patch(None) => note!(self, Warning, "the patch port has no peer, skipping output"),
-            PortKind::Tunnel => note!(self, Warning, "output to tunnel ports is not supported"),
+            PortKind::Tunnel(ref tunnel) => self.output_to_tunnel(port, tunnel, max_len),
         }
     }
 }

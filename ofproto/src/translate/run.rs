@@ -18,6 +18,7 @@ use super::action_set::ActionSet;
 use super::bridge::Visit;
 use super::fields::Stack;
 use super::freeze::Frozen;
+use super::tunnel::{self, Arrival};
 use super::working::Working;
 use crate::snapshot::{BridgeId, Snapshot};
 use crate::subject::Subject;
@@ -168,9 +169,20 @@ impl<'a> Run<'a> {
         out: &'a mut Translation,
     ) -> Result<(), DropReason> {
         let arrival = snapshot.inputs.get(&PortId(key.in_port())).copied();
+        let mut entrance = arrival;
+        if arrival.is_none() && matches!(start, Start::Received) && key.recirc_id() == 0 {
+            match tunnel::classify(snapshot, key, out) {
+                Some(Arrival::Port(bridge, port)) => entrance = Some((bridge, port)),
+                Some(Arrival::Settled(action)) => {
+                    out.actions.push(action);
+                    return Ok(());
+                }
+                None => {}
+            }
+        }
         let bridge = match start {
             Start::Received | Start::Supposed { .. } if key.recirc_id() != 0 => frozen.map(|state| state.bridge),
-            Start::Received => arrival.map(|(bridge, _)| bridge).filter(|_| !snapshot.flow_restore_wait),
+            Start::Received => entrance.map(|(bridge, _)| bridge).filter(|_| !snapshot.flow_restore_wait),
             Start::Resumed { state, .. } => Some(state.bridge),
             Start::Supposed { bridge, .. } | Start::Actions { bridge, .. } | Start::Own { bridge, .. } => Some(bridge),
         };
@@ -207,7 +219,7 @@ impl<'a> Run<'a> {
             error: None,
             explanation,
         };
-        run.start(start, frozen);
+        run.start(start, frozen, entrance.map_or(PortNo::NONE, |(_, port)| port));
         run.packet.finish();
         if let Some(reason) = run.error {
             run.packet.out.actions.clear();
@@ -220,8 +232,9 @@ impl<'a> Run<'a> {
         run.error.map_or(Ok(()), Err)
     }
 
+    /// `in_port` is for a packet that was received.
     #[inline]
-    fn start(&mut self, start: Start<'a>, frozen: Option<&'a Arc<Frozen>>) {
+    fn start(&mut self, start: Start<'a>, frozen: Option<&'a Arc<Frozen>>, in_port: PortNo) {
         match (start, frozen) {
             (Start::Received | Start::Supposed { .. }, Some(state)) => {
                 self.ledger.add(Entry::Frozen { _state: Arc::clone(state) });
@@ -233,11 +246,12 @@ impl<'a> Run<'a> {
                 self.thaw(state);
             }
             (Start::Received, None) => {
-                let port = self.arrival.map_or(PortNo::NONE, |(_, port)| port);
-                self.packet.enter(port);
+                self.packet.enter(in_port);
                 self.packet.assume_fresh_metadata();
                 self.begin();
-                self.receive();
+                if self.arrival.is_some() || self.leave_tunnel(in_port) {
+                    self.receive();
+                }
             }
             (Start::Supposed { flow, .. }, None) => {
                 self.packet.pipeline_mut().pipeline = flow.pipeline;

@@ -75,14 +75,19 @@ impl From<serde_json::Value> for Answer {
 
 /// Every command that this daemon offers.
 pub(crate) fn commands(daemon: &Daemon) -> impl Iterator<Item = &'static Command> + use<> {
-    let sandbox =
-        daemon.options.dummy.map(|_| time::COMMANDS.iter().chain(crate::datapath_commands::sandbox_commands()));
+    let sandbox = daemon.options.dummy.map(|_| {
+        time::COMMANDS
+            .iter()
+            .chain(crate::datapath_commands::sandbox_commands())
+            .chain(crate::overlay::SANDBOX_COMMANDS)
+    });
     general::COMMANDS
         .iter()
         .chain(bridge::COMMANDS)
         .chain(crate::datapath_commands::commands())
         .chain(crate::features::commands())
         .chain(crate::insight::COMMANDS)
+        .chain(crate::overlay::COMMANDS)
         .chain(sandbox.into_iter().flatten())
 }
 

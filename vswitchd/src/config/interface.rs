@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use datapath::Policing;
 use datapath::ports::{DummyMode, PortKind};
+use ofproto::tunnel::TunnelConfig;
 use ovsdb_lite::{Row, Uuid};
 use packet::MacAddr;
 
 use super::count;
 use super::keys::{Complaints, Keys};
+use crate::overlay::{TUNNEL_TYPES, read_tunnel};
 
-pub(crate) const TUNNEL_TYPES: [&str; 4] = ["geneve", "gre", "ip6gre", "vxlan"];
 /// The `other_config` keys that `features` reads.
 const FEATURE_KEYS: &[&str] = &["cfm_", "lacp-"];
 /// The highest ordinary OpenFlow port number.
@@ -23,9 +24,16 @@ pub(crate) enum InterfaceType {
     Patch {
         peer: String,
     },
-    Tunnel,
+    Tunnel(TunnelConfig),
     /// They make no sense, for this reason.
     Invalid(String),
+}
+
+impl InterfaceType {
+    /// Whether the interface can take the new settings without being closed.
+    pub(crate) fn can_become(&self, new: &Self) -> bool {
+        self == new || matches!((self, new), (Self::Tunnel(_), Self::Tunnel(_)))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -90,7 +98,12 @@ impl InterfaceSettings {
         keys.without_effect("emc-enable", "true", "the exact-match cache steps aside by itself when it does not help");
         keys.without_effect("tx-steering", "thread", "each PMD thread sends on one queue");
         keys.finish(FEATURE_KEYS);
-        let kind = read_kind(type_name, &options, dummies);
+        let kind = if TUNNEL_TYPES.contains(&type_name) {
+            let invalid = |reason| InterfaceType::Invalid(format!("{}: {reason}", row.string("name")));
+            read_tunnel(type_name, &options, &mut complaints).map_or_else(invalid, InterfaceType::Tunnel)
+        } else {
+            read_kind(type_name, &options, dummies)
+        };
         if let InterfaceType::Device(device) = &kind {
             for key in device.ignored_options(&options) {
                 complaints.add(format!("options:{key} has no effect on this type of interface"));
@@ -127,7 +140,6 @@ fn read_kind(type_name: &str, options: &BTreeMap<String, String>, dummies: Dummy
     match (type_name, options.get("peer")) {
         ("patch", Some(peer)) => InterfaceType::Patch { peer: peer.clone() },
         ("patch", None) => InterfaceType::Invalid("patch type requires valid 'peer' argument".to_owned()),
-        _ if TUNNEL_TYPES.contains(&type_name) => InterfaceType::Tunnel,
         _ => PortKind::parse(type_name, options, dummies)
             .map_or_else(|error| InterfaceType::Invalid(error.to_string()), InterfaceType::Device),
     }

@@ -10,7 +10,7 @@ mod zones;
 
 pub(crate) use bridge::{BridgeSettings, DatapathType};
 pub(crate) use global::GlobalSettings;
-pub(crate) use interface::{InterfaceSettings, InterfaceType, TUNNEL_TYPES};
+pub(crate) use interface::{InterfaceSettings, InterfaceType};
 pub(crate) use keys::{Complaints, Keys};
 pub(crate) use membership::{Affected, Membership};
 pub(crate) use remote::{LocalAddress, ManagerSettings};

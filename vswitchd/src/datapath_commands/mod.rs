@@ -1,6 +1,7 @@
 //! The `appctl` commands that show and change datapaths and their ports.
 
 mod arguments;
+mod conntrack;
 mod coverage;
 mod dpdk;
 mod dpif;
@@ -45,7 +46,7 @@ pub(crate) fn commands() -> impl Iterator<Item = &'static Command> {
         standalone::COMMANDS,
         upcall::COMMANDS,
     ];
-    tables.into_iter().flatten()
+    tables.into_iter().flatten().chain(conntrack::commands())
 }
 
 /// The commands that exist only with `--enable-dummy`.

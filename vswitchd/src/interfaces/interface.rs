@@ -118,15 +118,15 @@ impl Interface {
         let kind = match (&settings.kind, &self.device) {
             (InterfaceType::Invalid(reason), _) => return Err(Fault::new(Cause::Invalid, reason)),
             (InterfaceType::Patch { peer }, _) => InterfaceKind::Patch { peer: peer.clone() },
-            (InterfaceType::Tunnel, _) => {
-                InterfaceKind::Tunnel { kind: settings.type_name.clone(), options: settings.options.clone() }
-            }
+            (InterfaceType::Tunnel(config), _) => InterfaceKind::Tunnel(config.clone()),
             (InterfaceType::Device(_), Some(open)) => InterfaceKind::Device(open.port),
             (InterfaceType::Device(_), None) => return Err(Fault::new(Cause::Absent, "the device is not open")),
         };
         switch.set_interface(self.bridge, InterfaceConfig { name: self.name.clone(), number, kind }, self.link(), now);
-        // A patch port waits for its peer in the switch, but a tunnel with bad options is no port at all.
-        if let Some(error) = switch.interface_error(&self.name).filter(|_| settings.kind == InterfaceType::Tunnel) {
+        // A patch port waits for its peer in the switch, but a tunnel that repeats another is no port at all.
+        if let Some(error) =
+            switch.interface_error(&self.name).filter(|_| matches!(settings.kind, InterfaceType::Tunnel(_)))
+        {
             switch.remove_interface(&self.name);
             self.attached = None;
             return Err(Fault::new(Cause::Invalid, error));

@@ -124,6 +124,10 @@ impl Interfaces {
         })
     }
 
+    pub(crate) fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     pub(crate) fn take_changed(&mut self) -> BTreeSet<String> {
         std::mem::take(&mut self.changed)
     }
@@ -188,7 +192,7 @@ impl Interfaces {
     fn update(&mut self, name: &str, Wanted { bridge, settings, mac }: Wanted, switch: &mut Switch) {
         let old = self.all.get(name).map(|interface| &interface.settings);
         settings.complaints.log(format_args!("interface {name}"), old.map(|old| &old.complaints));
-        if old.is_some_and(|old| old.kind != settings.kind) {
+        if old.is_some_and(|old| !old.kind.can_become(&settings.kind)) {
             self.close(name, switch);
         }
         if let Some(ports) = self.bridges.get_mut(&bridge) {

@@ -10,8 +10,9 @@ use openflow::message::Role;
 use ovsdb_lite::{Database, Datum, Uuid};
 
 use crate::bridges::Bridge;
-use crate::config::{self, DatapathType, TUNNEL_TYPES};
+use crate::config::{self, DatapathType};
 use crate::daemon::Daemon;
+use crate::overlay::{self, TUNNEL_TYPES};
 
 pub(crate) use interface::write_unusable as write_unusable_interface;
 
@@ -27,11 +28,11 @@ const CAPABILITY_NUMBERS: [(&str, &str); 3] =
 /// Writes whatever has changed since the last call, and counters too if `statistics` is set, and commits it.
 pub(crate) fn write_changes(daemon: &mut Daemon, statistics: bool) {
     let now = daemon.now();
-    for name in daemon.interfaces.take_changed() {
-        if let Some(changed) = daemon.interfaces.get(&name) {
-            interface::write_state(&mut daemon.database, changed, &daemon.switch);
-        }
+    let changed = daemon.interfaces.take_changed();
+    for each in changed.iter().filter_map(|name| daemon.interfaces.get(name)) {
+        interface::write_state(&mut daemon.database, each, &daemon.switch);
     }
+    overlay::write_status(daemon, &changed);
     let mut bridges = daemon.connections.take_changed();
     if statistics {
         bridges.extend(daemon.bridges.iter().map(|(_, bridge)| bridge.id));

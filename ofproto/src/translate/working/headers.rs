@@ -1,9 +1,11 @@
-//! Adding and removing headers other than VLAN tags: MPLS, PBB, Ethernet and NSH.
+//! Adding and removing headers other than VLAN tags: MPLS, PBB, Ethernet, NSH and a tunnel's.
 //!
 //! Each of these is emitted at once. Where it uncovers a header that the datapath never parsed,
 //! the packet becomes opaque until it is recirculated.
 
-use datapath::{Action, DropReason};
+use std::sync::Arc;
+
+use datapath::{Action, DropReason, TunnelHeader};
 use packet::KeyField::{self, EthDst, EthSrc, EthType, IpTos, IpTtl, Mpls0, Mpls1, Mpls2, PacketType};
 use packet::protocol::{ether_type, mpls, packet_type};
 use packet::{FlowKey, MacAddr};
@@ -222,6 +224,16 @@ impl Working<'_> {
         self.settle(KeyField::NshNextProtocol, next_protocol.into());
         self.settle(KeyField::NshSi, u8::MAX.into());
         Ok(())
+    }
+
+    /// Wraps the packet in a tunnel's headers, whose fields are those of `outer`.
+    pub fn encapsulate(&mut self, header: Arc<TunnelHeader>, outer: &FlowKey) {
+        self.change_headers(Action::PushTunnel(header));
+        self.reset_tags();
+        for word in FlowKey::COMMON_HEADER_WORDS.chain(FlowKey::RARE_HEADER_WORDS) {
+            self.settle_word(word, outer.words[word], u64::MAX);
+        }
+        (self.state.opaque, self.state.link_is_opaque, self.state.ttl_is_relative) = (false, false, false);
     }
 
     /// Takes off the Ethernet header and its tags.

@@ -144,6 +144,11 @@ impl<'a> Working<'a> {
         &self.state.flow
     }
 
+    /// The key that the datapath looked up, for a reader that does its own consulting.
+    pub fn original(&self) -> &'a FlowKey {
+        self.original
+    }
+
     /// The bytes that tags and labels have added to the packet.
     #[inline]
     pub fn growth(&self) -> i32 {

@@ -1,0 +1,140 @@
+//! Outer packets that have reached their tunnel's end, and the inner packets that come out of them.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use datapath::{Action, DropReason, PortId, Translation, TunnelKind};
+use openflow::{PortNo, Prerequisite};
+use packet::protocol::{ether_type, fragment, ip_protocol, packet_type};
+use packet::{FlowKey, KeyField, MacAddr};
+
+use super::{CONGESTION, ECN, NOT_ECN_CAPABLE};
+use crate::snapshot::{BridgeId, Port, PortKind, Snapshot};
+use crate::subject::Subject;
+use crate::translate::run::{Run, note};
+use crate::tunnel::{Endpoint, Input, NextHop, Payload, addresses_of};
+
+const ARP_REPLY: u8 = 2;
+
+/// What becomes of a packet from one of a listener's datapath ports.
+pub(in crate::translate) enum Arrival {
+    /// It enters a bridge on this tunnel port.
+    Port(BridgeId, PortNo),
+    /// This one action settles it.
+    Settled(Action),
+}
+
+/// `None` if the packet's port is no listener's.
+#[cold]
+pub(in crate::translate) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation) -> Option<Arrival> {
+    let input = snapshot.tunnels.input(PortId(key.in_port()))?;
+    let mut depend = |subject| out.dependencies.push(datapath::Subject::from(subject).into());
+    depend(Subject::Listeners);
+    Some(match input {
+        Input::Outer(kind, port) => Arrival::Settled(Action::PopTunnel { kind, port }),
+        Input::Inner(listener) => {
+            depend(Subject::tunnel_peer(Some(addresses_of(key).0)));
+            depend(Subject::tunnel_peer(None));
+            let found = snapshot.tunnels.find(listener, key, &mut out.mask);
+            found.map_or(Arrival::Settled(Action::Drop(DropReason::NoTunnelPort)), |(bridge, port)| {
+                Arrival::Port(bridge, port)
+            })
+        }
+    })
+}
+
+impl<'a> Run<'a> {
+    /// Readies an inner packet for the flow tables, and says whether it may go on.
+    pub fn leave_tunnel(&mut self, number: PortNo) -> bool {
+        let Some(port @ Port { kind: PortKind::Tunnel(tunnel), .. }) = self.port(number) else { return false };
+        self.ledger.count(&port.received);
+        if tunnel.config.listener.kind == TunnelKind::Geneve && !self.load_tunnel_options() {
+            self.fail(DropReason::InvalidTunnelMetadata);
+        }
+        if tunnel.config.listener.kind == TunnelKind::Vxlan && !tunnel.config.group_policy {
+            self.packet.assume(KeyField::TunnelGbpId, 0);
+            self.packet.assume(KeyField::TunnelGbpFlags, 0);
+        }
+        // RFC 6040, 4.2.
+        if self.packet.read_bits(KeyField::TunnelTos, ECN.into()) == CONGESTION.into() && self.holds(Prerequisite::Ip) {
+            if self.packet.read_bits(KeyField::IpTos, ECN.into()) == NOT_ECN_CAPABLE.into() {
+                self.fail(DropReason::Congestion);
+            }
+            self.packet.write_bits(KeyField::IpTos, CONGESTION.into(), ECN.into());
+        }
+        if tunnel.config.payload == Payload::Network
+            && let Err(reason) = self.packet.encap_ethernet()
+        {
+            self.fail(reason);
+        }
+        self.show_received(number);
+        self.error.is_none()
+    }
+
+    fn load_tunnel_options(&mut self) -> bool {
+        let len: u8 = self.packet.read_as(KeyField::TunnelOptionsLen);
+        for word in FlowKey::TUNNEL_OPTION_WORDS.take(len.div_ceil(8).into()) {
+            self.packet.consult_word(word, u64::MAX);
+        }
+        self.visit.bridge.tlv_table.load_options(self.packet.pipeline_mut())
+    }
+
+    /// Looks at a packet on its way to an internal port that has addresses. Takes it, and says so, if it is a tunnel's.
+    pub fn end_tunnel(&mut self, endpoint: &Endpoint, port: &Port) -> bool {
+        self.depend(Subject::Listeners);
+        let address = match self.packet.eth_type() {
+            ether_type::IPV4 => KeyField::Ipv4Dst,
+            ether_type::IPV6 if self.holds(Prerequisite::NdAdvert) => {
+                let neighbor = Ipv6Addr::from_bits(self.packet.read(KeyField::NdTarget));
+                self.snoop(endpoint, neighbor.into(), KeyField::ArpTha);
+                return false;
+            }
+            ether_type::IPV6 => KeyField::Ipv6Dst,
+            ether_type::ARP if self.packet.ip_protocol() == ARP_REPLY && self.is_for(endpoint, KeyField::Ipv4Dst) => {
+                let neighbor = Ipv4Addr::from_bits(self.packet.read_as(KeyField::Ipv4Src));
+                self.snoop(endpoint, neighbor.into(), KeyField::ArpSha);
+                return false;
+            }
+            _ => return false,
+        };
+        // Fragments are left to the host, which hands the whole packet back.
+        let protocol = self.packet.ip_protocol();
+        if !matches!(protocol, ip_protocol::UDP | ip_protocol::GRE)
+            || self.packet.read_bits(KeyField::IpFragment, fragment::ANY.into()) != 0
+            || self.packet.packet_type() != packet_type::ETHERNET
+            || self.packet.has_vlan()
+            || !self.packet.equals(KeyField::EthDst, port.mac.to_u64().into())
+            || !self.is_for(endpoint, address)
+        {
+            return false;
+        }
+        let found = self.snapshot.tunnels.listeners.iter().find(|(listener, _)| match listener.kind {
+            TunnelKind::Gre => protocol == ip_protocol::GRE,
+            _ => protocol == ip_protocol::UDP && self.packet.equals(KeyField::L4Dst, listener.udp_port.into()),
+        });
+        let Some((listener, ports)) = found else { return false };
+        note!(self, Detail, "the tunnel ends here, and the inner packet arrives on {listener}");
+        self.packet.emit(Action::PopTunnel { kind: listener.kind, port: ports.inner });
+        true
+    }
+
+    /// Whether an address field holds one of the endpoint's addresses.
+    fn is_for(&mut self, endpoint: &Endpoint, field: KeyField) -> bool {
+        endpoint.addresses.iter().any(|address| match (address, field) {
+            (IpAddr::V4(address), KeyField::Ipv4Dst) => self.packet.equals(field, address.to_bits().into()),
+            (IpAddr::V6(address), KeyField::Ipv6Dst) => self.packet.equals(field, address.to_bits()),
+            _ => false,
+        })
+    }
+
+    /// Learns from a neighbour's answer. Each answer renews the entry, so none is cached.
+    fn snoop(&mut self, endpoint: &Endpoint, address: IpAddr, mac: KeyField) {
+        self.packet.out.uncacheable = true;
+        let mac = MacAddr::from_u64(self.packet.read_as(mac));
+        if self.has_side_effects() && !self.packet.has_vlan() && !mac.is_zero() && !mac.is_multicast() {
+            let shared = self.translator.shared();
+            shared.neighbors().learn(&NextHop { device: endpoint.name.clone(), address }, mac, self.now);
+            // The control thread has a timer to set.
+            shared.datapath().wake();
+        }
+    }
+}

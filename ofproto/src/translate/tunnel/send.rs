@@ -1,0 +1,183 @@
+//! Output to a tunnel port.
+//!
+//! If the route leaves by one of the switch's internal ports and the next hop is known, the outer packet goes straight
+//! through that port's bridge. Otherwise the host's IP stack gets it, and routes, resolves and queues it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use datapath::ports::host_tunnel;
+use datapath::{Action, TunnelKind};
+use openflow::{PortNo, Prerequisite};
+use packet::protocol::{packet_type, tunnel_flag};
+use packet::{KeyField, MacAddr};
+
+use super::{CONGESTION, ECN, ECN_CAPABLE};
+use crate::snapshot::{BridgeId, Port};
+use crate::subject::Subject;
+use crate::translate::run::{Run, note};
+use crate::tunnel::{
+    Destination, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel, TunnelConfig, addresses_of,
+};
+
+/// Where an outer packet goes.
+enum Way {
+    Bridge(BridgeId, PortNo),
+    Host(datapath::PortId),
+}
+
+impl<'a> Run<'a> {
+    pub fn output_to_tunnel(&mut self, port: &'a Port, tunnel: &Tunnel, max_len: Option<u32>) {
+        let config = &tunnel.config;
+        let Some(destination) = self.destination(config) else { return };
+        note!(self, Detail, "output to native tunnel");
+        self.depend(Subject::Routes);
+        self.depend(Subject::route(&destination));
+        let Some(route) = self.translator.shared().routes().get(&destination) else {
+            return note!(self, Warning, "native tunnel routing failed");
+        };
+        let Some((way, macs)) = self.find_way(config, &destination, &route) else { return };
+        let addresses = [destination.source.unwrap_or(route.source), destination.address];
+
+        self.show_sent(port.number);
+        let mut checkpoint = self.packet.checkpoint();
+        if config.payload == Payload::Network && self.packet.packet_type() == packet_type::ETHERNET {
+            self.packet.strip_ethernet();
+        }
+        let outer = self.outer(config, macs, addresses, max_len);
+        if let Some(header) = outer.header(tunnel) {
+            self.ledger.count(&port.sent);
+            let overhead = header.bytes.len();
+            self.packet.encapsulate(Arc::new(header), &outer.key(tunnel));
+            match way {
+                Way::Host(port) => self.packet.emit(Action::Output(port)),
+                Way::Bridge(bridge, port) => {
+                    note!(self, Detail, "tunneling from {} {} to {} {}", macs[0], addresses[0], macs[1], addresses[1]);
+                    self.packet.assume(KeyField::PacketMark, destination.mark.into());
+                    let (start, conntracked) = (self.ledger.position(), std::mem::take(&mut self.conntracked));
+                    self.cross_patch(bridge, port);
+                    self.ledger.lengthen_since(start, overhead);
+                    self.conntracked = conntracked;
+                }
+            }
+        } else {
+            note!(self, Error, "the tunnel cannot carry this type of packet, or so many options");
+        }
+        self.packet.restore(&mut checkpoint);
+    }
+
+    /// A flow's IPv4 tunnel address, or else its IPv6 one.
+    fn flow_address(&mut self, ipv4: KeyField, ipv6: KeyField) -> Option<IpAddr> {
+        let address = match self.packet.read_as::<u32>(ipv4) {
+            0 => IpAddr::from(Ipv6Addr::from_bits(self.packet.read(ipv6))),
+            bits => Ipv4Addr::from_bits(bits).into(),
+        };
+        Some(address).filter(|address| !address.is_unspecified())
+    }
+
+    fn destination(&mut self, config: &TunnelConfig) -> Option<Destination> {
+        let address = config.remote.or_else(|| {
+            let address = self.flow_address(KeyField::TunnelIpv4Dst, KeyField::TunnelIpv6Dst)?;
+            // A packet from a tunnel starts with this end as its `tun_dst`.
+            let (_, own) = addresses_of(self.packet.original());
+            if !own.is_unspecified() {
+                let mask = &mut self.packet.out.mask;
+                mask.cover(if own.is_ipv4() { KeyField::TunnelIpv4Dst } else { KeyField::TunnelIpv6Dst });
+            }
+            Some(address).filter(|&address| address != own)
+        });
+        if address.is_none() {
+            note!(self, Warning, "Not tunneling to our own address");
+        }
+        let address = address?;
+        let source = match config.local {
+            LocalAddress::Any => None,
+            LocalAddress::Flow => self.flow_address(KeyField::TunnelIpv4Src, KeyField::TunnelIpv6Src),
+            LocalAddress::Fixed(source) => Some(source),
+        };
+        let source = source.filter(|source| source.is_ipv4() == address.is_ipv4());
+        Some(Destination {
+            address,
+            source,
+            mark: config.mark.unwrap_or_else(|| self.packet.read_as(KeyField::PacketMark)),
+        })
+    }
+
+    /// Also returns the outer Ethernet source and destination.
+    fn find_way(&mut self, config: &TunnelConfig, to: &Destination, route: &Route) -> Option<(Way, [MacAddr; 2])> {
+        let (snapshot, device) = (self.snapshot, &route.device);
+        let hop = NextHop { device: Arc::clone(device), address: route.gateway.unwrap_or(to.address) };
+        note!(self, Detail, "tunneling to {} via {device}", hop.address);
+        if let Some(endpoint) = snapshot.tunnels.endpoint_named(device) {
+            self.depend(Subject::Port(endpoint.bridge, endpoint.port));
+            self.depend(Subject::neighbor(&hop));
+            let own = snapshot.bridges.get(&endpoint.bridge)?.ports.get(&endpoint.port)?;
+            if let Some((mac, traffic)) = self.translator.shared().neighbors().resolve(&hop, self.now) {
+                self.ledger.count(&traffic);
+                return Some((Way::Bridge(endpoint.bridge, endpoint.port), [own.mac, mac]));
+            }
+            let request = if hop.address.is_ipv4() { "ARP" } else { "ND" };
+            note!(
+                self,
+                Detail,
+                "neighbor cache miss for {} on bridge {device}, sending {request} request",
+                hop.address
+            );
+        }
+        let host = snapshot.tunnels.listeners.get(&config.listener).and_then(|ports| ports.host);
+        let Some(host) = host.filter(|_| route.host_agrees) else {
+            // Only a packet makes the switch ask for the neighbour again.
+            self.packet.out.uncacheable = true;
+            note!(self, Warning, "the host's IP stack cannot take the packet, dropping");
+            return None;
+        };
+        note!(self, Detail, "the host's IP stack sends the packet");
+        Some((Way::Host(host), [host_tunnel::source_for_mark(to.mark), MacAddr::ZERO]))
+    }
+
+    fn outer(
+        &mut self,
+        config: &TunnelConfig,
+        macs: [MacAddr; 2],
+        addresses: [IpAddr; 2],
+        max_len: Option<u32>,
+    ) -> Outer {
+        let is_ip = self.holds(Prerequisite::Ip);
+        let inherited = if !is_ip {
+            0
+        } else if config.tos.is_some() {
+            ECN
+        } else {
+            u8::MAX
+        };
+        let inner_tos = u8::try_from(self.packet.read_bits(KeyField::IpTos, inherited.into())).unwrap_or(0);
+        // A mark on the outer header must mean congestion within the tunnel (RFC 3168, 9.1.1).
+        let ecn = if inner_tos & ECN == CONGESTION { ECN_CAPABLE } else { inner_tos & ECN };
+        let is_geneve = config.listener.kind == TunnelKind::Geneve;
+        let packet = &mut self.packet;
+        Outer {
+            macs,
+            addresses,
+            tos: config.tos.unwrap_or(inner_tos) & !ECN | ecn,
+            ttl: config
+                .ttl
+                .or_else(|| is_ip.then(|| packet.read_as(KeyField::IpTtl)))
+                .unwrap_or(TunnelConfig::DEFAULT_TTL),
+            key: match config.out_key {
+                Key::None => None,
+                Key::Flow => Some(packet.read_as(KeyField::TunnelId)),
+                Key::Fixed(key) => Some(key),
+            },
+            oam: is_geneve && packet.read_bits(KeyField::TunnelFlags, tunnel_flag::OAM.into()) != 0,
+            policy: if config.group_policy {
+                (packet.read_as(KeyField::TunnelGbpFlags), packet.read_as(KeyField::TunnelGbpId))
+            } else {
+                (0, 0)
+            },
+            options: if is_geneve { self.visit.bridge.tlv_table.options(packet.flow()) } else { Vec::new() },
+            inner_packet_type: packet.packet_type(),
+            source_ports: self.snapshot.tunnels.source_ports(),
+            max_len,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! What a tunnel port's options say.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use datapath::{Shared, TunnelKind};
+
+/// What tells one kind of tunnel packet from all other traffic. Any number of ports share one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Listener {
+    pub kind: TunnelKind,
+    /// Zero for GRE.
+    pub udp_port: u16,
+}
+
+impl Listener {
+    /// The interface type.
+    pub fn type_name(self) -> &'static str {
+        match self.kind {
+            TunnelKind::Vxlan => "vxlan",
+            TunnelKind::Geneve => "geneve",
+            TunnelKind::Gre => "gre",
+        }
+    }
+}
+
+impl fmt::Display for Listener {
+    /// The name that Open vSwitch gives its datapath port.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            TunnelKind::Vxlan => write!(f, "vxlan_sys_{}", self.udp_port),
+            TunnelKind::Geneve => write!(f, "genev_sys_{}", self.udp_port),
+            TunnelKind::Gre => f.write_str("gre_sys"),
+        }
+    }
+}
+
+/// The tunnel's address at this end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LocalAddress {
+    /// The route chooses it.
+    Any,
+    /// The flow's `tun_src`.
+    Flow,
+    Fixed(IpAddr),
+}
+
+/// A VNI or GRE key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Key {
+    /// GRE leaves the field out. Otherwise it is the same as zero.
+    None,
+    /// The flow's `tun_id`.
+    Flow,
+    Fixed(u64),
+}
+
+/// What a tunnel carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Payload {
+    Ethernet,
+    /// Packets without an Ethernet header, which the port takes off and puts on.
+    Network,
+    /// Packets of any type, as they are.
+    Any,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TunnelConfig {
+    pub listener: Listener,
+    /// `None` for the flow's `tun_dst`.
+    pub remote: Option<IpAddr>,
+    pub local: LocalAddress,
+    pub in_key: Key,
+    pub out_key: Key,
+    pub payload: Payload,
+    /// `None` copies the inner packet's DSCP.
+    pub tos: Option<u8>,
+    /// `None` copies the inner packet's.
+    pub ttl: Option<u8>,
+    pub dont_fragment: bool,
+    /// With `None`, only UDP over IPv6 has a checksum (RFC 8200, 8.1).
+    pub checksum: Option<bool>,
+    pub sequence: bool,
+    /// VXLAN's group policy extension.
+    pub group_policy: bool,
+    /// VXLAN's generic protocol extension.
+    pub generic_protocol: bool,
+    /// The outer packet's mark, if not the inner one's.
+    pub mark: Option<u32>,
+}
+
+impl TunnelConfig {
+    pub const DEFAULT_TTL: u8 = 64;
+
+    /// A tunnel with no options but its far end.
+    pub fn new(listener: Listener, remote: Option<IpAddr>) -> Self {
+        Self {
+            listener,
+            remote,
+            local: LocalAddress::Any,
+            in_key: Key::None,
+            out_key: Key::None,
+            payload: Payload::Ethernet,
+            tos: Some(0),
+            ttl: Some(Self::DEFAULT_TTL),
+            dont_fragment: true,
+            checksum: None,
+            sequence: false,
+            group_policy: false,
+            generic_protocol: false,
+            mark: None,
+        }
+    }
+}
+
+/// A running tunnel port.
+#[derive(Debug, PartialEq)]
+pub struct Tunnel {
+    pub config: TunnelConfig,
+    /// GRE's next sequence number.
+    pub(crate) sequence: Shared<AtomicU32>,
+}
+
+impl Tunnel {
+    /// The sequence numbers go on from those of `before`, since a peer drops packets that seem old.
+    pub(crate) fn new(config: &TunnelConfig, before: Option<&Self>) -> Arc<Self> {
+        let sequence = before.map_or_else(|| Shared(Arc::default()), |before| before.sequence.clone());
+        Arc::new(Self { config: config.clone(), sequence })
+    }
+}

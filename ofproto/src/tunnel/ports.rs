@@ -1,0 +1,147 @@
+//! Which packets are tunnel packets, and the port on which each arrives.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use datapath::{PortId, TunnelHeader, TunnelKind};
+use imbl::OrdMap;
+use openflow::PortNo;
+use packet::protocol::packet_type;
+use packet::{FlowKey, KeyField};
+
+use super::{Key, Listener, LocalAddress, Payload, TunnelConfig};
+use crate::snapshot::BridgeId;
+
+/// A listener's ports in the datapath.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListenerPorts {
+    /// Inner packets seem to come from this one.
+    pub inner: PortId,
+    /// Exchanges outer packets with the host's IP stack.
+    pub host: Option<PortId>,
+}
+
+/// An internal port with IP addresses. Tunnel packets to and from those bypass the host.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub name: Arc<str>,
+    pub bridge: BridgeId,
+    pub port: PortNo,
+    pub addresses: Vec<IpAddr>,
+}
+
+/// The packets that a port takes. `None` is any.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Selector {
+    listener: Listener,
+    remote: Option<IpAddr>,
+    local: LocalAddress,
+    key: Option<u64>,
+    payload: Payload,
+}
+
+impl From<&TunnelConfig> for Selector {
+    fn from(config: &TunnelConfig) -> Self {
+        let key = match config.in_key {
+            Key::None => Some(0),
+            Key::Flow => None,
+            Key::Fixed(key) => Some(key),
+        };
+        Self { listener: config.listener, remote: config.remote, local: config.local, key, payload: config.payload }
+    }
+}
+
+/// What a listener's datapath port delivers.
+pub(crate) enum Input {
+    Inner(Listener),
+    /// Packets whose next step is to lose their outer headers and come from that port.
+    Outer(TunnelKind, PortId),
+}
+
+/// The tunnels' part of a snapshot.
+#[derive(Clone, Default)]
+pub struct Tunnels {
+    ports: OrdMap<Selector, (BridgeId, PortNo)>,
+    users: OrdMap<Listener, usize>,
+    pub(crate) listeners: Arc<BTreeMap<Listener, ListenerPorts>>,
+    pub(crate) endpoints: Arc<BTreeMap<PortId, Endpoint>>,
+    pub(crate) source_ports: Option<(u16, u16)>,
+}
+
+/// The source and destination of the tunnel that a packet left.
+pub(crate) fn addresses_of(key: &FlowKey) -> (IpAddr, IpAddr) {
+    if key.tunnel_ipv4_dst().is_unspecified() {
+        (key.tunnel_ipv6_src().into(), key.tunnel_ipv6_dst().into())
+    } else {
+        (key.tunnel_ipv4_src().into(), key.tunnel_ipv4_dst().into())
+    }
+}
+
+impl Tunnels {
+    /// Does nothing if another port takes the same packets.
+    pub(crate) fn add(&mut self, config: &TunnelConfig, place: (BridgeId, PortNo)) {
+        if self.holder(config).is_none() {
+            self.ports.insert(config.into(), place);
+            *self.users.entry(config.listener).or_default() += 1;
+        }
+    }
+
+    pub(crate) fn remove(&mut self, config: &TunnelConfig, place: (BridgeId, PortNo)) {
+        if self.holder(config) == Some(place) {
+            self.ports.remove(&Selector::from(config));
+            if let Some(others @ 1..) = self.users.remove(&config.listener).map(|users| users - 1) {
+                self.users.insert(config.listener, others);
+            }
+        }
+    }
+
+    /// The port that takes the packets which `config` asks for.
+    pub(crate) fn holder(&self, config: &TunnelConfig) -> Option<(BridgeId, PortNo)> {
+        self.ports.get(&Selector::from(config)).copied()
+    }
+
+    /// The listeners that ports need, each with the number of those ports.
+    pub fn listeners_in_use(&self) -> impl Iterator<Item = (Listener, usize)> {
+        self.users.iter().map(|(listener, users)| (*listener, *users))
+    }
+
+    /// The first and last UDP source port of outer packets.
+    pub fn source_ports(&self) -> (u16, u16) {
+        self.source_ports.unwrap_or(TunnelHeader::DEFAULT_SOURCE_PORTS)
+    }
+
+    pub(crate) fn input(&self, port: PortId) -> Option<Input> {
+        self.listeners.iter().find_map(|(listener, ports)| match port {
+            _ if port == ports.inner => Some(Input::Inner(*listener)),
+            _ => (Some(port) == ports.host).then_some(Input::Outer(listener.kind, ports.inner)),
+        })
+    }
+
+    pub(crate) fn endpoint_named(&self, name: &str) -> Option<&Endpoint> {
+        self.endpoints.values().find(|endpoint| &*endpoint.name == name)
+    }
+
+    /// The most specific port for an inner packet: the key counts most, then the far end, then this end.
+    pub(crate) fn find(&self, listener: Listener, key: &FlowKey, mask: &mut FlowKey) -> Option<(BridgeId, PortNo)> {
+        let (source, destination) = addresses_of(key);
+        [KeyField::TunnelId, KeyField::TunnelIpv4Src, KeyField::TunnelIpv4Dst]
+            .into_iter()
+            .for_each(|field| mask.cover(field));
+        if source.is_ipv6() {
+            [KeyField::TunnelIpv6Src, KeyField::TunnelIpv6Dst].into_iter().for_each(|field| mask.cover(field));
+        }
+        let payload = if key.packet_type() == packet_type::ETHERNET { Payload::Ethernet } else { Payload::Network };
+        for key in [Some(key.tunnel_id()), None] {
+            for remote in [Some(source), None] {
+                for local in [LocalAddress::Fixed(destination), LocalAddress::Any, LocalAddress::Flow] {
+                    let port = |payload| self.ports.get(&Selector { listener, remote, local, key, payload });
+                    if let Some(place) = port(payload).or_else(|| port(Payload::Any)) {
+                        return Some(*place);
+                    }
+                }
+            }
+        }
+        None
+    }
+}
