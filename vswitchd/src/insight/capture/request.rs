@@ -61,7 +61,7 @@ impl Wish {
             return if drops { Ok(()) } else { Err("name a port, or ask for drops on all of them".into()) };
         };
         let interface = daemon.interfaces.get(name).ok_or_else(|| no_such_interface(daemon, name))?;
-        if drops && matches!(interface.settings.kind, InterfaceType::Patch { .. } | InterfaceType::Tunnel) {
+        if drops && matches!(interface.settings.kind, InterfaceType::Patch { .. } | InterfaceType::Tunnel(_)) {
             return Err(format!(
                 "{name} is a {} port, and a drop belongs to the device that received the packet or could not send \
                  it; leave the port out to see every drop",
