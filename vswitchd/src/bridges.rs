@@ -25,9 +25,10 @@ pub(crate) fn identify(settings: &mut BridgeSettings, default_mac: MacAddr) {
 impl Bridge {
     /// The whole configuration for the switch.
     pub(crate) fn switch_config(&self, managers: &[ManagerSettings], connections: &Connections) -> BridgeConfig {
-        let controllers = self.settings.controllers.iter().filter(|controller| controller.in_band).filter_map(|controller| {
-            controller.literal_address().or_else(|| connections.last_address(self.id, &controller.session.target))
-        });
+        let controllers =
+            self.settings.controllers.iter().filter(|controller| controller.in_band).filter_map(|controller| {
+                controller.literal_address().or_else(|| connections.last_address(self.id, &controller.session.target))
+            });
         let managers = managers.iter().filter_map(|manager| manager.in_band_address);
         let in_band_remotes: Vec<SocketAddr> = controllers.chain(managers).filter(|_| self.settings.in_band).collect();
         BridgeConfig { in_band_remotes, ..self.settings.switch.clone() }

@@ -84,9 +84,14 @@ impl EventLoop {
         // A stopped clock reaches no deadline by waiting.
         let on_switch_clock =
             on_switch_clock.filter(|wait| wait.is_zero() || !daemon.switch.datapath().clock().is_stopped());
-        let in_real_time = [self.control_socket.deadline(), daemon.persistence.deadline(), daemon.insight.deadline(), daemon.overlay.deadline()]
-            .into_iter()
-            .flatten();
+        let in_real_time = [
+            self.control_socket.deadline(),
+            daemon.persistence.deadline(),
+            daemon.insight.deadline(),
+            daemon.overlay.deadline(),
+        ]
+        .into_iter()
+        .flatten();
         let in_real_time = in_real_time.map(|due| due.saturating_duration_since(Instant::now()));
         in_real_time.chain(on_switch_clock).chain(self.service_manager.keep_alive()).min()
     }

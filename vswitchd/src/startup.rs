@@ -46,7 +46,8 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
         .map_err(context("cannot listen on the control socket"))?;
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
     let switch = Switch::new(datapath.clone());
-    let mut daemon = Daemon::new(options, launcher, poll.registry(), database, switch).map_err(context("cannot start"))?;
+    let mut daemon =
+        Daemon::new(options, launcher, poll.registry(), database, switch).map_err(context("cannot start"))?;
     let mut event_loop = EventLoop::new(poll, signals, control_socket, &daemon).map_err(context("cannot poll"))?;
     let health_check = HealthCheck::start(datapath.clone()).map_err(context("cannot start a thread"))?;
 
@@ -94,7 +95,9 @@ fn prepare_process(options: &Options) -> Result<(), String> {
         log::warn!("--ssl-ciphers has no effect: only strong cipher suites are ever offered");
     }
     let keys = &options.tls;
-    if tls::files(None, keys).is_none() && [&keys.private_key, &keys.certificate, &keys.ca_cert].iter().any(|file| file.is_some()) {
+    if tls::files(None, keys).is_none()
+        && [&keys.private_key, &keys.certificate, &keys.ca_cert].iter().any(|file| file.is_some())
+    {
         log::warn!("--private-key, --certificate and --ca-cert have no effect unless all three are given");
     }
     Ok(())
@@ -102,7 +105,8 @@ fn prepare_process(options: &Options) -> Result<(), String> {
 
 fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
     let schema = Schema::open_vswitch();
-    let tls = tls::files(None, &options.tls).map(|files| Tls::load(&files)).transpose().map_err(|error| error.to_string())?;
+    let tls =
+        tls::files(None, &options.tls).map(|files| Tls::load(&files)).transpose().map_err(|error| error.to_string())?;
     if let Some(target) = &options.database {
         let endpoint = Endpoint::parse(target, OVSDB_PORT).map_err(|error| error.to_string())?;
         if endpoint.passive {
@@ -111,15 +115,20 @@ fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
         let socket_options = SocketOptions { tls, dscp: None };
         return Database::connect(endpoint, socket_options, &schema, Some(DATABASE_LOCK), now).map_err(context(target));
     }
-    let mut database = Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;
+    let mut database =
+        Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;
     database.hold_lock(DATABASE_LOCK);
     let targets = reconfigure::database_remotes(options);
     database.set_tls(tls, now);
-    database.set_remotes(&targets.iter().map(|target| Remote { target: target.clone(), ..Remote::default() }).collect::<Vec<_>>(), now);
+    database.set_remotes(
+        &targets.iter().map(|target| Remote { target: target.clone(), ..Remote::default() }).collect::<Vec<_>>(),
+        now,
+    );
     for target in &targets {
         let endpoint = Endpoint::parse(target, OVSDB_PORT).map_err(|error| error.to_string())?;
         // A TLS remote may yet get its keys from the database.
-        let status = database.remote_status(target, now).filter(|_| endpoint.passive && !endpoint.tls).unwrap_or_default();
+        let status =
+            database.remote_status(target, now).filter(|_| endpoint.passive && !endpoint.tls).unwrap_or_default();
         if let Some((_, error)) = status.status.iter().find(|(key, _)| *key == "last_error") {
             return Err(format!("cannot serve the database on {target}: {error}"));
         }

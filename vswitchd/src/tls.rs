@@ -10,7 +10,8 @@ use crate::options::TlsOptions;
 
 /// The files to use, if a whole set is named.
 pub(crate) fn files(row: Option<&Row>, options: &TlsOptions) -> Option<TlsFiles> {
-    let choose = |column: &str, option: &Option<PathBuf>| row.map(|row| row.string(column).into()).or_else(|| option.clone());
+    let choose =
+        |column: &str, option: &Option<PathBuf>| row.map(|row| row.string(column).into()).or_else(|| option.clone());
     Some(TlsFiles {
         private_key: choose("private_key", &options.private_key)?,
         certificate: choose("certificate", &options.certificate)?,

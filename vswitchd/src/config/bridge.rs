@@ -99,7 +99,8 @@ impl BridgeSettings {
             ..BridgeConfig::default()
         };
         let hwaddr = keys.parsed("hwaddr", "a unicast Ethernet address", super::unicast_mac);
-        let datapath_id = keys.parsed("datapath-id", "16 hexadecimal digits, or 0x and fewer, not all zero", parse_datapath_id);
+        let datapath_id =
+            keys.parsed("datapath-id", "16 hexadecimal digits, or 0x and fewer, not all zero", parse_datapath_id);
         let (persist_flows, in_band) = (keys.flag("persist-flows"), !keys.flag("disable-in-band"));
         keys.finish(FEATURE_KEYS);
         let uuid = row.uuid();
@@ -112,7 +113,12 @@ fn parse_datapath_id(text: &str) -> Option<u64> {
     u64::from_str_radix(digits, 16).ok().filter(|id| *id != 0)
 }
 
-fn read_controllers(row: &Row, database: &Database, options: &Options, complaints: &mut Complaints) -> Vec<ControllerSettings> {
+fn read_controllers(
+    row: &Row,
+    database: &Database,
+    options: &Options,
+    complaints: &mut Complaints,
+) -> Vec<ControllerSettings> {
     let mut controllers = BTreeMap::new();
     for row in super::referenced(database, row, "controller", "Controller") {
         let target = row.string("target");
@@ -127,7 +133,8 @@ fn read_tables(row: &Row, database: &Database, complaints: &mut Complaints) -> B
     let mut read = |(id, uuid): (i64, Uuid)| {
         let table = database.row("Flow_Table", uuid)?;
         let group = |text| {
-            let complain = |error: &_| complaints.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
+            let complain =
+                |error: &_| complaints.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
             Subfield::parse(text).inspect_err(complain).ok()
         };
         let config = TableConfig {

@@ -74,7 +74,8 @@ impl ControllerSettings {
 
 /// Whoever can write to the database must not thereby reach any socket on the machine, nor make one anywhere.
 fn confine(endpoint: Endpoint, options: &Options) -> Result<Endpoint, String> {
-    let is_run_dir = |folder: &Path| folder.canonicalize().is_ok_and(|real| options.run_dir.canonicalize().ok() == Some(real));
+    let is_run_dir =
+        |folder: &Path| folder.canonicalize().is_ok_and(|real| options.run_dir.canonicalize().ok() == Some(real));
     match &endpoint.address {
         Address::Unix(path) if options.self_confinement && !path.parent().is_some_and(is_run_dir) => Err(format!(
             "{endpoint} is refused: its socket is not in {}, and the daemon lacks --no-self-confinement",
@@ -87,7 +88,8 @@ fn confine(endpoint: Endpoint, options: &Options) -> Result<Endpoint, String> {
 impl LocalAddress {
     fn read(row: &Row) -> Result<Option<Self>, String> {
         let address = |column: &str| {
-            let parse = |text: &str| text.parse::<Ipv4Addr>().map_err(|_| format!("{column} {text:?} is not an IPv4 address"));
+            let parse =
+                |text: &str| text.parse::<Ipv4Addr>().map_err(|_| format!("{column} {text:?} is not an IPv4 address"));
             row.optional_string(column).map(parse).transpose()
         };
         let Some(ip) = address("local_ip")? else { return Ok(None) };

@@ -15,7 +15,9 @@ impl Connections {
         session: &ControllerStatus,
         now: Instant,
     ) -> Vec<(&'static str, String)> {
-        let Some(token) = self.token_of(bridge, target) else { return vec![("state", LinkState::Void.name().to_owned())] };
+        let Some(token) = self.token_of(bridge, target) else {
+            return vec![("state", LinkState::Void.name().to_owned())];
+        };
         let Some(connection) = self.connections.get(&token) else {
             let error = self.services.get(&token).and_then(|service| service.acceptor.as_ref().err());
             return error.map(|(error, _)| ("last_error", error.clone())).into_iter().collect();

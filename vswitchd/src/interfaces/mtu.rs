@@ -44,6 +44,9 @@ impl BridgeMtu {
     pub(super) fn take_changes(&mut self) -> (u32, BTreeSet<String>) {
         let smallest = self.by_size.first().map_or(ETHERNET_MTU, |(mtu, _)| *mtu);
         let behind = std::mem::take(&mut self.behind);
-        (smallest, if std::mem::replace(&mut self.applied, smallest) == smallest { behind } else { self.followers.clone() })
+        (
+            smallest,
+            if std::mem::replace(&mut self.applied, smallest) == smallest { behind } else { self.followers.clone() },
+        )
     }
 }
