@@ -167,7 +167,7 @@ pub enum Action {
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub enum HashAlgorithm {
-    /// IP addresses, protocol and ports; Ethernet addresses for other packets.
+    /// IP addresses, protocol and ports; Ethernet and any ARP addresses for other packets.
     #[default]
     L4,
     /// The same for both directions of a conversation.

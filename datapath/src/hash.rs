@@ -34,7 +34,11 @@ pub fn flow_hash(key: &FlowKey, algorithm: HashAlgorithm, basis: u32) -> u32 {
     let (source, destination) = match key.eth_type() {
         ether_type::IPV4 => (key.ipv4_src().to_bits().into(), key.ipv4_dst().to_bits().into()),
         ether_type::IPV6 => (pair(KeyField::Ipv6Src), pair(KeyField::Ipv6Dst)),
-        _ => (key.eth_src().to_u64(), key.eth_dst().to_u64()),
+        // These addresses are zero unless the packet is ARP.
+        _ => (
+            key.eth_src().to_u64() ^ u64::from(key.ipv4_src().to_bits()) << 32,
+            key.eth_dst().to_u64() ^ u64::from(key.ipv4_dst().to_bits()) << 32,
+        ),
     };
     let ip = ether_type::is_ip(key.eth_type());
     let has_ports = ip && key.ip_fragment() == 0 && matches!(key.ip_protocol(), 6 | 17 | 132);

@@ -23,7 +23,7 @@ pub enum BandEffect {
 pub struct Band {
     /// Units a second.
     pub rate: u32,
-    /// Units that may pass at once. Zero means one second's worth.
+    /// Units that may pass at once. Zero means a tenth of a second's worth, or up to a second's at low rates.
     pub burst: u32,
     pub effect: BandEffect,
 }
@@ -90,7 +90,10 @@ impl Meter {
     /// Starts afresh, with full buckets and no counts.
     pub fn configure(&self, unit: RateUnit, bands: &[Band]) {
         let bucket = |&band: &Band| {
-            let capacity = i128::from(if band.burst == 0 { band.rate } else { band.burst }) * TOKENS_PER_UNIT;
+            // A whole second's worth would put a measurement of a few seconds far above the rate.
+            let least = if unit == RateUnit::Packets { 10 } else { 128 };
+            let burst = if band.burst == 0 { (band.rate / 10).max(band.rate.min(least)) } else { band.burst };
+            let capacity = i128::from(burst) * TOKENS_PER_UNIT;
             Bucket { band, tokens: capacity, capacity, applied: Traffic::default() }
         };
         *self.state.lock() = State { unit, buckets: bands.iter().map(bucket).collect(), ..State::default() };
@@ -149,6 +152,15 @@ mod tests {
         let passed = (0..=1000).filter(|time| meter.measure(1, 60, time * MILLISECOND).is_none()).count();
         assert_eq!(passed, 120);
         assert_eq!(meter.stats().bands, [Traffic { packets: 881, bytes: 881 * 60 }]);
+    }
+
+    #[test]
+    fn without_a_burst_size_a_tenth_of_a_second_passes_at_once_but_never_too_little() {
+        let passed = [5000, 50, 3].map(|rate| {
+            let meter = Meter::new(1, RateUnit::Packets, &[Band { rate, ..Band::default() }]);
+            (0..1000).filter(|_| meter.measure(1, 60, 0).is_none()).count()
+        });
+        assert_eq!(passed, [500, 10, 3]);
     }
 
     #[test]

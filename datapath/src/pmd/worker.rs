@@ -195,7 +195,8 @@ impl Worker {
             let Some(index) = u32::try_from(event.data()).ok().filter(|&index| index < self.queues.end()) else {
                 continue;
             };
-            let Some(polled) = &mut self.queues[index] else { continue };
+            // A queue that is not watched has taken the place of the one that the event was for.
+            let Some(polled) = self.queues[index].as_mut().filter(|polled| polled.watched) else { continue };
             if event.events().intersects(EpollFlags::EPOLLERR | EpollFlags::EPOLLHUP) && !polled.queue.driver.recover()
             {
                 polled.unwatch(&self.epoll);

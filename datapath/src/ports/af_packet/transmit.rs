@@ -89,7 +89,7 @@ impl Transmitter {
             // A short count means that the next frame failed.
             let (sent, failed) = match outcome {
                 Ok(sent) => (sent.unsigned_abs() as usize, usize::from(sent.unsigned_abs() < count)),
-                Err(Errno::EAGAIN | Errno::ENXIO) => (0, rest.len()),
+                Err(Errno::EAGAIN | Errno::ENXIO | Errno::ENETDOWN) => (0, rest.len()),
                 Err(_) => (0, 1),
             };
             picks[done + sent..][..failed].iter().for_each(|&pick| refused.add(&frames[pick as usize]));
