@@ -146,8 +146,14 @@ function graph({ history }) {
   return stacked(picture, `peak ${scaled(peak, "bit/s")}`);
 }
 
+function identity(port) {
+  const made = stacked(element("b", "", port.name), `${port.number ?? "no number"} · ${port.type}`);
+  if (port.error) made.append(element("small", "bad", port.error));
+  return made;
+}
+
 function link(port) {
-  const note = port.error ?? (port.link_up && port.speed ? scaled(port.speed, "bit/s") : "");
+  const note = port.link_up && port.speed ? scaled(port.speed, "bit/s") : "";
   return stacked(port.link_up ? "● up" : "○ down", note, port.link_up ? "good" : "bad");
 }
 
@@ -167,8 +173,8 @@ function findPorts({ search, page }) {
 
 const bridgeListings = [
   new Listing("ports", "No ports.", [
-    ["Port", "wide", (port) => stacked(element("b", "", port.name), `${port.number ?? "no number"} · ${port.type}`)],
-    ["Link", "", link],
+    ["Port", "wide", identity],
+    ["Link", "short", link],
     ["Receiving", "number", ({ rates }) => stacked(scaled(rates.rx, "bit/s"), scaled(rates.rxPackets, "pps"), "rx")],
     ["Sending", "number", ({ rates }) => stacked(scaled(rates.tx, "bit/s"), scaled(rates.txPackets, "pps"), "tx")],
     ["Packets in", "number", (port) => stacked(count(port.rx_packets), scaled(port.rx_bytes, "B"))],
