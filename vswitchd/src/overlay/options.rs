@@ -92,7 +92,6 @@ fn read_payload(config: &mut TunnelConfig, keys: &mut Keys) -> Result<(), String
     }
     let carries_any = kind == TunnelKind::Gre || config.generic_protocol;
     config.payload = match keys.text("packet_type").as_deref() {
-        None if config.generic_protocol => Payload::Network,
         None | Some("legacy_l2") => Payload::Ethernet,
         Some("legacy_l3") if carries_any => Payload::Network,
         Some("legacy_l3") => return Err("legacy_l3 configured on tunnel that cannot carry L3 traffic".to_owned()),

@@ -17,7 +17,7 @@ use crate::snapshot::{BridgeId, Port};
 use crate::subject::Subject;
 use crate::translate::run::{Run, note};
 use crate::tunnel::{
-    Destination, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel, TunnelConfig, addresses_of,
+    Destination, Endpoint, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel, TunnelConfig, addresses_of,
 };
 
 /// Where an outer packet goes.
@@ -103,6 +103,20 @@ impl<'a> Run<'a> {
         })
     }
 
+    /// Whether the packet comes from the tunnel's own address and goes to its far end. A bridge that has both the
+    /// tunnel and its address would wrap such a packet again each time that it floods it.
+    fn is_underlay_traffic(&mut self, endpoint: &Endpoint, remote: IpAddr) -> bool {
+        (self.visit.bridge.id, self.packet.flow().in_port()) == (endpoint.bridge, endpoint.port)
+            && match remote {
+                IpAddr::V4(remote) => {
+                    self.holds(Prerequisite::Ipv4) && self.packet.equals(KeyField::Ipv4Dst, remote.to_bits().into())
+                }
+                IpAddr::V6(remote) => {
+                    self.holds(Prerequisite::Ipv6) && self.packet.equals(KeyField::Ipv6Dst, remote.to_bits())
+                }
+            }
+    }
+
     /// Also returns the outer Ethernet source and destination.
     fn find_way(&mut self, config: &TunnelConfig, to: &Destination, route: &Route) -> Option<(Way, [MacAddr; 2])> {
         let (snapshot, device) = (self.snapshot, &route.device);
@@ -110,6 +124,10 @@ impl<'a> Run<'a> {
         note!(self, Detail, "tunneling to {} via {device}", hop.address);
         if let Some(endpoint) = snapshot.tunnels.endpoint_named(device) {
             self.depend(Subject::Port(endpoint.bridge, endpoint.port));
+            if self.is_underlay_traffic(endpoint, to.address) {
+                note!(self, Warning, "the packet is on its way to the tunnel's far end already, skipping output");
+                return None;
+            }
             self.depend(Subject::neighbor(&hop));
             let own = snapshot.bridges.get(&endpoint.bridge)?.ports.get(&endpoint.port)?;
             if let Some((mac, traffic)) = self.translator.shared().neighbors().resolve(&hop, self.now) {
