@@ -180,3 +180,44 @@ fn what_cannot_be_captured_is_refused_before_the_file_is_touched() {
     assert!(!captures[0].process.wait().success());
     assert!(captures[0].messages().contains("the daemon has gone"));
 }
+
+#[test]
+fn a_tunnel_port_shows_the_inner_packets_of_both_directions() {
+    let switches = [Switch::start(), Switch::start()];
+    switches[0].namespace().cable("wire", switches[1].namespace(), "wire");
+    let [a, b] = [1, 2].map(|number| {
+        let switch = &switches[usize::from(number) - 1];
+        switch.sh(&format!("ip addr add 192.0.2.{number}/24 dev wire; ip link set wire up"));
+        switch.add_bridge("br0", "");
+        switch
+            .vsctl(&format!("add-port br0 vx -- set interface vx type=vxlan options:remote_ip=192.0.2.{}", 3 - number));
+        switch.add_host(number, "br0")
+    });
+    wait_for("a ping to cross", || a.reaches(&b.ip));
+    let capture = Capture::start(&switches[0], "vx --filter icmp");
+    assert!(a.reaches(&b.ip));
+    let lines = capture.interrupt();
+    for (start, end) in [("vx out 98 ", "icmp_type=8,icmp_code=0"), ("vx in 98 ", "icmp_type=0,icmp_code=0")] {
+        assert!(lines.iter().any(|line| line.starts_with(start) && line.ends_with(end)), "{lines:?}");
+    }
+    assert!(switches[0].attempt("dpctl", "capture --drops vx").failure().contains("vx is a vxlan port"));
+}
+
+#[test]
+fn a_count_is_exact_on_a_dpdk_port_at_full_speed() {
+    let switch = Switch::start();
+    let built_in = switch.get("Open_vSwitch . iface_types").contains("dpdk");
+    assert!(built_in, "this test needs `cargo build -p vswitchd --features dpdk`");
+    switch.add_bridge("br0", "fail_mode=secure");
+    switch.vsctl(
+        "set Open_vSwitch . other_config:dpdk-init=true other_config:dpdk-extra='--no-pci --no-huge --no-shconf -m 64'",
+    );
+    for (name, device) in [("source", "net_null1"), ("sink", "net_null2,no-rx=1")] {
+        switch.vsctl(&format!("add-port br0 {name} -- set interface {name} type=dpdk options:dpdk-devargs={device}"));
+    }
+    switch.add_flows("br0", &["in_port=source,actions=sink"]);
+    for (port, start) in [("source", "source in 64 "), ("sink", "sink out 64 ")] {
+        let lines = Capture::start(&switch, &format!("{port} -c 1000")).lines();
+        assert!(lines.len() == 1000 && lines.iter().all(|line| line.starts_with(start)), "{:?}", lines.first());
+    }
+}
