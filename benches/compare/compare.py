@@ -50,7 +50,9 @@ def main() -> int:
         rounds = [{kind: SUITES[name](kind, options.seed) for kind in kinds} for _ in range(options.rounds)]
         for figure in rounds[0]["turnout"]:
             measured = [kind for kind in kinds if figure in rounds[0][kind]]
-            rows.append(Row(figure, {kind: statistics.median(each[kind][figure] for each in rounds) for kind in measured}))
+            rows.append(
+                Row(figure, {kind: statistics.median(each[kind][figure] for each in rounds) for kind in measured})
+            )
             print(rows[-1], flush=True)
     if options.alone:
         return 0

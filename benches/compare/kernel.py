@@ -62,7 +62,11 @@ def measure(kind: str, _seed: int) -> Figures:
         with two_hosts(kind, wire, offloads=True) as (_, a, b):
             figures = {"tcp_offloads_on": tcp_gbps(a, b)}
         with two_hosts(kind, wire, offloads=False) as (switch, a, b):
-            figures |= {"tcp_offloads_off": tcp_gbps(a, b), "small_packets": small_packet_mpps(wire, a, b), "ping": ping_us(a, b)}
+            figures |= {
+                "tcp_offloads_off": tcp_gbps(a, b),
+                "small_packets": small_packet_mpps(wire, a, b),
+                "ping": ping_us(a, b),
+            }
             if switch:
                 figures |= {"idle_cpu": rate(switch.cpu_seconds, 5) * 100, "memory": switch.resident_mb()}
     return figures

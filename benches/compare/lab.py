@@ -44,9 +44,18 @@ def isolate() -> None:
     os.execvp("unshare", ["unshare", *flags, "bash", "-c", '"$@"; exit $?', "-", sys.executable, *sys.argv])
 
 
-def run(command: Command, env: dict[str, str] | None = None, stdin: str | None = None) -> subprocess.CompletedProcess[str]:
+def run(
+    command: Command, env: dict[str, str] | None = None, stdin: str | None = None
+) -> subprocess.CompletedProcess[str]:
     return subprocess.run(
-        command, shell=isinstance(command, str), env=env, input=stdin, text=True, capture_output=True, timeout=600, check=False
+        command,
+        shell=isinstance(command, str),
+        env=env,
+        input=stdin,
+        text=True,
+        capture_output=True,
+        timeout=600,
+        check=False,
     )
 
 
@@ -108,7 +117,9 @@ class Switch:
     def __init__(self, kind: str, cores: str, dpdk: bool = False) -> None:
         self.kind, self.cores, self.dpdk = kind, cores, dpdk
         self.dir = Path(tempfile.mkdtemp(prefix="lab"))
-        self.env = os.environ | dict.fromkeys(("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(self.dir))
+        self.env = os.environ | dict.fromkeys(
+            ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(self.dir)
+        )
         self.processes: list[subprocess.Popen[bytes]] = []
 
     def __enter__(self) -> Self:
@@ -123,7 +134,9 @@ class Switch:
 
     def spawn(self, *argv: str) -> None:
         with open(self.dir / "console.log", "a") as log:
-            self.processes.append(subprocess.Popen(["taskset", "-c", self.cores, *argv], env=self.env, stdout=log, stderr=log))
+            self.processes.append(
+                subprocess.Popen(["taskset", "-c", self.cores, *argv], env=self.env, stdout=log, stderr=log)
+            )
 
     def answers(self, tool: str, arguments: str) -> bool:
         return run(self.argv(tool, arguments), self.env).returncode == 0

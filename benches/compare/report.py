@@ -55,14 +55,21 @@ class Row:
         return ours >= bar.least if bar.higher_is_better else ours <= bar.least
 
     def __str__(self) -> str:
-        cells = "".join(f"{self.values[kind]:10.3f}" if kind in self.values else f"{'-':>10}" for kind in ("turnout", "ovs", "floor"))
+        cells = "".join(
+            f"{self.values[kind]:10.3f}" if kind in self.values else f"{'-':>10}"
+            for kind in ("turnout", "ovs", "floor")
+        )
         bar, ratio = BARS[self.name], self.ratio()
         return f"{self.name:20}{bar.unit:>8}{cells}{f'{ratio:.2f}' if ratio else '-':>8}{bar.least:>6}"
 
 
 def chart(rows: list[Row]) -> str:
     """An SVG bar chart of rows that all have a floor."""
-    colours = {"turnout": ("Turnout", "#1a6fb5"), "ovs": ("Open vSwitch", "#e08a1e"), "floor": ("drivers alone", "#c4c9cf")}
+    colours = {
+        "turnout": ("Turnout", "#1a6fb5"),
+        "ovs": ("Open vSwitch", "#e08a1e"),
+        "floor": ("drivers alone", "#c4c9cf"),
+    }
     scale, height = 500 / max(value for row in rows for value in row.values.values()), 44 + 46 * len(rows)
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 680 {height}" font-family="sans-serif" font-size="12">',
@@ -70,10 +77,15 @@ def chart(rows: list[Row]) -> str:
     ]
     for position, (kind, (label, colour)) in enumerate(colours.items()):
         left = 130 + 130 * position
-        parts.append(f'<rect x="{left}" y="10" width="12" height="12" fill="{colour}"/><text x="{left + 17}" y="20">{label}</text>')
+        parts.append(
+            f'<rect x="{left}" y="10" width="12" height="12" fill="{colour}"/><text x="{left + 17}" y="20">{label}</text>'
+        )
         for index, row in enumerate(rows):
             top, width = 38 + 46 * index + 13 * position, row.values[kind] * scale
             parts.append(f'<rect x="130" y="{top}" width="{width:.0f}" height="12" fill="{colour}"/>')
             parts.append(f'<text x="{135 + width:.0f}" y="{top + 10}" font-size="11">{row.values[kind]:.1f}</text>')
-    parts += [f'<text x="120" y="{61 + 46 * index}" text-anchor="end">{escape(row.name)}</text>' for index, row in enumerate(rows)]
+    parts += [
+        f'<text x="120" y="{61 + 46 * index}" text-anchor="end">{escape(row.name)}</text>'
+        for index, row in enumerate(rows)
+    ]
     return "\n".join([*parts, "</svg>", ""])

@@ -77,8 +77,12 @@ def mirror(rng: Random) -> Workload:
 
 def learning(rng: Random, count: int = 4096, vlan: int = 0) -> Workload:
     """NORMAL: 256 stations talk to 256 others."""
-    frames = [udp((rng.randrange(256), 1000 + rng.randrange(256)), sport=source_port(n), vlan=vlan) for n in range(count)]
-    return Workload(["actions=normal"], frames, [("appctl", f"fdb/add br0 out2 {vlan} {mac(1000 + n)}") for n in range(256)])
+    frames = [
+        udp((rng.randrange(256), 1000 + rng.randrange(256)), sport=source_port(n), vlan=vlan) for n in range(count)
+    ]
+    return Workload(
+        ["actions=normal"], frames, [("appctl", f"fdb/add br0 out2 {vlan} {mac(1000 + n)}") for n in range(256)]
+    )
 
 
 def pipeline(rng: Random, count: int = 16384) -> Workload:
@@ -95,7 +99,10 @@ def pipeline(rng: Random, count: int = 16384) -> Workload:
     flows += [f"table=2,in_port=1,dl_vlan=100,dl_src={mac(n)},actions=goto_table:3" for n in range(256)]
     flows += [f"table=3,dl_vlan=100,dl_dst={mac(1000 + n)},actions=pop_vlan,2" for n in range(256)]
     ports = (53, 123, 443, 4500, 5060, 5353, 8080, 51820)
-    frames = [udp((rng.randrange(256), 1000 + rng.randrange(256)), sport=source_port(n), dport=rng.choice(ports)) for n in range(count)]
+    frames = [
+        udp((rng.randrange(256), 1000 + rng.randrange(256)), sport=source_port(n), dport=rng.choice(ports))
+        for n in range(count)
+    ]
     return Workload(flows, frames)
 
 
@@ -141,7 +148,9 @@ def nat(rng: Random) -> Workload:
         "table=0,ip,in_port=1,actions=ct(commit,zone=1,nat(src=192.0.2.1-192.0.2.16),table=1)",
         "table=1,ip,ct_state=+trk-inv,actions=2",
     ]
-    return Workload(flows, [udp(src=0x0A000000 + rng.randrange(1, 250), dst=0xC6336401, sport=1024 + n) for n in range(8192)])
+    return Workload(
+        flows, [udp(src=0x0A000000 + rng.randrange(1, 250), dst=0xC6336401, sport=1024 + n) for n in range(8192)]
+    )
 
 
 def vxlan(rng: Random) -> Workload:
@@ -151,7 +160,10 @@ def vxlan(rng: Random) -> Workload:
         ("vsctl", "add-port under out2 -- set interface out2 type=dpdk options:dpdk-devargs=net_null4,no-rx=1"),
         ("ofctl", "add-flow under in_port=LOCAL,actions=out2"),
         ("sh", "ip addr add 192.0.2.1/24 dev under && ip link set under up"),
-        ("vsctl", "add-port br0 vx -- set interface vx type=vxlan ofport_request=9 options:remote_ip=192.0.2.2 options:key=5"),
+        (
+            "vsctl",
+            "add-port br0 vx -- set interface vx type=vxlan ofport_request=9 options:remote_ip=192.0.2.2 options:key=5",
+        ),
         ("appctl", f"tnl/neigh/set under 192.0.2.2 {mac(9)}"),
     ]
     frames = [udp(src=rng.getrandbits(32), sport=1024 + n) for n in range(1024)]
