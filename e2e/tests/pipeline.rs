@@ -54,7 +54,7 @@ fn a_trace_reads_as_it_does_in_open_vswitch() {
             "br0",
             &[
                 "cookie=3,tcp,actions=load:7->reg0,resubmit(,1),clone(dec_ttl,LOCAL),write_actions(9),goto_table:2",
-                "table=1,reg0=7,actions=move:reg0[0..3]->reg1[4..7],resubmit(,5),mod_nw_dst:10.0.0.9",
+                "table=1,ip,reg0=7,actions=move:reg0[0..3]->reg1[4..7],resubmit(,5),mod_nw_dst:10.0.0.9",
             ],
         );
         let trace = switch.appctl("ofproto/trace br0 in_port=1,tcp,nw_ttl=9,tp_dst=80");

@@ -56,7 +56,9 @@ impl Tracer<'_> {
     /// The bits consulted, and the fields without which those could not be named.
     fn megaflow_text(&self, flow: &Flow, consulted: &FlowKey) -> String {
         let mut mask = Flow { key: consulted.clone(), ..Flow::ZERO };
-        [Field::RecircId, Field::PacketType, Field::InPort, Field::EthType].into_iter().for_each(|field| mask.cover(field));
+        [Field::RecircId, Field::PacketType, Field::InPort, Field::EthType]
+            .into_iter()
+            .for_each(|field| mask.cover(field));
         if consulted.l4_src() | consulted.l4_dst() | consulted.tcp_flags() != 0 {
             mask.key.cover(KeyField::IpProtocol);
         }
@@ -78,12 +80,20 @@ impl Tracer<'_> {
         let now = self.translator.shared().datapath().clock().now();
         self.translator.run(start, &flow.key, now, Some(&mut explanation), &mut translation);
 
-        let Explanation { initial_flow, final_flow, steps, forks, error, .. } = explanation;
+        let Explanation { initial_flow, mut final_flow, steps, forks, error, .. } = explanation;
+        // The action set has run, so what it held is no part of the outcome.
+        final_flow.set_actset_output(initial_flow.actset_output());
         let (before, after) = (self.flow_text(&initial_flow), self.flow_text(&final_flow));
         let megaflow = self.megaflow_text(&initial_flow, &translation.mask);
         let actions = match error {
             Some(_) => "drop".to_owned(),
-            None => notation::format_actions(&translation.actions, &initial_flow.key, None, &|port| port.to_string(), &describe_cookie),
+            None => notation::format_actions(
+                &translation.actions,
+                &initial_flow.key,
+                None,
+                &|port| port.to_string(),
+                &describe_cookie,
+            ),
         };
         let out = &mut self.out;
         _ = writeln!(out, "Flow: {before}");
@@ -109,9 +119,11 @@ impl Tracer<'_> {
                 };
                 (id, key, heading)
             }
-            Fork::Length { id, key, longer } => {
-                (id, key, format!("resume check_pkt_larger with a packet that is {}larger", if longer { "" } else { "not " }))
-            }
+            Fork::Length { id, key, longer } => (
+                id,
+                key,
+                format!("resume check_pkt_larger with a packet that is {}larger", if longer { "" } else { "not " }),
+            ),
         };
         _ = write!(self.out, "\n{RULE}\nrecirc({id:#x}) - {heading}\n{RULE}\n\n");
         let mut flow = Flow { key: *key, ..Flow::ZERO };

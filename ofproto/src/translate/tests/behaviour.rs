@@ -227,3 +227,13 @@ fn recirculating_after_a_label_is_popped_loses_what_open_vswitch_loses() {
     rig.flow(1, "actions=exit");
     assert_eq!(rig.receive(1, &labelled), [(2, frame("udp,nw_ttl=30"))]);
 }
+
+#[test]
+fn an_arp_packet_is_rewritten_only_if_it_has_an_opcode() {
+    let rewrite = "set_field:10.0.0.9->arp_tpa";
+    assert_eq!(edited(rewrite, &frame("arp,arp_op=0")), frame("arp,arp_op=0"));
+    assert_eq!(
+        edited(&format!("{rewrite},set_field:2->arp_op"), &frame("arp,arp_op=0")),
+        frame("arp,arp_op=2,arp_tpa=10.0.0.9")
+    );
+}

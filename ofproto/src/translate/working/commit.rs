@@ -1,6 +1,7 @@
 //! Bringing the real packet into line with the flow, and keeping a branch's changes from outlasting it.
 
 use datapath::Action;
+use packet::protocol::ether_type;
 use packet::{FlowKey, KeyField};
 
 use super::vlan::Tags;
@@ -142,9 +143,24 @@ impl Working<'_> {
         self.growth_when_sent = self.growth();
     }
 
+    /// Takes the pending bits that can be committed. As in Open vSwitch, an ARP packet with opcode
+    /// zero counts as unparsed: changes to its fields wait until it has another opcode.
+    #[inline]
+    fn take_pending(&mut self) -> [u64; WIRE_WORDS] {
+        let mut pending = std::mem::take(&mut self.state.pending);
+        if matches!(self.peek(KeyField::EthType), ether_type::ARP | ether_type::RARP) {
+            let words =
+                [KeyField::Ipv4Src, KeyField::IpProtocol, KeyField::ArpSha, KeyField::ArpTha].map(KeyField::word);
+            if words.iter().any(|&word| pending[word] != 0) && self.ip_protocol() == 0 {
+                words.into_iter().for_each(|word| self.state.pending[word] = std::mem::take(&mut pending[word]));
+            }
+        }
+        pending
+    }
+
     fn commit_fields(&mut self) {
+        let pending = self.take_pending();
         let (flow, wire) = (&self.state.flow.key.words, &mut self.wire);
-        let pending = std::mem::take(&mut self.state.pending);
         let needed: [u64; WIRE_WORDS] = std::array::from_fn(|word| {
             let certain = wire.set[word] | if wire.uncertain { 0 } else { self.out.mask.words[word] };
             pending[word] & (flow[word] ^ wire.words[word] | !certain)

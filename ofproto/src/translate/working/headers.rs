@@ -39,6 +39,7 @@ impl Working<'_> {
 
     /// Zeroes every field above the link layer.
     fn clear_network(&mut self) {
+        self.state.pending = Default::default();
         let link = [EthDst, EthSrc, EthType, PacketType];
         let tags = [KeyField::VlanTci, KeyField::VlanTpid, KeyField::InnerVlanTci, KeyField::InnerVlanTpid];
         for word in FlowKey::COMMON_HEADER_WORDS.chain(FlowKey::RARE_HEADER_WORDS) {
