@@ -103,6 +103,8 @@ impl Link {
                 libc::IFLA_ADDRESS => link.mac = value.try_into().map(MacAddr).unwrap_or_default(),
                 libc::IFLA_PERM_ADDRESS => link.permanent_mac = value.try_into().map(MacAddr).ok(),
                 libc::IFLA_MTU => link.mtu = number,
+                // A radio's event, such as the end of a scan, has none of the link's other attributes.
+                libc::IFLA_WIRELESS => return None,
                 libc::IFLA_MASTER => link.master = Some(number),
                 libc::IFLA_CARRIER_CHANGES => link.carrier_changes = number,
                 libc::IFLA_NUM_RX_QUEUES => link.rx_queues = number,

@@ -13,6 +13,8 @@ use super::socket::{CHUNK_LEN, Descriptor, RING_LEN, Ring, Rings, Socket, chunks
 use crate::{Frame, Refused, RxQueue, TxQueue};
 
 const BATCH: u32 = 64;
+/// System calls for one batch. What a busy NIC has not taken by then goes with the next batch.
+const MAX_KICKS: u32 = BATCH;
 
 pub(super) fn split(socket: &Arc<Socket>, rings: Rings) -> (Receiver, Transmitter) {
     let Rings { received, fill, transmit, completed } = rings;
@@ -73,13 +75,15 @@ struct Sending {
 }
 
 impl Sending {
-    /// In copy mode the kernel sends only a few frames for each call, and none without one.
+    /// In copy mode the kernel sends at most 32 frames for each call, and none without one. Older kernels do not show
+    /// their progress until the ring is empty, so only the error tells that more remain.
     fn kick(&self) {
-        let mut backlog = self.transmit.backlog();
-        while backlog != 0 && self.transmit.needs_wakeup() {
+        for _ in 0..MAX_KICKS {
+            if self.transmit.backlog() == 0 || !self.transmit.needs_wakeup() {
+                break;
+            }
             let outcome = socket::send(self.socket.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT);
-            let before = std::mem::replace(&mut backlog, self.transmit.backlog());
-            if backlog == before || !matches!(outcome, Err(Errno::EAGAIN | Errno::EBUSY)) {
+            if !matches!(outcome, Err(Errno::EAGAIN | Errno::EBUSY)) {
                 break;
             }
         }
