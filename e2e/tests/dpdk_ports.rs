@@ -95,6 +95,28 @@ fn shared_buffers_return_to_the_pool() {
 }
 
 #[test]
+fn the_two_rate_policer_passes_both_bursts_of_a_queue_and_counts_them() {
+    let switch = bridge();
+    start_dpdk(&switch);
+    switch.ofctl("del-flows br0");
+    (2..=3).for_each(|number| add_device(&switch, number, &format!("net_null{number},no-rx=1")));
+    let rates = |cbs, ebs| format!("other_config={{cir=1,eir=1,cbs={cbs},ebs={ebs}}}");
+    switch.vsctl(&format!(
+        "set port dpdk2 qos=@q -- --id=@q create qos type=trtcm-policer {} queues:7=@d -- --id=@d create queue {}",
+        rates(5000, 5000),
+        rates(500, 250)
+    ));
+    switch.add_flows("br0", &["in_port=1,actions=3,set_queue:7,2"]);
+    add_device(&switch, 1, "net_null1");
+    wait_for("traffic", || sent(&switch, 3) > 1000);
+    // Ten green and five yellow packets of 50 bytes.
+    assert_eq!(sent(&switch, 2), 15);
+    assert!(switch.ofctl("queue-stats br0 2 7").contains("bytes=750, pkts=15,"));
+    switch.vsctl("clear port dpdk2 qos");
+    wait_for("unpoliced traffic", || sent(&switch, 2) > 1000);
+}
+
+#[test]
 fn a_capture_file_replays_through_a_memif_pair() {
     let switch = bridge();
     start_dpdk(&switch);
