@@ -174,6 +174,11 @@ impl<M: Copy + Ord> Bond<M> {
         }
     }
 
+    /// A bond that grows out of one working link, which stays the active one.
+    pub fn grown_from(link: M, now: Instant) -> Self {
+        Self { active: Some(link), ..Self::new(now) }
+    }
+
     pub fn configure(&mut self, config: &BondConfig, lacp: LacpStatus) {
         let before = (self.mode(), self.config.basis);
         self.config.clone_from(config);

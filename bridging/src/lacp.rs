@@ -133,11 +133,11 @@ struct Member {
 }
 
 impl Member {
-    fn frame(&self, actor: End) -> Vec<u8> {
+    fn frame(&self, actor: End, partner: End) -> Vec<u8> {
         let mut frame = ethernet(ADDRESS, self.config.address, ETHERTYPE);
         frame.extend([1, 1]);
         actor.write(&mut frame, 1);
-        self.partner.write(&mut frame, 2);
+        partner.write(&mut frame, 2);
         frame.extend([3, 16]);
         frame.resize(FRAME_LENGTH, 0);
         frame
@@ -156,11 +156,18 @@ pub struct Lacp<M> {
     config: LacpConfig,
     members: BTreeMap<M, Member>,
     outbox: VecDeque<(M, Vec<u8>)>,
+    /// Whether the partner heard last was active.
+    partner_is_active: bool,
 }
 
 impl<M> Default for Lacp<M> {
     fn default() -> Self {
-        Self { config: LacpConfig::default(), members: BTreeMap::new(), outbox: VecDeque::new() }
+        Self {
+            config: LacpConfig::default(),
+            members: BTreeMap::new(),
+            outbox: VecDeque::new(),
+            partner_is_active: false,
+        }
     }
 }
 
@@ -201,6 +208,7 @@ impl<M: Copy + Ord> Lacp<M> {
                     member.told = None;
                 }
                 member.partner = actor;
+                self.partner_is_active = actor.state & ACTIVITY != 0;
                 member.freshness = Freshness::Current;
                 member.goes_stale = Some(now + period(self.config.fast) * TIMEOUT_PERIODS);
             }
@@ -251,10 +259,13 @@ impl<M: Copy + Ord> Lacp<M> {
     }
 
     /// The last frame of a member that is leaving. Without it the partner would go on using the link until it timed out.
+    /// It also asks for the fast rate, so that a passive port that takes the link over hears the partner soon.
     pub fn farewell(&self, id: M) -> Option<Vec<u8>> {
         let member = self.members.get(&id).filter(|member| member.freshness == Freshness::Current)?;
         let actor = self.actor(member);
-        Some(member.frame(End { state: actor.state & !(SYNCHRONIZED | COLLECTING | DISTRIBUTING), ..actor }))
+        let state = actor.state & !(SYNCHRONIZED | COLLECTING | DISTRIBUTING) | SHORT_TIMEOUT;
+        // Naming no partner draws an answer at once, and with it the new rate begins.
+        Some(member.frame(End { state, ..actor }, End::default()))
     }
 
     pub fn status(&self) -> LacpStatus {
@@ -307,7 +318,10 @@ impl<M: Copy + Ord> Lacp<M> {
     }
 
     fn next_transmission(&self, member: &Member, now: Instant) -> Option<Instant> {
-        if !member.config.carrier || !(self.config.active || member.partner.state & ACTIVITY != 0) {
+        // A partner that is known to be active may be silent for a slow period, so even a passive end
+        // greets it on a link that has just come up.
+        let greets = self.partner_is_active && member.freshness != Freshness::Current && member.sent_at.len() < BURST;
+        if !member.config.carrier || !(self.config.active || greets || member.partner.state & ACTIVITY != 0) {
             return None;
         }
         if member.told == Some(self.actor(member)) {
@@ -330,7 +344,7 @@ impl<M: Copy + Ord> Lacp<M> {
 
     fn transmit(&mut self, id: M, actor: End, now: Instant) {
         let Some(member) = self.members.get_mut(&id) else { return };
-        self.outbox.push_back((id, member.frame(actor)));
+        self.outbox.push_back((id, member.frame(actor, member.partner)));
         member.told = Some(actor);
         member.counters.sent += 1;
         if member.sent_at.len() == BURST {

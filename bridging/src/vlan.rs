@@ -137,9 +137,11 @@ impl VlanConfig {
     /// How the frame leaves this port, or `None` if the port does not carry it. `tag_at` reads the
     /// frame's tag at a depth, and is called only when the answer depends on it.
     pub fn egress(&self, frame: Membership, tag_at: impl FnOnce(u8) -> Option<VlanTag>) -> Option<Retag> {
-        if !self.carries(frame.vlan) {
-            return None;
-        }
+        self.carries(frame.vlan).then(|| self.egress_in_any_vlan(frame, tag_at))?
+    }
+
+    /// As [`Self::egress`] for a mirror's output port, which gets its copies whatever VLANs it carries.
+    pub fn egress_in_any_vlan(&self, frame: Membership, tag_at: impl FnOnce(u8) -> Option<VlanTag>) -> Option<Retag> {
         let mut pop = u8::from(frame.own_tag.is_some());
         let wants_priority = self.priority_tags != PriorityTags::Never;
         // A service tag takes on its customer's priority only for a port that asks for priorities.

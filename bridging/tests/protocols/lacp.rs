@@ -162,7 +162,7 @@ fn the_answer_to_ovs_is_what_ovs_answers() {
     let mut expected = hex("0180c2000002 020000000002 8809 0101 0114 fffe aa5500000002 0001 ffff 0002 3c000000
         0214 fffe aa5500000001 0001 ffff 0001 3f000000 0310");
     expected.resize(124, 0);
-    assert_eq!(lacp.poll_frame(), Some((2, expected)));
+    assert_eq!(std::iter::from_fn(|| lacp.poll_frame()).find(|(id, _)| *id == 2), Some((2, expected)));
 }
 
 #[test]
@@ -172,4 +172,48 @@ fn a_marker_is_echoed() {
         .receive(1, &hex("0180c2000002 020000000009 8809 0201 0110 0007 020000000009 00000042"), lab.now)
         .unwrap();
     assert_eq!(lab.systems[0].poll_frame().unwrap().1[14..30], hex("0201 0210 0007 020000000009 00000042"));
+}
+
+fn slow_pair_with_a_passive_end() -> Lab {
+    let slow = |system, active| LacpConfig { fast: false, ..config(system, active) };
+    let mut lab = Lab::pair(slow(1, false), slow(2, true));
+    lab.run(5000);
+    lab
+}
+
+#[test]
+fn a_link_that_returns_to_a_passive_slow_bond_rejoins_at_once() {
+    let mut lab = slow_pair_with_a_passive_end();
+    lab.systems[0].retain_members(|id| id != 1);
+    lab.run(200_000);
+    lab.systems[0].set_member(1, member(1, true), lab.now);
+    lab.run(50);
+    assert_eq!((lab.usable(0), lab.usable(1)), ([true; 2], [true; 2]));
+}
+
+#[test]
+fn a_passive_slow_bond_that_is_made_anew_hears_its_partner_within_a_second() {
+    let mut lab = slow_pair_with_a_passive_end();
+    for id in 1..=2 {
+        let farewell = lab.systems[0].farewell(id).unwrap();
+        lab.systems[1].receive(id, &farewell, lab.now).unwrap();
+    }
+    lab.systems[0] = Lacp::default();
+    lab.run(100);
+    lab.systems[0].configure(LacpConfig { fast: false, ..config(1, false) });
+    (1..=2).for_each(|id| lab.systems[0].set_member(id, member(id, true), lab.now));
+    lab.run(1000);
+    assert_eq!((lab.usable(0), lab.usable(1)), ([true; 2], [true; 2]));
+}
+
+#[test]
+fn a_passive_end_stops_greeting_a_link_that_nobody_answers() {
+    let mut lab = slow_pair_with_a_passive_end();
+    lab.cables.clear();
+    lab.systems.truncate(1);
+    lab.systems[0].retain_members(|_| false);
+    lab.systems[0].set_member(3, member(3, true), lab.now);
+    lab.sent = 0;
+    lab.run(200_000);
+    assert_eq!(lab.sent, 3);
 }

@@ -126,3 +126,60 @@ fn lacp_agrees_with_ovs_spreads_conversations_and_survives_changes() {
     assert_eq!(lacpdus.last().map(|frame| frame[32] & 0x38), Some(0));
     assert_eq!(pair.ours.appctl("lacp/show-stats").matches("Link Defaulted: 0").count(), 2);
 }
+
+#[test]
+fn links_rejoin_a_passive_slow_bond_with_ovs() {
+    let pair = Pair::new(2, "", "");
+    pair.ours.vsctl("add-bond br0 bond0 c1 c2 bond_mode=balance-tcp lacp=passive");
+    pair.peer.vsctl("add-bond br0 bond0 d1 d2 bond_mode=balance-tcp lacp=active");
+    let wait_for_both_links = || {
+        for switch in [&pair.ours, &pair.peer] {
+            wait_for("both links", || switch.appctl("bond/show").matches("may_enable: true").count() == 2);
+        }
+    };
+    wait_for_both_links();
+    pair.ours.vsctl("del-bond-iface c1");
+    pair.ours.vsctl("add-bond-iface bond0 c1");
+    wait_for_both_links();
+    pair.ours.vsctl("del-port bond0");
+    pair.ours.vsctl("add-bond br0 bond0 c1 c2 bond_mode=balance-tcp lacp=passive");
+    wait_for_both_links();
+    pair.ours.sh("ip link set c2 down");
+    pair.wait_for_traffic();
+}
+
+#[test]
+fn a_bond_announces_its_last_link_and_keeps_to_it_when_it_grows_again() {
+    let switch = bonded("");
+    let hello = frame(1, BROADCAST, "");
+    assert_eq!(switch.outputs(1, &hello), [2]);
+    assert!(switch.ofctl("dump-ports br0 3").contains("tx pkts=0,"));
+    switch.vsctl("del-bond-iface p2");
+    wait_for("a learning frame", || switch.ofctl("dump-ports br0 3").contains("tx pkts=1,"));
+    switch.vsctl("add-bond-iface bond0 p2 -- set interface p2 type=dummy ofport_request=2");
+    assert!(switch.appctl("bond/show").contains("member p3: enabled\n  active member"));
+}
+
+#[test]
+fn settings_that_do_nothing_are_named_in_the_log() {
+    let keys = "other_config:bond-detect-mode=miimon other_config:bond-rebalance-interval=2000";
+    let switch = bonded(&format!("bond_mode=balance-tcp lacp=active bond_fake_iface=true {keys}"));
+    switch.vsctl(
+        "set interface p1 lldp:enable=true -- set bridge br0 auto_attach=@a -- --id=@a create AutoAttach system_name=x",
+    );
+    for setting in ["bond-detect-mode", "bond-rebalance-interval", "lldp:enable", "auto_attach"] {
+        wait_for(setting, || switch.log().contains(&format!("{setting} has no effect")));
+    }
+    wait_for("bond_fake_iface", || switch.log().contains("bond_fake_iface is not supported"));
+}
+
+#[test]
+fn a_passive_bond_that_is_made_anew_in_one_change_greets_its_partner() {
+    let switch = bonded("lacp=passive");
+    let active_partner = "0180c2000002 020000000009 8809 0101 0114 fffe aa5500000001 0001 ffff 0001 05000000 0214";
+    switch.appctl(&format!("netdev-dummy/receive p2 {:0<248}", active_partner.replace(' ', "")));
+    wait_for("the partner", || switch.appctl("lacp/show").contains("p2: current"));
+    let members = "-- set interface p2 type=dummy -- set interface p3 type=dummy";
+    switch.vsctl(&format!("del-port bond0 -- add-bond br0 bond0 p2 p3 lacp=passive {members}"));
+    assert!(!switch.appctl("lacp/show-stats").contains("TX PDUs: 0"));
+}

@@ -65,3 +65,27 @@ fn traffic_goes_on_without_the_monitor() {
     switch.vsctl("del-port p4");
     assert_eq!(switch.outputs(1, &frame(1, BROADCAST, "")), [2, 3]);
 }
+
+#[test]
+fn no_copy_is_made_for_a_monitor_without_a_link() {
+    let switch = Sandbox::new(4, "");
+    add_mirror(&switch, "m", "select_all=true output_port=@p4");
+    for (state, outputs) in [("up", &[2, 3, 4][..]), ("down", &[2, 3]), ("up", &[2, 3, 4])] {
+        switch.appctl(&format!("netdev-dummy/set-admin-state p4 {state}"));
+        assert_eq!(switch.outputs(1, &frame(1, BROADCAST, "")), outputs);
+        let trace = switch.appctl("ofproto/trace br0 in_port=1");
+        assert_eq!(trace.contains("has no link"), state == "down", "{trace}");
+    }
+}
+
+#[test]
+fn a_monitor_gets_copies_from_vlans_that_it_does_not_carry() {
+    let switch = Sandbox::new(3, "");
+    switch.vsctl("set port p1 tag=10 -- set port p2 tag=10");
+    add_mirror(&switch, "m", "select_all=true output_port=@p3");
+    // Open vSwitch tags these copies in the same way.
+    for (settings, length) in [("tag=20", 60), ("tag=[] trunks=20", 64), ("tag=20 vlan_mode=native-untagged", 64)] {
+        switch.vsctl(&format!("set port p3 {settings}"));
+        assert_eq!(switch.lengths(1, &frame(1, BROADCAST, "")), [(2, 60), (3, length)], "{settings}");
+    }
+}

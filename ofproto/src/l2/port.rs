@@ -145,6 +145,7 @@ impl Port {
         now: Instant,
     ) {
         let mut before = std::mem::take(&mut self.members);
+        let incumbent = before.keys().next().copied();
         for (index, config) in self.config.interfaces.iter().enumerate() {
             let Some(link) = find(&config.name).cloned() else { continue };
             let mut member = match before.remove(&link.number).filter(|member| member.link.name == link.name) {
@@ -165,7 +166,10 @@ impl Port {
         self.was_bond |= self.config.is_bond();
         self.configure_lacp(bridge_address, now);
         self.bond = self.config.is_bond().then(|| {
-            let new = || (Bond::new(now), Shared(Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))));
+            let new = || {
+                let bond = incumbent.map_or_else(|| Bond::new(now), |link| Bond::grown_from(link, now));
+                (bond, Shared(Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))))
+            };
             let (mut bond, loads) = self.bond.take().unwrap_or_else(new);
             bond.retain_members(|number| self.members.contains_key(&number));
             (bond, loads)
@@ -281,6 +285,7 @@ impl Port {
         let members = self.members.iter().map(|(number, member)| MemberView {
             number: *number,
             index: member.index,
+            carrier: member.link.carrier,
             tree_state: tree.and_then(|tree| tree.port_status(*number)).map(|status| status.standing.state),
             last_data: member.last_data.clone(),
         });

@@ -71,6 +71,7 @@ pub(super) struct MemberView {
     pub number: PortNo,
     /// Its place in the port's configuration.
     pub index: usize,
+    pub carrier: bool,
     /// `None` outside the spanning tree.
     pub tree_state: Option<State>,
     /// Present if a link monitor wants to hear of traffic.

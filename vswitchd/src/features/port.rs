@@ -12,8 +12,8 @@ use packet::VlanId;
 use super::{address, choice, flag_or_true, integer, keys, monitor, vlans};
 use crate::config::{Complaints, Keys};
 
-/// Keys that need no action: links are watched without polling, and `balance-tcp` never recirculates.
-const WITHOUT_EFFECT: [&str; 4] = ["bond-detect-mode", "bond-miimon-interval", "lb-output-action", "transient"];
+/// Keys that need no action: the interval matters only with `miimon`, and `balance-tcp` never recirculates.
+const WITHOUT_EFFECT: [&str; 3] = ["bond-miimon-interval", "lb-output-action", "transient"];
 
 pub(super) fn read(row: &Row, interfaces: &[&Row], complaints: &mut Complaints) -> PortConfig {
     let interfaces = interfaces.iter().map(|interface| read_interface(interface, complaints)).collect();
@@ -31,6 +31,7 @@ pub(super) fn read(row: &Row, interfaces: &[&Row], complaints: &mut Complaints) 
         flood_reports: keys.flag("mcast-snooping-flood-reports"),
         ..PortConfig::default()
     };
+    keys.without_effect("bond-detect-mode", "carrier", "a member follows its carrier; for more, use BFD or LACP");
     keys.finish(&WITHOUT_EFFECT);
     check(row, &config, complaints);
     config
@@ -54,6 +55,12 @@ fn check(row: &Row, config: &PortConfig, complaints: &mut Complaints) {
         .is_some_and(|name| config.interfaces.iter().all(|interface| interface.name != *name))
     {
         complaints.add("other_config:bond-primary names none of the port's interfaces");
+    }
+    if config.bond.mode == BondMode::BalanceTcp
+        && config.bond.rebalance_interval.is_some()
+        && row.option("other_config", "bond-rebalance-interval").is_some()
+    {
+        complaints.add("other_config:bond-rebalance-interval has no effect: balance-tcp is not rebalanced by load");
     }
     if row.boolean("bond_fake_iface") {
         complaints.add("bond_fake_iface is not supported; add an internal port instead");

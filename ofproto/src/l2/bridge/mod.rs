@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use bridging::lacp::Lacp;
 use bridging::spanning::{SpanningTree, TreeStatus};
 use datapath::{Datapath, Shared};
 use hashbrown::HashMap;
@@ -45,6 +46,8 @@ pub(super) struct Pending {
     pub configure: BTreeSet<PortKey>,
     /// Ports whose protocols have something new.
     pub run: BTreeSet<PortKey>,
+    /// What removed ports knew of their LACP partners, by name, for a port that is made anew in the same change.
+    departed: HashMap<String, Lacp<PortNo>>,
 }
 
 impl Pending {
@@ -175,7 +178,9 @@ impl Bridge {
             self.next_key += 1;
             PortKey(self.next_key - 1)
         });
-        let before = self.ports.entry(key).or_insert_with(|| Port::new(key)).config.clone();
+        let port = self.ports.entry(key).or_insert_with(|| Port::new(key));
+        port.lacp = port.lacp.take().or_else(|| self.pending.departed.remove(&config.name));
+        let before = port.config.clone();
         if *before != config {
             self.pending.settings |= !self.settings.mirrors.is_empty() && before.name.is_empty();
             self.assign(key, config);
@@ -185,6 +190,8 @@ impl Bridge {
     pub fn remove_port(&mut self, name: &str) {
         if let Some(key) = self.keys.remove(name) {
             self.pending.settings |= self.settings.monitors.contains(&key);
+            let lacp = self.ports.get_mut(&key).and_then(|port| port.lacp.take());
+            self.pending.departed.extend(lacp.map(|lacp| (name.to_owned(), lacp)));
             // Nameless and empty, it is dropped at the next run.
             self.assign(key, PortConfig::default());
         }

@@ -52,6 +52,7 @@ impl Bridge {
     }
 
     fn run_protocols(&mut self, now: Instant) {
+        self.pending.departed.clear();
         let mut settings_changed = std::mem::take(&mut self.pending.settings);
         if settings_changed {
             self.apply_settings(now);

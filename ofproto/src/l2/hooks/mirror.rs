@@ -39,6 +39,12 @@ impl View {
         match &mirror.config.output {
             MirrorOutput::Port(name) => {
                 let Some(port) = mirror.port.and_then(|key| self.ports.get(&key)) else { return };
+                if let Some(first) = port.members.first().filter(|_| port.members.iter().all(|member| !member.carrier))
+                {
+                    // A kernel would take each copy, at full cost, only to drop it.
+                    self.depend_on_port(context, first.number);
+                    return context.note(Note::Detail, format_args!("mirror port {name} has no link, skipping copy"));
+                }
                 context.note(Note::Detail, format_args!("mirroring to port {name}"));
                 self.output(context, port, frame, snap_length);
             }

@@ -13,7 +13,10 @@ impl View {
     pub(super) fn output(&self, context: &mut dyn Context, port: &PortView, frame: Membership, max_len: Option<u16>) {
         let Some(first) = port.members.first() else { return self.depend_on_all_ports(context) };
         self.depend_on_port(context, first.number);
-        let Some(retag) = port.config.vlans.egress(frame, |depth| read_tag(context, depth)) else { return };
+        let (vlans, tag_at) = (&port.config.vlans, |depth| read_tag(context, depth));
+        let is_monitor = self.settings.monitors.contains(&port.key);
+        let retag = if is_monitor { vlans.egress_in_any_vlan(frame, tag_at) } else { vlans.egress(frame, tag_at) };
+        let Some(retag) = retag else { return };
         let Some((plan, loads)) = &port.bond else { return context.output(first.number, retag, max_len) };
 
         let member = match (plan.mode, plan.active) {
