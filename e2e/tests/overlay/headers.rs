@@ -203,3 +203,16 @@ fn bad_options_leave_the_port_out_and_say_why() {
     }
     assert_eq!(switch.forward(3, &arriving(0, UDP, INWARD, &vxlan(5, &inner(0))), 1), [inner(0)]);
 }
+
+#[test]
+fn two_tunnels_can_swap_keys_and_a_repeated_one_starts_when_the_first_goes() {
+    let switch = with_tunnel("vxlan remote_ip=192.0.2.2 key=5");
+    let receive = |key| switch.forward(3, &arriving(0, UDP, INWARD, &vxlan(key, &inner(0))), 1).len();
+    add_tunnel(&switch, "z", 10, "vxlan remote_ip=192.0.2.2 key=6");
+    switch.vsctl("set interface tunnel options:key=6 -- set interface z options:key=5");
+    assert_eq!((receive(5), receive(6)), (0, 1));
+    switch.attempt("vsctl", "set interface tunnel options:key=5");
+    assert_eq!(switch.get("interface tunnel ofport"), "-1");
+    switch.vsctl("del-port z");
+    assert_eq!(receive(5), 1);
+}

@@ -87,11 +87,6 @@ impl Switch {
             InterfaceKind::Patch { peer } if interface.peer.is_none() => {
                 Some(format!("No usable peer '{peer}' exists in 'system' datapath."))
             }
-            InterfaceKind::Tunnel(config)
-                if self.shared.snapshot().tunnels.holder(config) != self.interface_number(name) =>
-            {
-                Some(format!("could not add network device {name} to ofproto (File exists)"))
-            }
             _ => None,
         }
     }

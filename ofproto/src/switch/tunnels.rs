@@ -7,9 +7,14 @@ use datapath::PortId;
 
 use super::Switch;
 use crate::subject::Subject;
-use crate::tunnel::{Endpoint, Listener, ListenerPorts};
+use crate::tunnel::{Endpoint, Listener, ListenerPorts, TunnelConfig};
 
 impl Switch {
+    /// Whether an interface other than `name` takes the packets that `config` asks for. A second one would get none.
+    pub fn is_tunnel_taken(&self, name: &str, config: &TunnelConfig) -> bool {
+        self.shared.snapshot().tunnels.holder(config).is_some_and(|holder| Some(holder) != self.interface_number(name))
+    }
+
     /// The daemon adds these ports to the datapath first, and removes them from it after the switch has let go.
     pub fn set_tunnel_listeners(&mut self, listeners: BTreeMap<Listener, ListenerPorts>) {
         self.shared.update(|snapshot| snapshot.tunnels.listeners = Arc::new(listeners));

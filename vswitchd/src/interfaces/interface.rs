@@ -118,19 +118,17 @@ impl Interface {
         let kind = match (&settings.kind, &self.device) {
             (InterfaceType::Invalid(reason), _) => return Err(Fault::new(Cause::Invalid, reason)),
             (InterfaceType::Patch { peer }, _) => InterfaceKind::Patch { peer: peer.clone() },
+            (InterfaceType::Tunnel(config), _) if switch.is_tunnel_taken(&self.name, config) => {
+                switch.remove_interface(&self.name);
+                self.attached = None;
+                let message = format!("could not add network device {} to ofproto (File exists)", self.name);
+                return Err(Fault::new(Cause::Invalid, message));
+            }
             (InterfaceType::Tunnel(config), _) => InterfaceKind::Tunnel(config.clone()),
             (InterfaceType::Device(_), Some(open)) => InterfaceKind::Device(open.port),
             (InterfaceType::Device(_), None) => return Err(Fault::new(Cause::Absent, "the device is not open")),
         };
         switch.set_interface(self.bridge, InterfaceConfig { name: self.name.clone(), number, kind }, self.link(), now);
-        // A patch port waits for its peer in the switch, but a tunnel that repeats another is no port at all.
-        if let Some(error) =
-            switch.interface_error(&self.name).filter(|_| matches!(settings.kind, InterfaceType::Tunnel(_)))
-        {
-            switch.remove_interface(&self.name);
-            self.attached = None;
-            return Err(Fault::new(Cause::Invalid, error));
-        }
         (self.attached, self.kept_number) = (Some(number), Some(number.0));
         Ok(())
     }

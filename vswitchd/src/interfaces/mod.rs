@@ -174,6 +174,12 @@ impl Interfaces {
         for name in &pending {
             self.bring_up(name, switch, now);
         }
+        // The tunnel that one of these repeated may have changed or gone.
+        let is_tunnel = |each: &Interface| matches!(each.settings.kind, InterfaceType::Tunnel(_));
+        let refused = self.faulty.iter().filter(|name| self.all.get(*name).is_some_and(is_tunnel));
+        for name in refused.cloned().collect::<Vec<_>>() {
+            self.bring_up(&name, switch, now);
+        }
     }
 
     fn remove(&mut self, name: &str, switch: &mut Switch) {
