@@ -167,5 +167,23 @@ fn doctor_finds_each_trap() {
     e2e::wait_for(expected, || checks() == expected);
     switch.ofctl("add-flow br0 in_port=1,actions=output:77");
     assert!(checks().ends_with("controller-unreachable unsaved-flows flow-names-missing-port"));
-    assert_eq!(switch.attempt("vsctl", "doctor").code, Some(1));
+    switch.ofctl("add-group br0 group_id=1,type=ff,bucket=watch_port:78,output:79");
+    let report = switch.attempt("vsctl", "doctor");
+    assert_eq!(report.code, Some(1));
+    for number in [78, 79] {
+        assert!(report.stdout.contains(&format!("groups on br0 use port {number},")), "{}", report.stdout);
+    }
+}
+
+#[test]
+fn a_setting_that_cannot_work_is_reported_on_the_terminal() {
+    let switch = Switch::sandbox();
+    switch.add_bridge("br0", "");
+    for (command, complaint) in [
+        ("--no-leader-only set-ssl /absent/key /absent/cert none", "/absent/cert does not exist"),
+        ("set bridge br0 datapath_type=netdv", "datapath type \"netdv\" is not available"),
+    ] {
+        let outcome = switch.attempt("vsctl", command);
+        assert!(outcome.code == Some(0) && outcome.stderr.contains(complaint), "{}", outcome.stderr);
+    }
 }

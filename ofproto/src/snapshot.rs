@@ -7,10 +7,9 @@ use imbl::OrdMap;
 use openflow::message::{FragmentMode, PortConfig, TableMiss};
 use openflow::{GroupId, MeterId, PortNo, TableId, TlvTable};
 use packet::MacAddr;
-use parking_lot::Mutex;
 
 use crate::classifier::Classifier;
-use crate::tables::{Counters, Group, Meter, Rule, Store};
+use crate::tables::{Counters, Group, Meter, Rule, SharedStore};
 use crate::tunnel::{Tunnel, Tunnels};
 
 /// Names a bridge for as long as it exists. Never used twice.
@@ -47,7 +46,7 @@ pub struct BridgeSnapshot {
     pub in_band: bool,
     pub l2: crate::l2::Handle,
     /// Where learned flows go.
-    pub(crate) store: Arc<Mutex<Store>>,
+    pub(crate) store: Arc<SharedStore>,
 }
 
 /// The part of a bridge that a bundle changes atomically.

@@ -3,9 +3,9 @@
 use std::num::NonZero;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use openflow::action::exact_protocols;
+use openflow::action::{exact_protocols, walk};
 use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message};
-use openflow::{Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
+use openflow::{Action, Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
 
 use super::need::{Need, Preference};
 use super::session::Session;
@@ -46,6 +46,26 @@ impl Change {
             _ => Protocols::ANY,
         };
         Self { message, usable, exact: exact & usable, line }
+    }
+
+    /// The first action that `protocol` would turn into another, among those that `wanted` picks.
+    fn misstated(&self, protocol: Protocol, wanted: fn(&Action) -> bool) -> Option<&Action> {
+        let lists: Vec<&[Action]> = match &self.message {
+            _ if self.exact.contains(protocol) => return None,
+            Message::FlowMod(flow) => vec![&flow.actions],
+            Message::PacketOut(packet) => vec![&packet.actions],
+            Message::GroupMod(change) => change.group.buckets.iter().map(|bucket| &bucket.actions[..]).collect(),
+            _ => return None,
+        };
+        let mut found = None;
+        for actions in lists {
+            walk(actions, &mut |action| {
+                if wanted(action) && !exact_protocols(std::slice::from_ref(action)).contains(protocol) {
+                    found = found.or(Some(action));
+                }
+            });
+        }
+        found
     }
 }
 
@@ -131,6 +151,7 @@ impl Changes {
         let preference = if atomic { Preference::Bundle } else { Preference::Plain };
         let need = Need { preference, ..self.need(Need { preference, ..Need::ANY }.allowed(context.settings))? };
         let mut session = context.connect(need)?;
+        
         self.warn_of_loss(session.protocol);
         let progress = self.progress();
         let outcome =
@@ -141,17 +162,23 @@ impl Changes {
         outcome
     }
 
-    fn warn_of_loss(&self, protocol: Protocol) {
-        let Some(change) = self.list.iter().find(|change| !change.exact.contains(protocol)) else { return };
-        let remedy = match change.exact.iter().next() {
-            Some(exact) => format!("; {} can", exact.version()),
-            None => String::new(),
-        };
-        warn(&format!(
-            "{}warning: {} cannot carry all of this as written{remedy}",
-            self.place(change),
-            protocol.version()
-        ));
+    /// Warns of the first change that `protocol` alters, and of the first that loses a mask, which is the graver.
+    pub fn warn_of_loss(&self, protocol: Protocol) {
+        let mut lossy = self.list.iter().filter(|change| !change.exact.contains(protocol));
+        let (version, is_masked) = (protocol.version(), |action: &Action| matches!(action, Action::SetField(_)));
+        if let Some(change) = lossy.clone().find(|change| change.misstated(protocol, is_masked).is_none()) {
+            let action = change.misstated(protocol, |_| true);
+            let what = action.map_or("all of this".to_owned(), |action| format!("action \"{action}\""));
+            let remedy = change.exact.iter().next().map(|exact| format!("; {} can", exact.version()));
+            warn(&format!("{}warning: {version} cannot carry {what} as written{}", self.place(change), remedy.unwrap_or_default()));
+        }
+        if let Some((change, action)) = lossy.find_map(|change| Some((change, change.misstated(protocol, is_masked)?))) {
+            warn(&format!(
+                "{}warning: action \"{action}\" loses its mask in {version} and overwrites the whole field: \
+                 use -O OpenFlow13, or write it with load",
+                self.place(change)
+            ));
+        }
     }
 
     /// Drawn only on a terminal.

@@ -5,15 +5,15 @@ use std::io::Write;
 
 use openflow::action::exact_protocols;
 use openflow::message::{Envelope, Kind, Message, Reply, Request, print_message};
-use openflow::{Field, FlowStats, FlowStatsRequest, Protocol, Protocols, Version};
+use openflow::{Field, FlowStats, FlowStatsRequest, GroupId, Protocol, Protocols, Style, Version};
 
 use super::need::{Need, Preference};
 use super::options::SortKey;
 use super::session::decode_reply;
 use super::source::plain_text;
-use super::{Context, json, show};
+use super::{Context, Settings, json, show};
 use crate::common::unixctl::{self, SWITCH_DAEMON};
-use crate::common::{self, Result, Stdout};
+use crate::common::{self, Options, Result, Stdout};
 
 /// The protocol of a reply, and what `digest` makes of each part as it arrives.
 ///
@@ -168,4 +168,15 @@ pub fn groups(context: &Context<'_>, words: &[&str]) -> Result<()> {
     // Flow formats do not matter to groups, so none is asked for.
     let usable = Protocols::since(Version::Of11) | Protocol::Of10.into();
     context.print(&fetch(context, usable, |_| Request::GroupDesc(group), |part, _| part)?.1)
+}
+
+/// What `dump-groups` prints for a bridge, for another tool.
+pub fn groups_as_text(bridge: &str, options: &Options) -> Result<String> {
+    let settings = Settings::new(&super::command().get_matches_from(["ofctl"]), options.clone())?;
+    let mut session = Context::new(&settings, bridge).connect(Need { preference: Preference::Newest, ..Need::ANY })?;
+    let mut text = String::new();
+    for part in session.exchange(&Message::Request(Request::GroupDesc(GroupId::ALL)))? {
+        print_message(&mut text, &part, Style::default(), 1);
+    }
+    Ok(text)
 }

@@ -21,6 +21,7 @@ mod settings;
 mod show;
 mod source;
 
+pub(crate) use dump::groups_as_text;
 pub use options::command;
 
 use crate::bail;

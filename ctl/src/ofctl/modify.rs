@@ -1,5 +1,7 @@
 //! The commands that change flows, groups, meters, the option map and connections, or that send packets.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use openflow::message::{
     GroupCommand, GroupMod, Message, MeterCommand, MeterMod, PacketOut, TlvCommand, TlvTableMod, parse_bundle_entry,
     parse_ct_flush, parse_tlv_mappings,
@@ -10,11 +12,22 @@ use openflow::{FlowMod, FlowModCommand, Names};
 use super::Context;
 use super::changes::{Change, Changes, Parser};
 use super::need::Need;
-use crate::common::Result;
+use crate::common::{Result, warn};
+
+/// The flows with a contradictory match that get a warning. Further ones get none.
+const MAX_WARNINGS: usize = 10;
 
 pub fn flow_parser(command: Option<FlowModCommand>) -> impl Parser {
+    let warnings = AtomicUsize::new(0);
     move |text: &str, names: &Names| {
-        FlowMod::parse(text, command, names).map(|(flow, usable)| (Message::FlowMod(flow), usable))
+        let (flow, usable, overriding) = FlowMod::parse_noting(text, command, names)?;
+        if let Some(key) = overriding.filter(|_| warnings.fetch_add(1, Ordering::Relaxed) < MAX_WARNINGS) {
+            warn(&format!(
+                "warning: {key} replaces an earlier part of this match; to match both, write two flows\n  {}",
+                text.trim()
+            ));
+        }
+        Ok((Message::FlowMod(flow), usable))
     }
 }
 

@@ -39,6 +39,7 @@ fn print_changes(settings: &Settings, changes: &Changes, by_version: bool) -> Re
     let possible = need.usable & allowed;
     let exact = if settings.protocols.is_none() { possible & need.exact } else { possible };
     let protocol = exact.iter().chain(possible.iter()).next().ok_or(Error::exit(1))?;
+    changes.warn_of_loss(protocol);
     let encode = |(change, xid): (&super::changes::Change, u32)| {
         change
             .message

@@ -135,6 +135,9 @@ fn definition() -> Command {
             flag("dry-run", "Check the commands, and change nothing"),
             flag("oneline", "Print each command's output on one line"),
             flag("no-syslog", "Do not log the command line to syslog"),
+            flag("leader-only", "Accepted for compatibility; it matters only to a cluster").alias("no-leader-only"),
+            flag("shuffle-remotes", "Accepted for compatibility; it matters only to a cluster")
+                .alias("no-shuffle-remotes"),
             flag("commands", "List the commands, for completion scripts"),
             flag("options", "List the global options, for completion scripts"),
         ])

@@ -232,18 +232,27 @@ impl Doctor<'_, '_> {
             let problem = format!("bridge {name} has {count} flow(s) that a restart would lose");
             self.report("unsaved-flows", problem, format!("vsctl set Bridge {name} other_config:persist-flows=true"));
         }
-        let named: BTreeSet<_> = flows.iter().flat_map(|flow| named_ports(flow)).collect();
-        for number in named.difference(&members.numbers) {
-            let remedy = format!(
-                "correct the flows, or give an interface that number: vsctl set Interface NAME ofport_request={number}"
-            );
-            self.report(
-                "flow-names-missing-port",
-                format!("flows on {name} use port {number}, which it does not have"),
-                remedy,
-            );
+        self.check_named_ports(name, "flows", &flows, members);
+        match crate::ofctl::groups_as_text(name, self.context.options) {
+            Ok(groups) => self.check_named_ports(name, "groups", &[&groups], members),
+            Err(error) => self.report(
+                "no-control-socket",
+                format!("groups on {name} were not checked: {}", error.to_string().lines().next().unwrap_or_default()),
+                format!("see what this says: ofctl dump-groups {name}"),
+            ),
         }
         Ok(())
+    }
+
+    fn check_named_ports(&mut self, bridge: &str, what: &str, texts: &[&str], members: &Members) {
+        let named: BTreeSet<_> = texts.iter().flat_map(|text| named_ports(text)).collect();
+        for number in named.difference(&members.numbers) {
+            self.report(
+                "flow-names-missing-port",
+                format!("{what} on {bridge} use port {number}, which it does not have"),
+                format!("correct the {what}, or give an interface that number: vsctl set Interface NAME ofport_request={number}"),
+            );
+        }
     }
 }
 
@@ -258,7 +267,7 @@ fn is_hidden(flow: &str) -> bool {
 }
 
 fn named_ports(flow: &str) -> impl Iterator<Item = i64> {
-    let numbers = ["in_port=", "output:", "output(port=", "enqueue:"]
+    let numbers = ["in_port=", "output:", "output(port=", "enqueue:", "watch_port:"]
         .into_iter()
         .flat_map(move |label| numbers_after(flow, label));
     numbers.filter(|number| (1..FIRST_RESERVED_PORT).contains(number))

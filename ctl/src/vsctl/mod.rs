@@ -97,7 +97,7 @@ fn render(outputs: &[Output], line: &CommandLine) -> String {
 fn await_switch(server: &mut Server, committed: &Committed, line: &CommandLine) -> Result<()> {
     let Some(next_cfg) = committed.next_cfg else { return Ok(()) };
     server.wait_until_applied(next_cfg, &line.options)?;
-    for (name, error) in server.interface_errors(&committed.interfaces)? {
+    for (name, error) in server.interface_errors(&committed.interfaces, &committed.bridges)? {
         common::warn(&format!(
             "Error detected while setting up '{name}': {error}.\n\
              The port stays configured and attaches once that is put right; `vsctl doctor` suggests remedies."

@@ -154,13 +154,24 @@ impl Server {
     }
 
     /// The name and error of each of these interfaces that has an error.
-    pub(super) fn interface_errors(&mut self, interfaces: &[Uuid]) -> Result<Vec<(String, String)>> {
-        let select = |&uuid| json!({"op": "select", "table": "Interface", "where": where_uuid(uuid), "columns": ["name", "error"]});
-        let results =
-            if interfaces.is_empty() { None } else { self.transact(interfaces.iter().map(select).collect())? };
+    pub(super) fn interface_errors(&mut self, interfaces: &[Uuid], bridges: &[Uuid]) -> Result<Vec<(String, String)>> {
+        let mut conditions: Vec<_> = interfaces.iter().copied().map(where_uuid).collect();
+        // A bridge's own failure is written to the interface of its name.
+        let bridges = self.first_rows("Bridge", &["name"], bridges.iter().copied().map(where_uuid).collect())?;
+        conditions.extend(bridges.iter().map(|row| json!([["name", "==", row["name"]]])));
         let failure = |row: &Value| Some((row["name"].as_str()?.to_owned(), row["error"].as_str()?.to_owned()));
-        let mut errors: Vec<_> = results.iter().flatten().filter_map(|result| failure(&result["rows"][0])).collect();
+        let mut errors: Vec<_> =
+            self.first_rows("Interface", &["name", "error"], conditions)?.iter().filter_map(failure).collect();
         errors.sort();
+        errors.dedup();
         Ok(errors)
+    }
+
+    /// The first row that meets each condition, where one does.
+    fn first_rows(&mut self, table: &str, columns: &[&str], conditions: Vec<Value>) -> Result<Vec<Value>> {
+        let select = |condition| json!({"op": "select", "table": table, "where": condition, "columns": columns});
+        let results =
+            if conditions.is_empty() { None } else { self.transact(conditions.iter().map(select).collect())? };
+        Ok(results.iter().flatten().filter_map(|result| result["rows"].get(0).cloned()).collect())
     }
 }

@@ -14,7 +14,6 @@ use std::time::{Duration, Instant};
 
 use openflow::message::FragmentMode;
 use openflow::{PortNo, Style, action};
-use parking_lot::Mutex;
 
 pub(crate) use ports::Interface;
 pub use ports::{QueueSource, QueueStatus};
@@ -22,12 +21,13 @@ pub use sessions::ControllerStatus;
 
 use crate::config::{BridgeConfig, SwitchConfig};
 use crate::l2;
+use crate::requests::Committing;
 use crate::session::Session;
 use crate::shared::Shared;
 use crate::snapshot::{BridgeId, BridgeSnapshot};
 use crate::subject::Subject;
 use crate::switch::Event;
-use crate::tables::{Regime, RestoreError, Rule, SavedFlows, Store};
+use crate::tables::{Regime, RestoreError, Rule, SavedFlows, SharedStore, Store};
 use crate::translate::Translator;
 
 /// Flows are checked for expiry at most this often, because each check stops the PMD threads for their counters.
@@ -50,7 +50,9 @@ pub(crate) struct Bridge {
     pub shared: Arc<Shared>,
     pub translator: Arc<Translator>,
     /// Never held across a call that waits for the datapath, whose threads take it to learn.
-    pub store: Arc<Mutex<Store>>,
+    pub store: Arc<SharedStore>,
+    /// While a bundle is being committed, nothing else that needs the tables is begun.
+    pub committing: Option<Committing>,
     pub ports: BTreeMap<PortNo, Interface>,
     /// In order of ID. Sessions leave only at the end of a run, so an index holds until then.
     pub sessions: Vec<Session>,
@@ -92,7 +94,7 @@ impl Bridge {
             in_band: false,
             has_controller: false,
             l2: l2.handle(),
-            store: Arc::new(Mutex::new(store)),
+            store: Arc::new(SharedStore::new(store)),
         };
         let mut bridge = Self {
             id,
@@ -101,6 +103,7 @@ impl Bridge {
             shared,
             translator,
             store: snapshot.store.clone(),
+            committing: None,
             ports: BTreeMap::new(),
             sessions: Vec::new(),
             l2,
@@ -145,16 +148,19 @@ impl Bridge {
 
     pub fn run(&mut self, config: &SwitchConfig, now: Instant) {
         self.choose_snooped();
+        self.continue_commit(now);
         for index in 0..self.sessions.len() {
             self.sessions[index].output.fill(now);
             self.serve(index, now);
         }
         self.run_fail_mode(config.flow_restore_wait, now);
         self.run_l2(now);
-        if self.expiry.is_some_and(|due| due <= now) {
-            self.expire_flows(now);
+        if self.committing.is_none() {
+            if self.expiry.is_some_and(|due| due <= now) {
+                self.expire_flows(now);
+            }
+            self.settle(now);
         }
-        self.settle(now);
         self.run_sessions(config, now);
     }
 
@@ -169,7 +175,8 @@ impl Bridge {
     pub fn next_deadline(&self, config: &SwitchConfig) -> Option<Instant> {
         let sessions = self.sessions.iter().filter_map(|session| session.next_deadline(config.bundle_idle_timeout));
         let fallback = self.fallback_deadline().filter(|_| !config.flow_restore_wait);
-        sessions.chain(self.expiry).chain(fallback).chain(self.l2.next_deadline()).min()
+        let commit = self.committing.as_ref().map(|commit| commit.began);
+        sessions.chain(commit).chain(self.expiry).chain(fallback).chain(self.l2.next_deadline()).min()
     }
 
     /// All of them are in table 0.
@@ -178,11 +185,8 @@ impl Bridge {
     }
 
     pub fn usage(&self) -> Usage {
-        let store = self.store.lock();
-        Usage {
-            flows: store.flow_count() - self.hidden_flows(),
-            groups: store.tables().groups.len(),
-            meters: store.tables().meters.len(),
+        let [flows, groups, meters] = self.store.sizes();
+Usage { flows: flows - self.hidden_flows(), groups, meters,
             ports: self.ports.len(),
             sessions: self.sessions.len(),
         }

@@ -238,6 +238,13 @@ impl Bridge {
         if !request.advertise.is_empty() && request.advertise.bits() != interface.link.advertised_features {
             log::warn!("{}: ignoring a request to change what {} advertises", self.name, interface.config.name);
         }
+        if (request.mask & request.config).contains(PortConfig::NO_STP) {
+            log::warn!(
+                "{}: ignoring a request to turn STP off on {}: set its port's other_config:stp-enable=false",
+                self.name,
+                interface.config.name
+            );
+        }
         Ok(())
     }
 

@@ -110,10 +110,14 @@ impl Bridge {
 
     pub(super) fn run_sessions(&mut self, config: &SwitchConfig, now: Instant) {
         self.sessions.iter_mut().for_each(|session| session.run(config.bundle_idle_timeout, now));
+        if self.sessions.iter().any(|session| matches!(session.state, State::Draining(_) | State::Ended(_))) {
+            // The session that asked for a commit may be among those that go.
+            self.continue_commit(now);
+        }
         self.feed_snoopers();
         let count = self.sessions.len();
         self.signal_sessions();
-        if self.sessions.len() != count {
+        if self.sessions.len() != count && self.committing.is_none() {
             self.settle(now);
         }
     }

@@ -1,32 +1,41 @@
 //! Bundles: requests that take effect together or not at all.
 
 use std::sync::Arc;
+use std::time::Instant;
 
+use openflow::Error;
 use openflow::message::{BundleCommand, BundleControl, BundleFlags, Message};
-use openflow::{Error, Protocol};
 
 use super::Request;
 use crate::bridge::Bridge;
-use crate::session::{Bundle, Bundled};
-use crate::tables::{Origin, Store};
-use crate::time::Moment;
+use crate::session::{Bundle, SessionId};
+use crate::tables::{Bundled, Outcome};
 
-/// Makes one request's change to the tables. Other requests are only checked, because they cannot be undone.
-fn stage(
-    bridge: &Bridge,
-    store: &mut Store,
-    request: &mut Bundled,
-    protocol: Protocol,
-    now: Moment,
-) -> Result<(), Error> {
-    match request {
-        Bundled::Flow(request) => store.flow_mod(request, protocol, now),
-        Bundled::Other(message) => match &**message {
-            Message::GroupMod(request) => store.group_mod(request, now),
-            Message::PortMod(request) => bridge.check_port_mod(request),
-            Message::PacketOut(request) => store.check_actions(&request.actions),
-            _ => Err(Error::OFPBFC_MSG_UNSUP),
-        },
+/// The requests of a bundle that are committed in one run. Between such slices only echoes are answered.
+const COMMIT_SLICE: usize = 4096;
+
+/// A commit request that has not been answered yet.
+pub(crate) struct Committing {
+    pub began: Instant,
+    session: SessionId,
+    bundle: u32,
+    xid: u32,
+    bytes: Vec<u8>,
+}
+
+impl Bridge {
+    /// Carries a commit further, and answers it at its end. That is at once if its session is about to go.
+    pub(crate) fn continue_commit(&mut self, now: Instant) {
+        let Some(index) = self.committing.as_ref().and_then(|commit| self.session_index(commit.session)) else {
+            return;
+        };
+        let count = if self.sessions[index].is_established() { COMMIT_SLICE } else { usize::MAX };
+        if let Some(outcome) = self.store.continue_commit(count)
+            && let Some(Committing { bundle, xid, bytes, .. }) = self.committing.take()
+            && let Err(error) = (Request { bridge: self, index, xid, bytes: &bytes, now }).conclude(bundle, outcome)
+        {
+            self.sessions[index].refuse(error, &bytes, now);
+        }
     }
 }
 
@@ -42,7 +51,7 @@ impl Request<'_> {
             }
             BundleCommand::CommitRequest => {
                 let bundle = self.session().take_bundle(id, flags)?;
-                self.commit(bundle).and(Ok(BundleCommand::CommitReply))
+                return self.commit(id, bundle);
             }
             BundleCommand::DiscardRequest => {
                 self.session().bundles.remove(&id).map(|_| BundleCommand::DiscardReply).ok_or(Error::OFPBFC_BAD_ID)
@@ -71,34 +80,33 @@ impl Request<'_> {
         Ok(())
     }
 
-    /// A failure is reported twice: its cause against the request in the bundle, then against the commit.
-    fn commit(&mut self, bundle: Bundle) -> Result<(), Error> {
+    fn commit(&mut self, id: u32, bundle: Bundle) -> Result<(), Error> {
         let (session, protocol, now) = (self.session().id, self.session().protocol, self.now);
-        let (mut store, mut deferred) = (self.bridge.store.lock(), Vec::new());
-        if bundle.tlv_table.is_some_and(|table| !Arc::ptr_eq(&table, store.tlv_table())) {
+        if bundle.tlv_table.is_some_and(|table| !Arc::ptr_eq(&table, self.bridge.store.lock().tlv_table())) {
             return Err(Error::OFPBFC_MSG_CONFLICT);
         }
-        let staged = store.atomically(|store| {
-            for (xid, mut request) in bundle.requests {
-                let change = |store: &mut Store| stage(self.bridge, store, &mut request, protocol, now.into());
-                match (store.on_behalf_of(Origin { session, xid }, change), request) {
-                    (Ok(()), Bundled::Flow(_)) => {}
-                    (Ok(()), Bundled::Other(message)) => deferred.push((xid, message)),
-                    (Err(error), Bundled::Flow(request)) => {
-                        return Err((error, xid, Box::new(Message::FlowMod(request))));
-                    }
-                    (Err(error), Bundled::Other(message)) => return Err((error, xid, message)),
-                }
+        for (xid, request) in &bundle.requests {
+            if let Bundled::Other(message) = request
+                && let Message::PortMod(request) = &**message
+                && let Err(error) = self.bridge.check_port_mod(request)
+            {
+                return self.conclude(id, Err((error, (*xid, message.clone()))));
             }
-            Ok(())
-        });
-        drop(store);
-        if let Err((error, xid, message)) = staged {
-            self.refuse_bundled(error, xid, &message);
-            return Err(Error::OFPBFC_MSG_FAILED);
         }
+        self.bridge.store.lock().begin_commit(bundle.requests, session, protocol, now.into());
+        self.bridge.committing =
+            Some(Committing { began: now, session, bundle: id, xid: self.xid, bytes: self.bytes.to_vec() });
+        self.bridge.continue_commit(now);
+        Ok(())
+    }
 
-        self.bridge.settle(now);
+    /// A failure is reported twice: its cause against the request in the bundle, then against the commit.
+    fn conclude(&mut self, id: u32, outcome: Outcome) -> Result<(), Error> {
+        let deferred = outcome.map_err(|(error, (xid, message))| {
+            self.refuse_bundled(error, xid, &message);
+            Error::OFPBFC_MSG_FAILED
+        })?;
+        self.bridge.settle(self.now);
         for (xid, mut message) in deferred {
             match &mut *message {
                 Message::PortMod(request) => self.bridge.port_mod(request),
@@ -110,7 +118,8 @@ impl Request<'_> {
                 _ => Request { bridge: self.bridge, xid, ..*self }.forward(*message),
             }
         }
-        Ok(())
+        let command = BundleCommand::CommitReply;
+        self.reply(Message::BundleControl(BundleControl { id, command, flags: BundleFlags::empty() }))
     }
 
     fn refuse_bundled(&mut self, error: Error, xid: u32, message: &Message) {

@@ -15,6 +15,8 @@ use std::time::Instant;
 use openflow::message::{AsyncKind, CtFlush, Envelope, Header, Kind, Message, Role, TlvTableReply, describe};
 use openflow::{Error, FlowMod, TlvTable};
 
+pub(crate) use bundles::Committing;
+
 use crate::bridge::Bridge;
 use crate::session::{Peer, Session};
 use crate::tables::Origin;
@@ -45,7 +47,7 @@ impl Bridge {
         }
         let (input, mut spent) = (self.sessions[index].take_input(), 0);
         while spent < REQUESTS_PER_RUN
-            && let Some((header, bytes)) = self.sessions[index].next_request(&input)
+            && let Some((header, bytes)) = self.sessions[index].next_request(&input, self.committing.is_some())
         {
             spent += 1;
             if self.sessions[index].peer == Peer::Snoop {
@@ -149,6 +151,8 @@ impl Request<'_> {
                 self.forward(Message::GroupMod(request));
                 Ok(())
             }
+            // Only echoes get here during a commit, and they are no barrier to it.
+            message if self.bridge.committing.is_some() => self.dispatch_settled(message),
             message => {
                 self.bridge.settle(self.now);
                 self.dispatch_settled(message)

@@ -3,22 +3,17 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use openflow::message::{BundleFlags, Message};
-use openflow::{Error, FlowMod, TlvTable};
+use openflow::message::BundleFlags;
+use openflow::{Error, TlvTable};
 
 use super::Session;
+use crate::tables::Bundled;
 
 /// Bundles open in one session. Another is refused with `OFPBFC_OUT_OF_BUNDLES`.
 const MAX_BUNDLES: usize = 64;
 /// The wire size of all that a session's bundles hold: about two million flows. More is refused with
 /// `OFPBFC_MSG_TOO_MANY`.
 const MAX_BUNDLED_BYTES: usize = 256 << 20;
-
-/// A request in a bundle. A flow change, the usual one, is held inline, and its match and actions become the rule's.
-pub(crate) enum Bundled {
-    Flow(FlowMod),
-    Other(Box<Message>),
-}
 
 pub(crate) struct Bundle {
     flags: BundleFlags,

@@ -14,7 +14,7 @@ use openflow::message::{AsyncConfig, ErrorMessage, Header, Hello, Message, Packe
 use openflow::{Error, Protocol, Version};
 
 pub(crate) use asynchronous::Removal;
-pub(crate) use bundle::{Bundle, Bundled};
+pub(crate) use bundle::Bundle;
 pub(crate) use monitor::Monitors;
 use output::Output;
 use rate_limit::RateLimiter;
@@ -32,6 +32,8 @@ const LOGGED_ERRORS: u32 = 10;
 const DEFAULT_MISS_SEND_LEN: u16 = 128;
 /// Packet-ins that may wait for a socket, unless configured. Further ones are dropped.
 const DEFAULT_QUEUE_SIZE: usize = 100;
+/// The types of an echo request and its reply, in every version.
+const ECHO_TYPES: [u8; 2] = [2, 3];
 
 /// Names a session. Never used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -252,10 +254,13 @@ impl Session {
         Some((header, message))
     }
 
-    /// The next request in the lent `input`. The hello exchange happens in here.
-    pub fn next_request<'a>(&mut self, input: &'a [u8]) -> Option<(Header, &'a [u8])> {
+    /// The next request in the lent `input`. The hello exchange happens in here. With `only_echoes`, any other waits.
+    pub fn next_request<'a>(&mut self, input: &'a [u8], only_echoes: bool) -> Option<(Header, &'a [u8])> {
         if self.state == State::AwaitingHello {
             self.receive_first(input);
+        }
+        if only_echoes && !ECHO_TYPES.contains(&Header::peek(input.get(self.consumed..)?)?.type_code) {
+            return None;
         }
         let (header, message) = self.next_message(input)?;
         self.output.tap_received(message);

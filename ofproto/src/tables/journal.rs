@@ -8,6 +8,7 @@ use openflow::{FlowFlags, FlowRemovedReason};
 
 use super::{Rule, Store};
 use crate::SessionId;
+use crate::snapshot::Tables;
 use crate::subject::Subject;
 
 /// What happened to one flow.
@@ -68,6 +69,15 @@ pub(super) struct Journal {
     unsaved: bool,
 }
 
+/// The tables, and the lengths of the journal's lists, before a bundle.
+pub(super) struct Checkpoint {
+    pub tables: Tables,
+    pub flows: usize,
+    changes: usize,
+    subjects: usize,
+    news: usize,
+}
+
 impl Store {
     pub(super) fn record(&mut self, change: Change) {
         let journal = &mut self.journal;
@@ -89,26 +99,26 @@ impl Store {
         result
     }
 
-    /// Keeps all of the changes to flows and groups that `change` makes, or none if it fails.
-    pub fn atomically<E>(&mut self, change: impl FnOnce(&mut Self) -> Result<(), E>) -> Result<(), E> {
+    pub(super) fn checkpoint(&mut self) -> Checkpoint {
         self.delete_orphans();
-        let tables = self.tables.clone();
-        let journal = &self.journal;
-        let (changes, subjects, news) = (journal.changes.len(), journal.subjects.len(), journal.news.len());
-        change(self).inspect_err(|_| {
-            self.tables = tables;
-            self.journal.subjects.truncate(subjects);
-            self.journal.news.truncate(news);
-            for change in self.journal.changes.split_off(changes).iter().rev() {
-                if let Some(new) = change.after() {
-                    self.forget(new);
-                }
-                if let Some(old) = change.before() {
-                    self.remember(old);
-                }
+        let Journal { changes, subjects, news, .. } = &self.journal;
+        Checkpoint { tables: self.tables.clone(), flows: self.flows, changes: changes.len(), subjects: subjects.len(), news: news.len() }
+    }
+
+    /// Undoes the changes to flows and groups since a checkpoint. None of them may have been published.
+    pub(super) fn roll_back(&mut self, to: Checkpoint) {
+        self.tables = to.tables;
+        self.journal.subjects.truncate(to.subjects);
+        self.journal.news.truncate(to.news);
+        for change in self.journal.changes.split_off(to.changes).iter().rev() {
+            if let Some(new) = change.after() {
+                self.forget(new);
             }
-            self.spare_orphans();
-        })
+            if let Some(old) = change.before() {
+                self.remember(old);
+            }
+        }
+        self.spare_orphans();
     }
 
     /// What must be published, if anything.

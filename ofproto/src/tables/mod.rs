@@ -4,6 +4,7 @@
 //! proportion to the change, and a journal of what has not been published yet. The control thread and learning PMD
 //! threads share it behind a lock.
 
+mod commit;
 mod counters;
 mod eviction;
 mod expiry;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 use openflow::{FlowRemovedReason, GroupId, Match, MeterId, TableId, TlvTable};
 
+pub(crate) use commit::{Bundled, Outcome, SharedStore};
 pub use counters::Counters;
 pub use group::Group;
 pub(crate) use group::MAX_GROUPS;
@@ -54,6 +56,7 @@ pub(crate) struct Store {
     timers: expiry::Timers,
     learning: learning::Learning,
     journal: journal::Journal,
+    commit: commit::Commit,
     flows: usize,
     next_serial: u64,
 }
@@ -70,6 +73,7 @@ impl Store {
             timers: expiry::Timers::default(),
             learning: learning::Learning::default(),
             journal: journal::Journal::default(),
+            commit: commit::Commit::None,
             flows: 0,
             next_serial: 0,
         }
@@ -83,10 +87,7 @@ impl Store {
         &self.tables
     }
 
-    /// Hidden ones included.
-    pub fn flow_count(&self) -> usize {
-        self.flows
-    }
+    
 
     /// Every rule made from now on has at least this serial number.
     pub fn next_serial(&self) -> u64 {

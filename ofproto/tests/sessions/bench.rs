@@ -247,7 +247,7 @@ impl Drop for Bench {
     }
 }
 
-fn decode(bytes: &[u8], protocol: Protocol) -> Vec<Message> {
+pub fn decode(bytes: &[u8], protocol: Protocol) -> Vec<Message> {
     assert_eq!(split_messages(bytes).map(|each| Header::peek(each).unwrap().length).sum::<usize>(), bytes.len());
     split_messages(bytes).map(|message| Message::decode(message, protocol).unwrap()).collect()
 }

@@ -1,9 +1,10 @@
 //! Atomic bundles.
 
-use openflow::Error;
+use ofproto::Peer;
 use openflow::message::{BundleCommand, BundleControl, BundleFlags, Message};
+use openflow::{Error, Version};
 
-use crate::bench::{Bench, errors, flow, frame, group};
+use crate::bench::{Bench, Client, decode, errors, flow, frame, group};
 
 pub fn control(command: BundleCommand) -> Message {
     Message::BundleControl(BundleControl { id: 1, command, flags: BundleFlags::ATOMIC })
@@ -56,4 +57,61 @@ fn a_closed_bundle_takes_no_more_and_an_idle_one_times_out() {
     assert_eq!(bench.read(client), []);
     bench.pass(1);
     assert_eq!(errors(&bench.read(client), client), [Error::OFPBFC_TIMEOUT]);
+}
+
+/// Flows enough for the commit to take several runs.
+const LONG: usize = 13_000;
+
+/// Sends a long bundle that ends with `last`, and runs the switch once after the request to commit it.
+fn begin_long_commit(last: &str) -> (Bench, Client) {
+    let (mut bench, client) = Bench::managed();
+    bench.flows(client, &["priority=0,actions=2"]);
+    for priority in 1..LONG {
+        bench.send(client, &add(flow(&format!("priority={priority},actions=3"))));
+    }
+    bench.accept(client, &add(flow(last)));
+    bench.send(client, &control(BundleCommand::CommitRequest));
+    bench.switch.run(bench.now());
+    (bench, client)
+}
+
+#[test]
+fn echoes_are_answered_during_a_long_commit_and_other_requests_follow_it() {
+    let (mut bench, client) = begin_long_commit("ip,actions=3");
+    // The daemon asks this in every turn.
+assert_eq!(bench.switch.usage(bench.bridge).flows, 1);
+let other = bench.open(Peer::Management, Version::Of15);
+    bench.send(other, &Message::Hello(openflow::message::Hello::new([Version::Of15])));
+    for client in [client, other] {
+        bench.send(client, &Message::EchoRequest(vec![1]));
+        bench.send(client, &Message::BarrierRequest);
+    }
+    bench.switch.run(bench.now());
+    let said = |client: Client| decode(bench.switch.session_output(client.id), client.protocol);
+    assert_eq!(said(client), [Message::EchoReply(vec![1])]);
+    assert_eq!(said(other)[1..], [Message::EchoReply(vec![1])]);
+    assert_eq!(bench.receive(1, frame(1)), [2], "a packet met part of the bundle");
+
+    let replies = bench.read(client);
+    assert!(matches!(replies[1..], [Message::BundleControl(_), Message::BarrierReply]), "{replies:?}");
+    assert_eq!(bench.read(other).last(), Some(&Message::BarrierReply));
+    assert_eq!(bench.receive(1, frame(1)), [3]);
+}
+
+#[test]
+fn whoever_needs_the_tables_during_a_long_commit_finds_all_of_it_or_none() {
+    for (last, flows, refusals) in [("ip,actions=3", LONG + 1, 0), ("ip,actions=group:9", 1, 2)] {
+        let (mut bench, client) = begin_long_commit(last);
+        assert_eq!(bench.switch.dump_flows(bench.bridge, bench.now()).lines().count(), flows);
+        assert_eq!(errors(&bench.read(client), client).len(), refusals);
+    }
+}
+
+#[test]
+fn a_long_commit_outlives_its_session() {
+    let (mut bench, client) = begin_long_commit("ip,actions=3");
+    bench.switch.session_eof(client.id, "hung up");
+    bench.run();
+    assert_eq!(bench.receive(1, frame(1)), [3]);
+    assert_eq!(bench.switch.usage(bench.bridge).sessions, 0);
 }

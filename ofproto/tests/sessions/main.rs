@@ -5,6 +5,7 @@ mod asynchronous;
 mod bench;
 mod bundles;
 mod connection;
+mod conntrack;
 mod flows;
 mod groups;
 mod model;

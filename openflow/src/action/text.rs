@@ -7,8 +7,9 @@ use super::families::FAMILIES;
 use super::structure::{self, Context};
 use super::wire::MAX_DEPTH;
 use super::{Action, Actions, Fault};
+use crate::flow_mod::KEYWORDS;
 use crate::text::{Color, KeyValue, KeyValues, push_decimal, push_hex};
-use crate::{Names, ParseError, PortNo, Style, Subfield, TableId, Version};
+use crate::{Field, Names, ParseError, PortNo, Style, Subfield, TableId, Version};
 
 #[derive(Clone, Copy)]
 pub(super) struct Parser<'a> {
@@ -52,6 +53,17 @@ impl Parser<'_> {
         match self.names.find_port(key) {
             Some(port) => bare(key, value, Action::output(port)),
             None if key.bytes().all(|byte| byte.is_ascii_digit()) => self.names.parse_port(key).map(Action::output),
+            None if !value.is_empty()
+                && (key != "actions" && KEYWORDS.contains(&key) || Field::from_name(key).is_some()) =>
+            {
+                let suggestion = match Field::from_name(key).filter(|field| field.is_writable()) {
+                    Some(_) => {
+                        format!("to match it, move it before actions=; to set it, write set_field:{value}->{key}")
+                    }
+                    None => "move it before actions=".to_owned(),
+                };
+                Err(ParseError::at(key, format!("{key} is no action")).suggest(suggestion))
+            }
             None => {
                 let keywords = FAMILIES.iter().flat_map(|family| family.keywords).copied();
                 Err(ParseError::unknown(key, "action", keywords.chain(["drop", "normal", "flood", "local", "in_port"])))

@@ -8,4 +8,5 @@ mod request;
 mod statistics;
 
 pub use model::*;
+pub(crate) use parse::KEYWORDS;
 pub use statistics::Statistics;

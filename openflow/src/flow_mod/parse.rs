@@ -17,7 +17,7 @@ const COMMANDS: [(&str, FlowModCommand); 5] = [
 ];
 
 /// For suggestions.
-const KEYWORDS: &[&str] = &[
+pub(crate) const KEYWORDS: &[&str] = &[
     "actions",
     "table",
     "priority",
@@ -38,6 +38,15 @@ impl FlowMod {
     /// Parses a flow, and returns with it the protocols in which it may be sent. Without a `command` the text may
     /// start with `add` (the default), `modify`, `modify_strict`, `delete` or `delete_strict`.
     pub fn parse(text: &str, command: Option<FlowModCommand>, names: &Names) -> Result<(Self, Protocols), ParseError> {
+        Self::parse_noting(text, command, names).map(|(request, protocols, _)| (request, protocols))
+    }
+
+    /// As [`FlowMod::parse`], and also gives the key of an item that undoes an earlier one, as in `tcp,udp`.
+    pub fn parse_noting<'a>(
+        text: &'a str,
+        command: Option<FlowModCommand>,
+        names: &Names,
+    ) -> Result<(Self, Protocols, Option<&'a str>), ParseError> {
         let mut items = KeyValues::new(text);
         let command = command.or_else(|| {
             let first = items.clone().next().filter(|first| first.value.is_empty())?;
@@ -112,7 +121,11 @@ impl FlowStatsRequest {
     }
 }
 
-fn parse(mut items: KeyValues<'_>, command: FlowModCommand, names: &Names) -> Result<(FlowMod, Protocols), ParseError> {
+fn parse<'a>(
+    mut items: KeyValues<'a>,
+    command: FlowModCommand,
+    names: &Names,
+) -> Result<(FlowMod, Protocols, Option<&'a str>), ParseError> {
     let mut request = FlowMod { command, table: TableId::ALL, ..FlowMod::default() };
     let mut matching = MatchParser::default();
     let actions = loop {
@@ -153,7 +166,7 @@ fn parse(mut items: KeyValues<'_>, command: FlowModCommand, names: &Names) -> Re
         };
         return Err(ParseError::at(at, request.explain_unusable(allowed)));
     }
-    Ok((request, protocols))
+    Ok((request, protocols, matching.overriding))
 }
 
 impl FlowMod {

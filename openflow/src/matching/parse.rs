@@ -33,7 +33,19 @@ pub(super) const SHORTHANDS: [(&str, u16, Option<u8>); 16] = [
 impl DenseMatch {
     /// Adds one item: a field, a subfield or a shorthand such as `tcp`. Prerequisites are not checked.
     pub fn parse_field(&mut self, item: KeyValue<'_>, names: &Names) -> Result<(), ParseError> {
-        self.parse_item(item, names, &[]).map(drop)
+        self.parse_item(item, names, &[], &mut false).map(drop)
+    }
+
+    /// Sets a field, and says whether that undid something that the match asked for.
+    fn replace(&mut self, field: Field, value: u128, mask: u128) -> bool {
+        use Field::*;
+        let whole = if matches!(field, DlVlan | VlanVid | DlVlanPcp | VlanPcp) { VlanTci } else { field };
+        let (old, old_mask) = self.get(whole);
+        self.set_masked(field, value, mask);
+        old_mask != 0 && {
+            let (new, new_mask) = self.get(whole);
+            ((old ^ new) | !new_mask) & old_mask != 0
+        }
     }
 
     /// Returns the field that the item names, if it names one. `keywords` are the caller's own, for suggestions.
@@ -42,6 +54,7 @@ impl DenseMatch {
         item: KeyValue<'_>,
         names: &Names,
         keywords: &[&'static str],
+        overrides: &mut bool,
     ) -> Result<Option<Field>, ParseError> {
         let KeyValue { key, value } = item;
         if let Some(field) = Field::from_name(key) {
@@ -54,7 +67,7 @@ impl DenseMatch {
                 return Err(ParseError::at(key, format!("{key} needs a value")).suggest(format!("write {key}=VALUE")));
             } else {
                 let (value, mask) = field.parse_value(value, names)?;
-                self.set_masked(field, value, mask);
+                *overrides = self.replace(field, value, mask);
             }
             return Ok(Some(field));
         }
@@ -64,8 +77,8 @@ impl DenseMatch {
         if key == "eth" {
             self.set(Field::PacketType, 0);
         } else if let Some(&(_, ether_type, protocol)) = SHORTHANDS.iter().find(|entry| entry.0 == key) {
-            self.set(Field::EthType, ether_type.into());
-            protocol.map(|protocol| self.set(Field::NwProto, protocol.into()));
+            *overrides = self.replace(Field::EthType, ether_type.into(), u128::MAX);
+            *overrides |= protocol.is_some_and(|protocol| self.replace(Field::NwProto, protocol.into(), u128::MAX));
         } else {
             let known = Field::names().chain(SHORTHANDS.map(|entry| entry.0)).chain(keywords.iter().copied());
             return Err(ParseError::unknown(key, "keyword", known));
@@ -98,11 +111,15 @@ pub(crate) struct MatchParser<'a> {
     dense: DenseMatch,
     /// The items that have prerequisites.
     dependent: SmallVec<[(Field, KeyValue<'a>); 8]>,
+    /// The key of the first item that undid an earlier one.
+    pub overriding: Option<&'a str>,
 }
 
 impl<'a> MatchParser<'a> {
     pub fn add(&mut self, item: KeyValue<'a>, names: &Names, keywords: &[&'static str]) -> Result<(), ParseError> {
-        let field = self.dense.parse_item(item, names, keywords)?;
+        let mut overrides = false;
+        let field = self.dense.parse_item(item, names, keywords, &mut overrides)?;
+        self.overriding = self.overriding.or(overrides.then_some(item.key));
         if let Some(field) = field.filter(|field| field.prerequisite() != Prerequisite::None) {
             self.dependent.push((field, item));
         }

@@ -10,6 +10,12 @@ use crate::{decode, encode, hex, parse};
 fn a_mistake_gets_its_column_its_cause_and_a_remedy() {
     let cases = [
         ("ip,actions=ouptut:1", 12, "unknown action \"ouptut\": did you mean \"output\"?"),
+        ("actions=1,priority=5", 11, "priority is no action: move it before actions="),
+        (
+            "actions=reg0=1",
+            9,
+            "reg0 is no action: to match it, move it before actions=; to set it, write set_field:1->reg0",
+        ),
         ("prioirty=5,actions=1", 1, "unknown keyword \"prioirty\": did you mean \"priority\"?"),
         ("in_port=1,nw_dst=192.0.2.1,actions=1", 11, "nw_dst lacks its prerequisite: add \"ip\" to the match"),
         ("ip,tp_dst=80,actions=1", 4, "tp_dst lacks its prerequisite: add \"tcp\", \"udp\" or \"sctp\" to the match"),
@@ -163,5 +169,27 @@ fn errors_are_numbered_for_each_version() {
             _ => error,
         };
         assert!(error.number(version).is_none_or(|wire| Error::from_wire(wire, version) == Some(expected)), "{error}");
+    }
+}
+
+#[test]
+fn an_item_that_undoes_an_earlier_one_is_noted() {
+    let cases = [
+        ("in_port=1,in_port=2", Some("in_port")),
+        ("tcp,tp_dst=80,udp", Some("udp")),
+        ("ip,arp", Some("arp")),
+        ("reg0=1/1,reg0=2/2", Some("reg0")),
+        ("dl_vlan=0xffff,dl_vlan_pcp=3", Some("dl_vlan_pcp")),
+        ("ip,tcp,nw_proto=6,dl_type=0x800", None),
+        ("ip,nw_ecn=1,nw_tos=4,nw_ttl=3,nw_frag=no", None),
+        ("ip,nw_tos=4,nw_ecn=1", None),
+        ("vlan_tci=0x1000/0x1000,dl_vlan_pcp=3,dl_vlan=5", None),
+        ("mpls,mpls_label=5,mpls_tc=1,mpls_bos=1,mpls_ttl=9", None),
+        ("icmp6,icmp_type=135,icmp_code=0,nd_sll=02:00:00:00:00:01", None),
+        ("reg0[0]=1,reg0[1]=1,reg1=7", None),
+    ];
+    for (matching, key) in cases {
+        let text = format!("{matching},actions=drop");
+        assert_eq!(FlowMod::parse_noting(&text, None, Names::none()).unwrap().2, key, "{text}");
     }
 }

@@ -71,6 +71,8 @@ impl Storage {
 
         let file = match OpenOptions::new().read(true).write(true).open(&storage.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
+                // What led up to a deleted database must not come back in place of its successor.
+                let _ = fs::remove_file(storage.previous());
                 let store = Store::new(schema.clone());
                 storage.compact(&store).map_err(io_error)?;
                 log::info!("created the database {}", storage.path.display());
@@ -86,13 +88,28 @@ impl Storage {
 
         if let Some(damage) = damage {
             let copy = storage.set_aside("damaged").map_err(io_error)?;
-            let kept = match transactions {
-                0 => "NO CONFIGURATION SURVIVED, so the database starts empty".into(),
-                _ => format!("the {transactions} whole transaction(s) before it are kept"),
+            let earlier = (transactions == 0).then(|| storage.load_previous(schema)).flatten();
+            let kept = match (earlier, transactions) {
+                (Some(earlier), _) => {
+                    store = earlier;
+                    format!(
+                        "starting from {}, the database as it was when last compacted",
+                        storage.previous().display()
+                    )
+                }
+                (None, 0) => "NO CONFIGURATION SURVIVED, so the database starts empty".into(),
+                (None, _) => format!("the {transactions} whole transaction(s) before it are kept"),
             };
             let (path, copy) = (storage.path.display(), copy.display());
             log::error!(
                 "{path} is damaged at byte {size}: {damage}; {lost} byte(s) are lost; {kept}; the damaged file is now {copy}"
+            );
+        } else if transactions == 0 && storage.previous().exists() {
+            // A file cut just after its schema looks like one that ovsdb-tool has created.
+            log::warn!(
+                "{} holds no configuration; if it was not reset on purpose, stop the daemon and replace it with a copy of {}",
+                storage.path.display(),
+                storage.previous().display()
             );
         }
         let upgraded = if store.schema.is_older_than(schema) {
@@ -118,6 +135,17 @@ impl Storage {
             );
         }
         Ok((storage, store))
+    }
+
+    /// The name of the file that the last compaction replaced.
+    fn previous(&self) -> PathBuf {
+        sibling(&self.path, "", ".previous")
+    }
+
+    /// What that file holds, if anything. It stands in for a snapshot that is damaged.
+    fn load_previous(&self, schema: &Schema) -> Option<Store> {
+        let loaded = load(&File::open(self.previous()).ok()?, schema).ok()?.ok()?;
+        (loaded.transactions > 0).then_some(loaded.store)
     }
 
     /// Keeps the present file under another name, and stops writing to it.
@@ -185,6 +213,11 @@ impl Storage {
     }
 
     fn write_snapshot(&self, temporary: &Path, store: &Store) -> io::Result<File> {
+        // A file that is in use is sound, so it supersedes the one before. Removing that first makes room.
+        let is_sound = self.file.is_some();
+        if is_sound {
+            let _ = fs::remove_file(self.previous());
+        }
         let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(FILE_MODE).open(temporary)?;
         if let Ok(old) = self.path.metadata() {
             // Only root can give a file away; anyone else keeps it.
@@ -193,6 +226,9 @@ impl Storage {
         file.write_all(record::frame(store.schema.to_json().to_string()).as_bytes())?;
         file.write_all(record::of_store(store).unwrap_or_default().as_bytes())?;
         file.sync_all()?;
+        if is_sound && let Err(error) = fs::hard_link(&self.path, self.previous()) {
+            log::debug!("cannot keep {}: {}", self.previous().display(), describe(&error));
+        }
         fs::rename(temporary, &self.path)?;
         Ok(file)
     }

@@ -126,3 +126,27 @@ fn a_converted_database_keeps_its_rows_and_its_new_column() {
     let bench = Bench::in_directory(bench.stop());
     assert_eq!((bench.database.schema(), names(&bench.database, "Bridge")), (&extended, vec!["br0".to_owned()]));
 }
+
+#[test]
+fn a_damaged_snapshot_gives_way_to_the_file_that_it_replaced() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    bench.database.compact().unwrap();
+    bench.commit(add_port("p1"));
+    bench.database.compact().unwrap();
+    let (path, snapshot) = (bench.file(), fs::read(bench.file()).unwrap());
+    bench.commit(add_port("p2"));
+    let _directory = bench.stop();
+    let open = || Database::open(&path, &Schema::open_vswitch(), Instant::now()).unwrap();
+    for cut in [0, 100, snapshot.len() - 100, snapshot.len() - 1] {
+        fs::write(&path, &snapshot[..cut]).unwrap();
+        for _ in 0..2 {
+            assert_eq!(names(&open(), "Port"), ["p1"], "cut at {cut}");
+        }
+    }
+    // Deleting the database deletes its past too.
+    fs::remove_file(&path).unwrap();
+    drop(open());
+    fs::write(&path, "").unwrap();
+    assert_eq!(open().rows("Bridge").count(), 0);
+}

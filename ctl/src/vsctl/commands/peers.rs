@@ -107,6 +107,13 @@ fn set_ssl(context: &mut Context<'_>, command: &Invocation) -> Result<Output> {
     if command.arguments.iter().any(|file| !file.starts_with('/') && file != "none") {
         context.warnings.push("the daemon opens these files itself, so give their absolute paths".into());
     }
+    // A bootstrapped CA certificate is written later.
+    let needed = command.arguments.iter().take(if command.has("bootstrap") { 2 } else { 3 });
+    for file in needed.filter(|file| context.transaction.server.is_local && file.starts_with('/')) {
+        if matches!(std::fs::exists(file), Ok(false)) {
+            context.warnings.push(format!("{file} does not exist, and TLS will not work without it"));
+        }
+    }
     let ssl = context.transaction.insert("SSL", &values)?;
     context.replace_children(context.root, "ssl", &[ssl]).map(|()| Output::Nothing)
 }

@@ -18,6 +18,8 @@ pub(in crate::vsctl) struct Committed {
     pub(in crate::vsctl) next_cfg: Option<i64>,
     /// The interfaces that were added, or whose type or options changed.
     pub(in crate::vsctl) interfaces: Vec<Uuid>,
+    /// The bridges whose datapath type changed.
+    pub(in crate::vsctl) bridges: Vec<Uuid>,
 }
 
 /// An operation that fails unless the rows which meet `condition` are `rows`.
@@ -102,11 +104,12 @@ impl Transaction<'_> {
         })
     }
 
-    fn changed_interfaces(&self) -> Vec<Uuid> {
+    /// The rows of table `name` in which one of `watched` changed.
+    fn changed_rows(&self, name: &str, watched: &[&str]) -> Vec<Uuid> {
         let is_changed = |&(table, _, row): &(usize, Uuid, &CachedRow)| {
             let table = self.table_schema(table);
             let mut columns = row.changed_columns().map(|column| table.columns[column].name.as_str());
-            table.name == "Interface" && columns.any(|name| matches!(name, "name" | "type" | "options"))
+            table.name == name && columns.any(|column| watched.contains(&column))
         };
         self.cached_rows().filter(is_changed).map(|(_, uuid, _)| uuid).collect()
     }
@@ -144,6 +147,7 @@ impl Transaction<'_> {
         let Some(results) = self.server.transact(operations)? else { return Ok(None) };
         log::info!("Called as {}", line.text);
         let next_cfg = results.last().and_then(|result| result["rows"][0]["next_cfg"].as_i64());
-        Ok(Some(Committed { next_cfg, interfaces: self.changed_interfaces() }))
+        let interfaces = self.changed_rows("Interface", &["name", "type", "options"]);
+        Ok(Some(Committed { next_cfg, interfaces, bridges: self.changed_rows("Bridge", &["datapath_type"]) }))
     }
 }
