@@ -83,11 +83,11 @@ fn the_version_follows_the_bridge_and_the_flows() {
 fn no_flow_changes_its_meaning_in_silence() {
     let lab = Lab::new();
     let masked = "ip,actions=clone(set_field:10.0.0.0/8->ip_dst)";
-    
+
     for (command, warning) in [
         (format!("-O OpenFlow10 add-flow br0 {masked}"), "loses its mask"),
-(format!("-O OpenFlow10 parse-flow {masked}"), "loses its mask"),
-("-O OpenFlow10 add-flow br0 actions=goto_table:1".to_owned(), "cannot carry action \"goto_table:1\""),
+        (format!("-O OpenFlow10 parse-flow {masked}"), "loses its mask"),
+        ("-O OpenFlow10 add-flow br0 actions=goto_table:1".to_owned(), "cannot carry action \"goto_table:1\""),
         ("add-flow br0 tcp,udp,actions=drop".to_owned(), "udp replaces an earlier part"),
     ] {
         let outcome = lab.feed(&command, "");

@@ -151,7 +151,7 @@ impl Changes {
         let preference = if atomic { Preference::Bundle } else { Preference::Plain };
         let need = Need { preference, ..self.need(Need { preference, ..Need::ANY }.allowed(context.settings))? };
         let mut session = context.connect(need)?;
-        
+
         self.warn_of_loss(session.protocol);
         let progress = self.progress();
         let outcome =
@@ -170,9 +170,14 @@ impl Changes {
             let action = change.misstated(protocol, |_| true);
             let what = action.map_or("all of this".to_owned(), |action| format!("action \"{action}\""));
             let remedy = change.exact.iter().next().map(|exact| format!("; {} can", exact.version()));
-            warn(&format!("{}warning: {version} cannot carry {what} as written{}", self.place(change), remedy.unwrap_or_default()));
+            warn(&format!(
+                "{}warning: {version} cannot carry {what} as written{}",
+                self.place(change),
+                remedy.unwrap_or_default()
+            ));
         }
-        if let Some((change, action)) = lossy.find_map(|change| Some((change, change.misstated(protocol, is_masked)?))) {
+        if let Some((change, action)) = lossy.find_map(|change| Some((change, change.misstated(protocol, is_masked)?)))
+        {
             warn(&format!(
                 "{}warning: action \"{action}\" loses its mask in {version} and overwrites the whole field: \
                  use -O OpenFlow13, or write it with load",

@@ -186,7 +186,10 @@ impl Bridge {
 
     pub fn usage(&self) -> Usage {
         let [flows, groups, meters] = self.store.sizes();
-Usage { flows: flows - self.hidden_flows(), groups, meters,
+        Usage {
+            flows: flows - self.hidden_flows(),
+            groups,
+            meters,
             ports: self.ports.len(),
             sessions: self.sessions.len(),
         }

@@ -102,7 +102,13 @@ impl Store {
     pub(super) fn checkpoint(&mut self) -> Checkpoint {
         self.delete_orphans();
         let Journal { changes, subjects, news, .. } = &self.journal;
-        Checkpoint { tables: self.tables.clone(), flows: self.flows, changes: changes.len(), subjects: subjects.len(), news: news.len() }
+        Checkpoint {
+            tables: self.tables.clone(),
+            flows: self.flows,
+            changes: changes.len(),
+            subjects: subjects.len(),
+            news: news.len(),
+        }
     }
 
     /// Undoes the changes to flows and groups since a checkpoint. None of them may have been published.

@@ -87,8 +87,6 @@ impl Store {
         &self.tables
     }
 
-    
-
     /// Every rule made from now on has at least this serial number.
     pub fn next_serial(&self) -> u64 {
         self.next_serial

@@ -79,8 +79,8 @@ fn begin_long_commit(last: &str) -> (Bench, Client) {
 fn echoes_are_answered_during_a_long_commit_and_other_requests_follow_it() {
     let (mut bench, client) = begin_long_commit("ip,actions=3");
     // The daemon asks this in every turn.
-assert_eq!(bench.switch.usage(bench.bridge).flows, 1);
-let other = bench.open(Peer::Management, Version::Of15);
+    assert_eq!(bench.switch.usage(bench.bridge).flows, 1);
+    let other = bench.open(Peer::Management, Version::Of15);
     bench.send(other, &Message::Hello(openflow::message::Hello::new([Version::Of15])));
     for client in [client, other] {
         bench.send(client, &Message::EchoRequest(vec![1]));
