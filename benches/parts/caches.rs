@@ -89,7 +89,7 @@ struct Prefixes;
 impl SlowPath for Prefixes {
     fn translate(&self, upcall: &Upcall<'_>, out: &mut Translation) {
         let address = upcall.key.ipv4_dst().to_bits();
-        let len = (4..20).step_by(4).find(|len| (address >> (32 - len)) % 8 == 0).unwrap_or(20);
+        let len = (4..20).step_by(4).find(|len| (address >> (32 - len)).is_multiple_of(8)).unwrap_or(20);
         out.mask.cover_bits(KeyField::Ipv4Dst, (u32::MAX << (32 - len)).into());
         out.actions.push(Action::Output(PortId(1)));
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use datapath::{PortId, notation};
 use openflow::action::{Checker, parse_actions};
 use openflow::{Actions, Flow, Match, Names, PortNo, TableId, Version};
-use packet::protocol::{ETHERNET_HEADER_LEN, ct_state, packet_type};
 use packet::FlowKey;
+use packet::protocol::{ETHERNET_HEADER_LEN, ct_state, packet_type};
 
 use crate::shared::Shared;
 use crate::snapshot::{BridgeSnapshot, PortKind};
@@ -61,7 +61,9 @@ fn parse_ct_state(text: &str) -> Result<u8, String> {
         state |= 1 << bit.ok_or_else(|| format!("{name}: unknown connection tracking state flag"))?;
     }
     let problem = match state & !ct_state::TRACKED {
-        flags if flags & ct_state::INVALID != 0 && flags != ct_state::INVALID => "\"inv\" excludes all flags but \"trk\"",
+        flags if flags & ct_state::INVALID != 0 && flags != ct_state::INVALID => {
+            "\"inv\" excludes all flags but \"trk\""
+        }
         flags if flags & ct_state::NEW != 0 && flags & (ct_state::ESTABLISHED | ct_state::REPLY) != 0 => {
             "\"new\" excludes \"est\" and \"rpl\""
         }

@@ -84,7 +84,8 @@ impl Packet {
 /// The actions of a set that run, in their order.
 fn in_set_order(set: &[Action]) -> Vec<Action> {
     let last = |wanted: fn(&Action) -> bool| set.iter().rfind(|action| wanted(action));
-    let Some(end) = last(|each| matches!(each, Action::Group(_))).or(last(|each| matches!(each, Action::Output { .. })))
+    let Some(end) =
+        last(|each| matches!(each, Action::Group(_))).or(last(|each| matches!(each, Action::Output { .. })))
     else {
         return Vec::new();
     };
@@ -191,7 +192,9 @@ impl Reference {
                     self.output(packet, PortNo(read(source).try_into().unwrap()), usize::MAX);
                 }
                 Action::Group(id) => self.group(packet, id),
-                Action::SetField(ref set) => packet.edit(set.field().prerequisite(), |flow| set.apply(flow, &NO_OPTIONS)),
+                Action::SetField(ref set) => {
+                    packet.edit(set.field().prerequisite(), |flow| set.apply(flow, &NO_OPTIONS))
+                }
                 Action::Move { source, destination, .. } if packet.has(source.field.prerequisite()) => {
                     packet.write(destination, read(source));
                 }
@@ -210,7 +213,9 @@ impl Reference {
                     if !packet.has(Prerequisite::Vlan) {
                         packet.push_vlan(0x8100);
                     }
-                    packet.edit(Prerequisite::Vlan, |flow| flow.key.set_masked(KeyField::VlanTci, set.value.into(), 0xfff));
+                    packet.edit(Prerequisite::Vlan, |flow| {
+                        flow.key.set_masked(KeyField::VlanTci, set.value.into(), 0xfff)
+                    });
                 }
                 Action::PushMpls(kind) => {
                     let class = (flow.key.ip_tos() >> 2 & 7) << 1;

@@ -10,9 +10,16 @@ fn trace(rig: &Rig, arguments: &[&str]) -> Result<String, String> {
 
 #[test]
 fn steps_are_indented_under_their_tables_buckets_and_bridges() {
-    let rig = Rig::with(&["table=1,actions=resubmit(,4)", "table=4,actions=drop", "table=2,actions=move:eth_src[0..7]->reg0[0..7]"]);
+    let rig = Rig::with(&[
+        "table=1,actions=resubmit(,4)",
+        "table=4,actions=drop",
+        "table=2,actions=move:eth_src[0..7]->reg0[0..7]",
+    ]);
     rig.group(0, group(1, GroupType::All, &[(0, "2"), (0, "3")]));
-    rig.flow(0, "cookie=5,priority=7,ip,actions=resubmit(,1),1,9,resubmit(2,3),10,group:1,write_actions(3),goto_table:2");
+    rig.flow(
+        0,
+        "cookie=5,priority=7,ip,actions=resubmit(,1),1,9,resubmit(2,3),10,group:1,write_actions(3),goto_table:2",
+    );
     rig.flow(1, "priority=0,actions=5");
     let expected = r#"
 bridge("br0")
@@ -58,7 +65,8 @@ Final flow: "#;
 
 #[test]
 fn a_trace_follows_conntrack_with_the_states_that_it_is_given() {
-    let rig = Rig::with(&["ip,actions=ct(table=1)", "table=1,ct_state=+new,actions=2", "table=1,ct_state=+est,actions=3"]);
+    let rig =
+        Rig::with(&["ip,actions=ct(table=1)", "table=1,ct_state=+new,actions=2", "table=1,ct_state=+est,actions=3"]);
     let text = trace(&rig, &["br0", "in_port=1,tcp"]).unwrap();
     assert!(text.contains("    thaw\n        Resuming from table 1\n 1. ct_state=+new, priority 32768\n"), "{text}");
     assert!(text.ends_with("Datapath actions: 2\n"), "{text}");
