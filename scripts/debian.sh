@@ -10,6 +10,7 @@ private_apt() {
 }
 
 update_private_apt() {
+    [[ -z $(find "$unpacked/apt/updated" -mmin -60 2>/dev/null) ]] || return 0
     mkdir -p "$unpacked"/apt/{lists/partial,cache}
     cat >"$unpacked/apt/conf" <<END
 Dir::State::Lists "$unpacked/apt/lists";
@@ -20,11 +21,13 @@ Acquire::GzipIndexes "false";
 APT::Architectures { "amd64"; "arm64"; "armhf"; };
 END
     private_apt apt-get -qq update
+    touch "$unpacked/apt/updated"
 }
 
 # Prints the packages that apt would add, leaving out upgrades, given these arguments of `apt-get install`.
 packages_to_add() {
-    private_apt apt-get --simulate install --no-install-recommends "$@" | awk '/^Inst/ && $3 ~ /^\(/ {print $2}'
+    private_apt apt-get --simulate install --no-install-recommends "$@" |
+        sed -En 's/^Inst ([^ :]+)[^ ]* \([^[]*\[([a-z0-9]+)\]\).*/\1:\2/p' | sed 's/:all$//'
 }
 
 # unpack_packages FOLDER PACKAGE...: also lists them as installed for a dpkg that runs inside the folder.
@@ -54,7 +57,7 @@ copy_clean_root() {
             "?essential ?architecture($architecture)" init-system-helpers systemd ifupdown iputils-ping)
         mapfile -t packages <<<"$names"
         rm -rf "$root.new"
-        unpack_packages "$root.new" "${packages[@]/%/:$architecture}"
+        unpack_packages "$root.new" "${packages[@]}"
         cp "$root.new/usr/share/base-passwd/passwd.master" "$root.new/etc/passwd"
         cp "$root.new/usr/share/base-passwd/group.master" "$root.new/etc/group"
         rm -rf "$root.new/var/run"

@@ -51,7 +51,7 @@ echo "ok: bridges from /etc/network/interfaces forward"
 ifdown --allow=ovs br2
 expect "br1 old" vsctl list-br
 appctl exit
-dpkg --purge turnout
+dpkg --purge turnout 2>&1 | grep -v "not empty so not removed"
 test ! -e /usr/bin/ovs-vsctl
 grep -q vlan100 /var/lib/openvswitch/conf.db
 echo "ok: removal leaves the configuration"
