@@ -1,0 +1,61 @@
+//! JSON-RPC framing, and the database server behind it. An input is what one client sends to a new database.
+#![no_main]
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Instant;
+
+use ovsdb_lite::Remote;
+use transport::jsonrpc::{Decoder, Message};
+use turnout_fuzz::{Folder, contents};
+
+/// Small enough for the fuzzer to reach.
+const MESSAGE_LIMIT: usize = 2048;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let whole = messages(data, data.len().max(1));
+    assert_eq!(messages(data, 7), whole, "the messages depend on how the stream is cut");
+    if !whole.is_empty() {
+        serve(data);
+    }
+});
+
+/// The messages before the first error.
+fn messages(stream: &[u8], chunk: usize) -> Vec<Message> {
+    let (mut decoder, mut messages) = (Decoder::new(MESSAGE_LIMIT), Vec::new());
+    for bytes in stream.chunks(chunk) {
+        decoder.push(bytes);
+        loop {
+            match decoder.next_message() {
+                Ok(Some(message)) => messages.push(message),
+                Ok(None) => break,
+                Err(_) => return messages,
+            }
+        }
+    }
+    messages
+}
+
+fn serve(stream: &[u8]) {
+    let (folder, now) = (Folder::empty(), Instant::now());
+    let mut database = folder.open().unwrap();
+    let socket = folder.file("db.sock");
+    database.set_remotes(&[Remote { target: format!("punix:{}", socket.display()), ..Remote::default() }], now);
+    let mut client = UnixStream::connect(socket).unwrap();
+    client.set_nonblocking(true).unwrap();
+    _ = client.write(stream);
+    let mut replies = Vec::new();
+    for _ in 0..4 {
+        database.run(now);
+        _ = client.read_to_end(&mut replies);
+    }
+    let mut decoder = Decoder::new(usize::MAX);
+    decoder.push(&replies);
+    while decoder.next_message().expect("the server sent bad JSON-RPC").is_some() {}
+
+    if database.take_changes().len() > 1 {
+        let stored = contents(&database);
+        drop(database);
+        assert_eq!(contents(&folder.open().unwrap()), stored, "the file differs from what was committed");
+    }
+}
