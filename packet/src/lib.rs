@@ -2,6 +2,7 @@
 
 mod address;
 pub mod checksum;
+mod coalesce;
 mod key;
 mod offload;
 mod parse;
@@ -10,6 +11,7 @@ pub mod rewrite;
 mod view;
 
 pub use address::{BadMacAddr, MacAddr, VlanId};
+pub use coalesce::Coalesced;
 pub use key::{FlowKey, KeyField};
 pub use offload::{Offload, Segmentation, Segments};
 pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers};

@@ -2,7 +2,7 @@
 
 use packet::protocol::{extension_header, packet_type};
 use packet::rewrite::Editor;
-use packet::{FlowKey, KeyField as F, MacAddr, Network, parse, parse_headers};
+use packet::{Coalesced, FlowKey, KeyField as F, MacAddr, Network, Segments, parse, parse_headers};
 
 const MACS: &str = "020000000002 020000000001";
 const IPV6_ADDRESSES: &str = "fd000000000000000000000000000001 fd000000000000000000000000000002";
@@ -150,4 +150,66 @@ fn an_address_may_have_short_bytes_but_needs_all_six() {
     assert!(
         ["1:2:3", "1:2:3:4:5:6:7", "1:2:3:4:5:0g", "1:2:3:4:5:100"].iter().all(|text| text.parse::<MacAddr>().is_err())
     );
+}
+
+/// Five segments of 100 bytes and one of 50, the last with PSH.
+fn stream(six: bool) -> Vec<Vec<u8>> {
+    let segment = |number: usize| {
+        let (size, flags) = if number == 5 { (50, 0x18) } else { (100, 0x10) };
+        let tcp =
+            format!("0035 0036 {:08x} 00000002 50{flags:02x} 0200 0000 0000 {}", 1 + 100 * number, "7a".repeat(size));
+        let (mut packet, addresses, l4) = match six {
+            true => (frame(&format!("86dd 60000000 {:04x} 06 40 {IPV6_ADDRESSES} {tcp}", 20 + size)), 22, 54),
+            false => (
+                frame(&format!("0800 4500 {:04x} {number:04x} 4000 4006 0000 0a000001 0a000002 {tcp}", 40 + size)),
+                26,
+                34,
+            ),
+        };
+        let complement = |sum: u32| u16::try_from((0xffff - sum) % 0xffff).unwrap();
+        let tcp_sum = complement(sum(&[&[0, 6, 0, u8::try_from(20 + size).unwrap()], &packet[addresses..]]));
+        packet::put16(&mut packet, l4 + 16, tcp_sum);
+        if !six {
+            let ip_sum = complement(sum(&[&packet[14..34]]));
+            packet::put16(&mut packet, 24, ip_sum);
+        }
+        packet
+    };
+    (0..6).map(segment).collect()
+}
+
+fn coalesced(frames: &[Vec<u8>]) -> Option<Coalesced> {
+    Coalesced::new(frames.iter().map(Vec::as_slice))
+}
+
+#[test]
+fn joined_segments_can_be_cut_into_the_same_ones() {
+    for frames in [stream(false), stream(true)] {
+        let joined = coalesced(&frames).unwrap();
+        let mut aggregate = joined.headers().to_vec();
+        frames.iter().for_each(|frame| aggregate.extend(&frame[joined.headers().len()..]));
+        assert_eq!((joined.count, joined.len), (6, aggregate.len()));
+        let segments = Segments::new(&aggregate, joined.offload).unwrap();
+        for (index, frame) in frames.iter().enumerate() {
+            let mut cut = vec![0; segments.len_of(index)];
+            segments.write(index, &mut cut).unwrap();
+            assert_eq!(&cut, frame);
+        }
+        let (mut offload, addresses) = (joined.offload, if aggregate[12] == 8 { 26 } else { 22 });
+        offload.finish_checksum(&mut aggregate);
+        assert_eq!(sum(&[&[0, 6], &570_u16.to_be_bytes(), &aggregate[addresses..]]), 0);
+    }
+}
+
+#[test]
+fn joining_stops_at_a_gap_or_at_any_changed_byte() {
+    let frames = stream(false);
+    assert_eq!(coalesced(&[&frames[..2], &frames[3..]].concat()).unwrap().count, 2);
+    for (damaged, count) in [(0, None), (3, Some(3))] {
+        for at in 0..frames[damaged].len() {
+            let mut frames = frames.clone();
+            frames[damaged][at] ^= 4;
+            assert_eq!(coalesced(&frames).map(|joined| joined.count), count, "byte {at}");
+        }
+    }
 }

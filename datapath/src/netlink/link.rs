@@ -36,6 +36,8 @@ pub struct Link {
     pub kind: Option<String>,
     /// The Linux bridge or bond that it belongs to.
     pub master: Option<u32>,
+    /// The index of the interface that it is paired with or built on, and the ID of that one's namespace if it is another.
+    pub peer: (Option<u32>, Option<u32>),
     pub rx_queues: u32,
     pub stats: LinkStats,
 }
@@ -105,6 +107,8 @@ impl Link {
                 libc::IFLA_MTU => link.mtu = number,
                 // A radio's event, such as the end of a scan, has none of the link's other attributes.
                 libc::IFLA_WIRELESS => return None,
+                libc::IFLA_LINK => link.peer.0 = Some(number),
+                libc::IFLA_LINK_NETNSID => link.peer.1 = Some(number),
                 libc::IFLA_MASTER => link.master = Some(number),
                 libc::IFLA_CARRIER_CHANGES => link.carrier_changes = number,
                 libc::IFLA_NUM_RX_QUEUES => link.rx_queues = number,
@@ -140,6 +144,12 @@ pub fn link_by_name(name: &str) -> io::Result<Option<Link>> {
 /// The interface with that index, if there is one.
 pub fn link_by_index(index: u32) -> io::Result<Option<Link>> {
     one_link(link_request(libc::RTM_GETLINK, 0, index, 0, 0))
+}
+
+/// The other end of a veth pair, if that is in another namespace.
+pub fn veth_peer(link: &Link) -> io::Result<Option<Link>> {
+    let (Some("veth"), (Some(index), Some(namespace))) = (link.kind.as_deref(), link.peer) else { return Ok(None) };
+    one_link(link_request(libc::RTM_GETLINK, 0, index, 0, 0).u32(libc::IFLA_TARGET_NETNSID, namespace))
 }
 
 /// Every interface.

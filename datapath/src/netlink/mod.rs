@@ -12,6 +12,7 @@ pub(crate) mod tc;
 
 pub use link::{
     Address, Link, LinkStats, addresses, link_by_index, link_by_name, links, set_link_mac, set_link_mtu, set_link_up,
+    veth_peer,
 };
 pub(crate) use message::text;
 pub use message::{Attributes, Message, Request};

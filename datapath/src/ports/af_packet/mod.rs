@@ -7,11 +7,12 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use packet::MacAddr;
 use zerocopy::{Immutable, IntoBytes};
 
 use super::kernel::{Interface, Loan, interface_methods};
 use super::{Driver, sys};
-use crate::netlink::Link;
+use crate::netlink::{self, Link};
 use crate::{Losses, RxQueue, TxQueue};
 use receive::{Receiver, Ring};
 use transmit::Transmitter;
@@ -25,6 +26,8 @@ const FANOUT_PICK_ID: u32 = 0x2000;
 pub(super) struct AfPacket {
     interface: Interface,
     rings: Vec<Arc<Ring>>,
+    /// The address that the other end of a veth pair had when the port opened.
+    host: Option<MacAddr>,
 }
 
 fn set(socket: BorrowedFd<'_>, option: i32, value: u32) -> io::Result<()> {
@@ -53,7 +56,8 @@ pub(super) fn set_promiscuous(socket: BorrowedFd<'_>, interface: u32, on: bool) 
 impl AfPacket {
     pub(super) fn open(link: &Link, rx_queues: u16) -> io::Result<Self> {
         let rings = (0..rx_queues.max(1)).map(|_| Ring::new().map(Arc::new)).collect::<io::Result<Vec<_>>>()?;
-        let port = Self { interface: Interface::new(link, Some(Loan::take(link, &[])?)), rings };
+        let host = netlink::veth_peer(link).ok().flatten().filter(|peer| peer.master.is_none()).map(|peer| peer.mac);
+        let port = Self { interface: Interface::new(link, Some(Loan::take(link, &[])?)), rings, host };
         let mut group = (FANOUT_MODE | FANOUT_PICK_ID) << 16;
         for socket in port.rings.iter().map(|ring| ring.as_fd()) {
             bind(socket, link.index, EVERY_PROTOCOL)?;
@@ -82,7 +86,7 @@ impl Driver for AfPacket {
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
-        Ok(Box::new(Transmitter::open(self.interface.index())?))
+        Ok(Box::new(Transmitter::open(self.interface.index(), self.host)?))
     }
 
     fn losses(&self) -> Losses {

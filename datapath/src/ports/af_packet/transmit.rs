@@ -2,13 +2,15 @@
 //! socket, which spares the kernel a wake-up check for every frame that it frees.
 #![allow(unsafe_code)]
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
+use packet::{Coalesced, MacAddr};
 use smallvec::SmallVec;
+use zerocopy::IntoBytes;
 
 use super::{bind, set};
 use crate::ports::kernel::background::Released;
@@ -23,6 +25,8 @@ const BATCH: usize = 64;
 const BACKLOG: usize = 8 << 20;
 /// A frame up to this long is copied behind its header, since the kernel reads one part faster than two.
 const SHORT_LEN: usize = 118;
+/// Shorter segments are not worth joining.
+const JOINED_LEN: usize = 512;
 
 #[repr(C)]
 struct Staged {
@@ -52,16 +56,19 @@ pub(super) struct Transmitter {
     socket: Released<OwnedFd>,
     /// The queue that the socket's priority selects.
     queue: u32,
+    /// TCP segments to this address are joined. It is a host at the other end of a veth pair, whose stack runs within
+    /// our system call and costs far more for each segment than the switch does.
+    host: Option<MacAddr>,
 }
 
 impl Transmitter {
-    pub(super) fn open(interface: u32) -> io::Result<Self> {
+    pub(super) fn open(interface: u32, host: Option<MacAddr>) -> io::Result<Self> {
         let socket = Released::new(sys::raw_socket(libc::AF_PACKET)?);
         set(socket.as_fd(), libc::PACKET_VNET_HDR, 1)?;
         socket::setsockopt(&*socket, sockopt::SndBufForce, &BACKLOG)
             .or_else(|_| socket::setsockopt(&*socket, sockopt::SndBuf, &BACKLOG))?;
         bind(socket.as_fd(), interface, 0)?;
-        Ok(Self { socket, queue: 0 })
+        Ok(Self { socket, queue: 0, host })
     }
 
     fn select_queue(&mut self, queue: u32) {
@@ -71,6 +78,34 @@ impl Transmitter {
                 sys::set_option(self.socket.as_fd(), libc::SOL_SOCKET, libc::SO_PRIORITY, &qos::linux::priority(queue));
             self.queue = queue;
         }
+    }
+
+    fn send_joining(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused) {
+        let joinable = |&pick: &u32| {
+            let frame = &frames[pick as usize];
+            let for_host = || self.host.is_some() && MacAddr::read(frame.bytes(), 0) == self.host;
+            (frame.len() >= JOINED_LEN && frame.offload.is_none() && for_host()).then(|| frame.bytes())
+        };
+        let (mut sent, mut next) = (0, 0);
+        while next < picks.len() {
+            let joined = joinable(&picks[next]).and_then(|_| Coalesced::new(picks[next..].iter().map_while(joinable)));
+            let Some(joined) = joined else {
+                next += 1;
+                continue;
+            };
+            self.send_batch(frames, &picks[sent..next], refused);
+            sent = next + joined.count;
+            let segments = picks[next..sent].iter().map(|&pick| &frames[pick as usize]);
+            let header = virtio::Header::new(joined.offload, joined.len);
+            let payloads = segments.clone().map(|frame| &frame.bytes()[joined.headers().len()..]);
+            let parts: SmallVec<[IoSlice<'_>; BATCH + 2]> =
+                [header.as_bytes(), joined.headers()].into_iter().chain(payloads).map(IoSlice::new).collect();
+            if nix::sys::uio::writev(&*self.socket, &parts).is_err() {
+                segments.for_each(|frame| refused.add(frame));
+            }
+            next = sent;
+        }
+        self.send_batch(frames, &picks[sent..], refused);
     }
 
     fn send_batch(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused) {
@@ -104,7 +139,7 @@ impl TxQueue for Transmitter {
         let queue_of = |pick: &u32| frames[*pick as usize].priority;
         for run in picks.chunk_by(|a, b| queue_of(a) == queue_of(b)) {
             self.select_queue(queue_of(&run[0]));
-            run.chunks(BATCH).for_each(|batch| self.send_batch(frames, batch, &mut refused));
+            run.chunks(BATCH).for_each(|batch| self.send_joining(frames, batch, &mut refused));
         }
         refused
     }

@@ -30,7 +30,11 @@ impl Header {
 
     #[inline]
     pub(crate) fn of(frame: &Frame) -> Self {
-        let offload = frame.offload;
+        Self::new(frame.offload, frame.len())
+    }
+
+    #[inline]
+    pub(crate) fn new(offload: Offload, len: usize) -> Self {
         if offload.is_none() {
             return Self::default();
         }
@@ -40,7 +44,7 @@ impl Header {
             Segmentation::Tcp6 => TCP6,
             Segmentation::Udp => UDP,
         };
-        let len = u16::try_from(frame.len()).unwrap_or(u16::MAX);
+        let len = u16::try_from(len).unwrap_or(u16::MAX);
         Self {
             flags: if offload.checksum_start == 0 { 0 } else { NEEDS_CHECKSUM },
             segmentation: segmentation | if offload.ecn && segmentation != 0 { ECN } else { 0 },
