@@ -38,7 +38,8 @@ pub fn main() -> Result<()> {
         let mut context = Context::new(transaction, &line)?;
         let outputs = line.commands.iter().map(|command| context.run(command)).collect::<Result<Vec<_>>>();
         only_reads = !context.transaction.has_edits();
-        if context.transaction.saw_conflict() {
+        // An error may come of reading some rows before another client's change and some after.
+        if context.transaction.saw_conflict() || outputs.is_err() && context.transaction.is_outdated() {
             conflicts += 1;
             continue;
         }

@@ -104,6 +104,12 @@ impl Transaction<'_> {
         })
     }
 
+    /// Whether another client has changed something that was read.
+    pub(in crate::vsctl) fn is_outdated(&mut self) -> bool {
+        let checks = self.verify_answers().chain(self.verify_values()).collect();
+        !self.is_snapshot && matches!(self.server.transact(checks), Ok(None))
+    }
+
     /// The rows of table `name` in which one of `watched` changed.
     fn changed_rows(&self, name: &str, watched: &[&str]) -> Vec<Uuid> {
         let is_changed = |&(table, _, row): &(usize, Uuid, &CachedRow)| {
