@@ -35,6 +35,10 @@ fn dump_flows_shows_the_megaflow_with_its_counts_until_it_is_idle() {
     switch.appctl("time/warp 11000");
     switch.appctl("revalidator/wait");
     assert_eq!(switch.dpctl("dump-flows"), "");
+    switch.appctl(&format!("netdev-dummy/receive p1 {UDP}"));
+    assert_ne!(switch.dpctl("dump-flows"), "");
+    switch.appctl("dpif/del-flows br0");
+    assert_eq!(switch.dpctl("dump-flows"), "");
 }
 
 #[test]

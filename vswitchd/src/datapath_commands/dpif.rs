@@ -14,6 +14,7 @@ pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpif/dump-dps", "", 0..=0, dump_datapaths),
     Command::new("dpif/show", "", 0..=0, show),
     Command::new("dpif/dump-flows", "[-m] [--names | --no-names] bridge", 1..=4, dump_flows),
+    Command::new("dpif/del-flows", "bridge", 1..=1, delete_flows),
     Command::new("dpif/show-dp-features", "bridge", 1..=1, show_features),
 ];
 
@@ -106,6 +107,13 @@ fn dump_flows(daemon: &mut Daemon, request: &Request) -> Reply {
     let mut flows = target.datapath.flows();
     flows.retain(|flow| ports.contains(&flow.key.in_port()));
     Ok(flow_dumps::answer(&target, &flows, &arguments, request.json, false))
+}
+
+/// Other bridges share the datapath, and lose their megaflows too. That costs them only upcalls.
+fn delete_flows(daemon: &mut Daemon, request: &Request) -> Reply {
+    let target = daemon.bridges.get(&request.arguments[0]).and_then(|_| Target::shared(daemon)).ok_or(NO_BRIDGE)?;
+    target.datapath.flush_flows();
+    Ok("".into())
 }
 
 fn show_features(daemon: &mut Daemon, request: &Request) -> Reply {
