@@ -96,7 +96,9 @@ impl Frame {
         self.len += u32::from(gap.unsigned_abs());
         self.offload.shift(gap);
         let bytes = self.bytes_mut();
-        bytes.copy_within(len..len + at, 0);
+        if at > 0 {
+            bytes.copy_within(len..len + at, 0);
+        }
         Some(&mut bytes[at..at + len])
     }
 

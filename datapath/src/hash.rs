@@ -10,7 +10,7 @@ const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 /// Both halves of a full product, folded together.
 #[inline(always)]
 #[allow(clippy::cast_possible_truncation)] // The casts split the product.
-pub(crate) fn mix(a: u64, b: u64) -> u64 {
+fn mix(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product as u64 ^ (product >> 64) as u64
 }
@@ -27,7 +27,7 @@ pub(crate) fn finish(state: u64) -> u32 {
 }
 
 /// A hash that is the same for every packet of a conversation, on every run. Fragments hash without ports.
-#[inline]
+#[inline(always)]
 pub fn flow_hash(key: &FlowKey, algorithm: HashAlgorithm, basis: u32) -> u32 {
     let seed = 0x243f_6a88_85a3_08d3 ^ u64::from(basis);
     let pair = |field: KeyField| mix_seeded(key.words[field.word()], key.words[field.word() + 1], seed);
@@ -48,5 +48,5 @@ pub fn flow_hash(key: &FlowKey, algorithm: HashAlgorithm, basis: u32) -> u32 {
         ends = (ends.1, ends.0);
     }
     let protocol = if ip && key.ip_fragment() == 0 { key.ip_protocol() } else { 0 };
-    finish(mix(mix_seeded(ends.0, ends.1, seed) ^ u64::from(protocol), GOLDEN))
+    finish(mix_seeded(ends.0, ends.1, seed) ^ u64::from(protocol))
 }

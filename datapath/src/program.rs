@@ -1,8 +1,10 @@
 //! Actions compiled when a megaflow is installed, into a few shapes that need no interpreter and steps for the rest.
 
+use std::sync::Arc;
+
 use packet::KeyField;
 
-use crate::{Action, DropReason, PortId};
+use crate::{Action, DropReason, PortId, TunnelHeader};
 
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
@@ -22,6 +24,11 @@ pub(crate) enum Shape {
     Route {
         addresses: EthernetRewrite,
         decrement_ttl: bool,
+        port: PortId,
+    },
+    /// Into a tunnel, and out of one port.
+    Encapsulate {
+        header: Arc<TunnelHeader>,
         port: PortId,
     },
     /// Starts with connection tracking in this zone, which is done for a batch at a time.
@@ -177,6 +184,9 @@ fn shape_of(steps: &[Step]) -> Shape {
         [DecrementTtl, Output(port)] => Shape::Route { addresses: EthernetRewrite::NONE, decrement_ttl: true, port },
         [Ethernet(addresses), DecrementTtl, Output(port)] | [DecrementTtl, Ethernet(addresses), Output(port)] => {
             Shape::Route { addresses, decrement_ttl: true, port }
+        }
+        [Step::Other(Action::PushTunnel(ref header)), Output(port)] => {
+            Shape::Encapsulate { header: header.clone(), port }
         }
         [Step::Other(Action::Conntrack(ref action)), ..] => Shape::Track(action.zone),
         _ => {

@@ -22,9 +22,25 @@ pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Optio
     if let Some(max_len) = header.max_len {
         frame.truncate(max_len as usize);
     }
-    frame.insert(0, header.bytes.len())?.copy_from_slice(&header.bytes);
-    let (l3, l4, template) = (usize::from(header.l3), usize::from(header.l4), &*header.bytes);
+    frame.insert(0, header.bytes.len())?;
+    // The usual sizes are constants here, which turns the copy into a few moves and spares most range checks.
+    match (header.l3, header.l4, header.bytes.len()) {
+        (14, 34, 50) => fill_in(frame, header, &header.bytes[..50], (14, 34), hash),
+        (14, 34, 58) => fill_in(frame, header, &header.bytes[..58], (14, 34), hash),
+        (l3, l4, _) => fill_in(frame, header, &header.bytes, (l3.into(), l4.into()), hash),
+    }
+}
+
+#[inline(always)]
+fn fill_in(
+    frame: &mut Frame,
+    header: &TunnelHeader,
+    template: &[u8],
+    (l3, l4): (usize, usize),
+    hash: u32,
+) -> Option<Layout> {
     let packet = frame.bytes_mut();
+    packet.get_mut(..template.len())?.copy_from_slice(template);
     let ip_len = u16::try_from(packet.len().checked_sub(l3)?).ok()?;
     let network = if template.get(l3)? >> 4 == 4 {
         // Summed from the template, since reading what was just written would wait for the stores.
@@ -47,7 +63,7 @@ pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Optio
     let (first, last) = header.source_ports;
     let port = u64::from(first) + ((u64::from(hash) * (u64::from(last.wrapping_sub(first)) + 1)) >> 32);
     put16(packet, l4, u16::try_from(port).ok()?);
-    put16(packet, l4 + 4, ip_len.checked_sub(header.l4.checked_sub(header.l3)?)?);
+    put16(packet, l4 + 4, ip_len.checked_sub(u16::try_from(l4.checked_sub(l3)?).ok()?)?);
     if be16(template, l4 + 6)? != 0 {
         put16(packet, l4 + 6, 0);
         let sum = udp_checksum(packet, layout)?;

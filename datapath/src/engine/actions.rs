@@ -8,10 +8,7 @@ use packet::{KeyField, MAX_VLANS, Network, Offload};
 use super::{Lane, Work, wire_size};
 use crate::meter::remarked;
 use crate::program::Step;
-use crate::{
-    Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, PortId, Punt, PuntClass, TunnelHeader,
-    TunnelKind, flow_hash, tunnel,
-};
+use crate::{Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, PortId, Punt, PuntClass, flow_hash};
 
 /// Lookups that one packet may go through after its first. At one more it is dropped and counted.
 const MAX_RECIRCULATIONS: u8 = 24;
@@ -187,7 +184,7 @@ impl Work {
     }
 
     #[inline(always)]
-    fn hash(&mut self, lane: &mut Lane, algorithm: HashAlgorithm, basis: u32) -> u32 {
+    pub(super) fn hash(&mut self, lane: &mut Lane, algorithm: HashAlgorithm, basis: u32) -> u32 {
         self.refresh(lane);
         flow_hash(&self.keys[lane.key], algorithm, basis)
     }
@@ -275,36 +272,6 @@ impl Work {
                 return Err(DropReason::PuntQueueFull);
             }
         }
-        Ok(())
-    }
-
-    #[inline(always)]
-    fn push_tunnel(&mut self, lane: &mut Lane, header: &TunnelHeader) -> Outcome<Next> {
-        let offload = self.frames[lane.frame].offload;
-        if !offload.is_none() {
-            let packets = self.finished(lane.frame)?;
-            if offload.is_aggregate() {
-                return Ok(Next::Retry(packets));
-            }
-        }
-        let hash = self.hash(lane, HashAlgorithm::L4, 0);
-        let frame = self.writable(lane, header.bytes.len())?;
-        lane.layout = tunnel::push(frame, header, hash).ok_or(DropReason::TunnelPush)?;
-        let slot = self.keys.slot(lane.key);
-        slot.clear_connection();
-        slot.key.set_packet_type(packet::protocol::packet_type::ETHERNET);
-        Ok(Next::Continue)
-    }
-
-    fn pop_tunnel(&mut self, lane: &mut Lane, kind: TunnelKind, port: PortId) -> Outcome {
-        self.refresh(lane);
-        let layout = lane.layout;
-        self.writable(lane, 0)?;
-        let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_tunnel());
-        tunnel::pop(frame, layout, kind, key).ok_or(DropReason::TunnelPop)?;
-        key.set_in_port(port.0);
-        key.set_dp_hash(0);
-        self.outputs.counters(port).rx.add(1, frame.len() as u64);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! A packet's way through one thread: admit a burst, then for each batch of it parse, look up and act, then transmit.
 
 mod actions;
+mod encapsulation;
 mod headers;
 mod keys;
 #[cfg(test)]
@@ -61,6 +62,8 @@ pub(crate) struct Engine {
     admitted: Vec<u32>,
     /// Lanes whose actions start with connection tracking, held back to the end of the batch.
     tracked: Vec<(Lane, FlowId)>,
+    /// Likewise, lanes that only go into a tunnel.
+    encapsulating: Vec<(Lane, FlowId)>,
     spare_lanes: Vec<Lane>,
     spent_accounts: Vec<Box<dyn Account>>,
     pub work: Work,
@@ -92,6 +95,7 @@ impl Engine {
             translation: Translation::default(),
             admitted: Vec::with_capacity(BURST),
             tracked: Vec::new(),
+            encapsulating: Vec::new(),
             spare_lanes: Vec::new(),
             spent_accounts: Vec::new(),
             work: Work {
@@ -184,7 +188,10 @@ impl Engine {
         let mut found = [NO_FLOW; BATCH];
         if let Some(root) = self.cache.root(root_key) {
             let (keys, stats) = (&mut self.work.keys, &mut self.work.stats);
-            if root_key.fresh {
+            if let Some(flow) = self.cache.sole_flow(root) {
+                found.fill(flow);
+                stats.probes += lanes.len() as u64;
+            } else if root_key.fresh {
                 let slots = &*keys.received();
                 self.cache.lookup(root, lanes.len(), |at| &slots[at % BATCH].key, &mut found, stats);
             } else {
@@ -231,9 +238,16 @@ impl Engine {
                     work.outputs.queue(port, lane.frame);
                 }
                 Shape::Outputs(ref ports) => ports.iter().for_each(|&port| work.outputs.queue(port, lane.frame)),
+                Shape::Encapsulate { .. } => {
+                    cpu::prefetch(frame.as_ptr().wrapping_sub(32));
+                    self.encapsulating.push((lane, flow));
+                }
                 Shape::Track(_) => self.tracked.push((lane, flow)),
                 _ => work.run(&program.steps, lane),
             }
+        }
+        if !self.encapsulating.is_empty() {
+            self.encapsulate_batch();
         }
         if !self.tracked.is_empty() {
             self.track_batch();
