@@ -1,6 +1,7 @@
 //! Hashing of flow keys.
 
 use packet::protocol::ether_type;
+use packet::protocol::ip_protocol::{SCTP, TCP, UDP};
 use packet::{FlowKey, KeyField};
 
 use crate::HashAlgorithm;
@@ -31,22 +32,22 @@ pub(crate) fn finish(state: u64) -> u32 {
 pub fn flow_hash(key: &FlowKey, algorithm: HashAlgorithm, basis: u32) -> u32 {
     let seed = 0x243f_6a88_85a3_08d3 ^ u64::from(basis);
     let pair = |field: KeyField| mix_seeded(key.words[field.word()], key.words[field.word() + 1], seed);
-    let (source, destination) = match key.eth_type() {
-        ether_type::IPV4 => (key.ipv4_src().to_bits().into(), key.ipv4_dst().to_bits().into()),
-        ether_type::IPV6 => (pair(KeyField::Ipv6Src), pair(KeyField::Ipv6Dst)),
-        // These addresses are zero unless the packet is ARP.
-        _ => (
-            key.eth_src().to_u64() ^ u64::from(key.ipv4_src().to_bits()) << 32,
-            key.eth_dst().to_u64() ^ u64::from(key.ipv4_dst().to_bits()) << 32,
-        ),
+    let with_ports = |source: u64, destination: u64| match (key.ip_fragment(), key.ip_protocol()) {
+        (0, protocol @ (TCP | UDP | SCTP)) => {
+            ((source ^ u64::from(key.l4_src()) << 48, destination ^ u64::from(key.l4_dst()) << 48), protocol)
+        }
+        (0, protocol) => ((source, destination), protocol),
+        _ => ((source, destination), 0),
     };
-    let ip = ether_type::is_ip(key.eth_type());
-    let has_ports = ip && key.ip_fragment() == 0 && matches!(key.ip_protocol(), 6 | 17 | 132);
-    let ports = if has_ports { (key.l4_src(), key.l4_dst()) } else { (0, 0) };
-    let mut ends = (source ^ u64::from(ports.0) << 48, destination ^ u64::from(ports.1) << 48);
+    let (source, destination) = (u64::from(key.ipv4_src().to_bits()), u64::from(key.ipv4_dst().to_bits()));
+    let (mut ends, protocol) = match key.eth_type() {
+        ether_type::IPV4 => with_ports(source, destination),
+        ether_type::IPV6 => with_ports(pair(KeyField::Ipv6Src), pair(KeyField::Ipv6Dst)),
+        // The IPv4 addresses are zero unless the packet is ARP.
+        _ => ((key.eth_src().to_u64() ^ source << 32, key.eth_dst().to_u64() ^ destination << 32), 0),
+    };
     if algorithm == HashAlgorithm::SymmetricL4 && ends.0 > ends.1 {
         ends = (ends.1, ends.0);
     }
-    let protocol = if ip && key.ip_fragment() == 0 { key.ip_protocol() } else { 0 };
     finish(mix_seeded(ends.0, ends.1, seed) ^ u64::from(protocol))
 }

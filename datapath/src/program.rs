@@ -1,10 +1,9 @@
 //! Actions compiled when a megaflow is installed, into a few shapes that need no interpreter and steps for the rest.
 
-use std::sync::Arc;
-
 use packet::KeyField;
 
-use crate::{Action, DropReason, PortId, TunnelHeader};
+use crate::tunnel::Stamp;
+use crate::{Action, DropReason, PortId};
 
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
@@ -28,7 +27,7 @@ pub(crate) enum Shape {
     },
     /// Into a tunnel, and out of one port.
     Encapsulate {
-        header: Arc<TunnelHeader>,
+        stamp: Box<Stamp>,
         port: PortId,
     },
     /// Starts with connection tracking in this zone, which is done for a batch at a time.
@@ -186,7 +185,7 @@ fn shape_of(steps: &[Step]) -> Shape {
             Shape::Route { addresses, decrement_ttl: true, port }
         }
         [Step::Other(Action::PushTunnel(ref header)), Output(port)] => {
-            Shape::Encapsulate { header: header.clone(), port }
+            Stamp::new(header).map_or(Shape::General, |stamp| Shape::Encapsulate { stamp: Box::new(stamp), port })
         }
         [Step::Other(Action::Conntrack(ref action)), ..] => Shape::Track(action.zone),
         _ => {

@@ -16,39 +16,75 @@ const VXLAN_POLICY: u8 = 0x80;
 const VXLAN_HAS_ID: u8 = 0x08;
 const VXLAN_NEXT_PROTOCOL: u8 = 0x04;
 
-/// Encapsulates a finished packet whose flow has `hash`, and returns the outer layout.
+/// The usual header, ready to put on: untagged IPv4 and UDP without a checksum, and at most eight bytes of options.
+#[derive(Debug)]
+pub(crate) struct Stamp {
+    len: usize,
+    /// The header's first and last bytes, which overlap. Fixed sizes make the copy a few moves.
+    head: [u8; 48],
+    tail: [u8; 16],
+    ipv4_sum: u64,
+    source_ports: (u16, u16),
+}
+
+impl Stamp {
+    pub fn new(header: &TunnelHeader) -> Option<Self> {
+        let bytes = &*header.bytes;
+        let udp = header.kind != TunnelKind::Gre && (header.l3, header.l4) == (14, 34) && be16(bytes, 40)? == 0;
+        (udp && bytes.len() <= 64 && header.max_len.is_none()).then_some(Self {
+            len: bytes.len(),
+            head: *bytes.first_chunk()?,
+            tail: *bytes.last_chunk()?,
+            ipv4_sum: ipv4_sum(bytes, 14)?,
+            source_ports: header.source_ports,
+        })
+    }
+
+    /// Whether [`apply`](Self::apply) can do for this frame what [`push`] would.
+    #[inline(always)]
+    pub fn suits(&self, frame: &Frame) -> bool {
+        frame.offload.is_none() && frame.headroom() >= self.len && frame.len() <= 65_000
+    }
+
+    #[inline(always)]
+    pub fn apply(&self, frame: &mut Frame, hash: u32) -> Option<()> {
+        let ip_len = u16::try_from(frame.len() + self.len - 14).ok()?;
+        let header = frame.insert(0, self.len)?;
+        *header.last_chunk_mut()? = self.tail;
+        let head: &mut [u8; 48] = header.first_chunk_mut()?;
+        *head = self.head;
+        put16(head, 16, ip_len);
+        put16(head, 24, checksum::finish(self.ipv4_sum + u64::from(ip_len)));
+        put16(head, 34, source_port(self.source_ports, hash));
+        put16(head, 38, ip_len - 20);
+        Some(())
+    }
+}
+
+/// The running sum of a template's IPv4 header, without its length and checksum.
+fn ipv4_sum(template: &[u8], l3: usize) -> Option<u64> {
+    let words = (0..20).step_by(2).filter(|&at| at != 2 && at != 10).map(|at| be16(template, l3 + at).map(u64::from));
+    words.sum()
+}
+
 #[inline(always)]
+fn source_port((first, last): (u16, u16), hash: u32) -> u16 {
+    let step = (u64::from(hash) * (u64::from(last.wrapping_sub(first)) + 1)) >> 32;
+    first.wrapping_add(u16::try_from(step & 0xffff).unwrap_or(0))
+}
+
+/// Encapsulates a finished packet whose flow has `hash`, and returns the outer layout.
 pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Option<Layout> {
     if let Some(max_len) = header.max_len {
         frame.truncate(max_len as usize);
     }
-    frame.insert(0, header.bytes.len())?;
-    // The usual sizes are constants here, which turns the copy into a few moves and spares most range checks.
-    match (header.l3, header.l4, header.bytes.len()) {
-        (14, 34, 50) => fill_in(frame, header, &header.bytes[..50], (14, 34), hash),
-        (14, 34, 58) => fill_in(frame, header, &header.bytes[..58], (14, 34), hash),
-        (l3, l4, _) => fill_in(frame, header, &header.bytes, (l3.into(), l4.into()), hash),
-    }
-}
-
-#[inline(always)]
-fn fill_in(
-    frame: &mut Frame,
-    header: &TunnelHeader,
-    template: &[u8],
-    (l3, l4): (usize, usize),
-    hash: u32,
-) -> Option<Layout> {
+    frame.insert(0, header.bytes.len())?.copy_from_slice(&header.bytes);
+    let (l3, l4, template) = (usize::from(header.l3), usize::from(header.l4), &*header.bytes);
     let packet = frame.bytes_mut();
-    packet.get_mut(..template.len())?.copy_from_slice(template);
     let ip_len = u16::try_from(packet.len().checked_sub(l3)?).ok()?;
     let network = if template.get(l3)? >> 4 == 4 {
-        // Summed from the template, since reading what was just written would wait for the stores.
-        let words: &[u8; 20] = template.get(l3..)?.first_chunk()?;
-        let sum: u64 = words.as_chunks::<4>().0.iter().map(|word| u64::from(u32::from_be_bytes(*word))).sum();
-        let sum = sum - u64::from(be16(words, 2)?) - u64::from(be16(words, 10)?) + u64::from(ip_len);
         put16(packet, l3 + 2, ip_len);
-        put16(packet, l3 + 10, checksum::finish(sum));
+        put16(packet, l3 + 10, checksum::finish(ipv4_sum(template, l3)? + u64::from(ip_len)));
         Network::Ipv4
     } else {
         put16(packet, l3 + 4, ip_len.checked_sub(40)?);
@@ -60,9 +96,7 @@ fn fill_in(
         finish_gre(packet.get_mut(l4..)?, header)?;
         return Some(layout);
     }
-    let (first, last) = header.source_ports;
-    let port = u64::from(first) + ((u64::from(hash) * (u64::from(last.wrapping_sub(first)) + 1)) >> 32);
-    put16(packet, l4, u16::try_from(port).ok()?);
+    put16(packet, l4, source_port(header.source_ports, hash));
     put16(packet, l4 + 4, ip_len.checked_sub(u16::try_from(l4.checked_sub(l3)?).ok()?)?);
     if be16(template, l4 + 6)? != 0 {
         put16(packet, l4 + 6, 0);

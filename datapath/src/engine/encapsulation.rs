@@ -3,35 +3,23 @@
 use packet::protocol::packet_type;
 
 use super::actions::{Next, Outcome};
-use super::{Engine, Lane, Work};
-use crate::program::Shape;
+use super::{Lane, Work};
+use crate::tunnel::Stamp;
 use crate::{DropReason, HashAlgorithm, PortId, TunnelHeader, TunnelKind, flow_hash, tunnel};
 
-impl Engine {
-    /// Runs the lanes that only go into a tunnel. They were held back while their headroom was prefetched.
-    #[inline(never)]
-    pub(super) fn encapsulate_batch(&mut self) {
-        let work = &mut self.work;
-        for &(lane, flow) in &self.encapsulating {
-            let program = self.cache.program(flow);
-            let frame = &mut work.frames[lane.frame];
-            match program.shape {
-                Shape::Encapsulate { ref header, port }
-                    if lane.flags == 0 && frame.offload.is_none() && frame.headroom() >= header.bytes.len() =>
-                {
-                    match tunnel::push(frame, header, flow_hash(&work.keys[lane.key], HashAlgorithm::L4, 0)) {
-                        Some(_) => work.outputs.queue(port, lane.frame),
-                        None => work.discard(lane, DropReason::TunnelPush),
-                    }
-                }
-                _ => work.run(&program.steps, lane),
-            }
-        }
-        self.encapsulating.clear();
-    }
-}
-
 impl Work {
+    /// Whether `stamp` can take the lane's frame as it is.
+    #[inline(always)]
+    pub(super) fn can_stamp(&self, lane: &Lane, stamp: &Stamp) -> bool {
+        lane.flags == 0 && stamp.suits(&self.frames[lane.frame])
+    }
+
+    /// Afterwards the lane is good only for output.
+    #[inline(always)]
+    pub(super) fn stamp(&mut self, lane: &Lane, stamp: &Stamp) {
+        stamp.apply(&mut self.frames[lane.frame], flow_hash(&self.keys[lane.key], HashAlgorithm::L4, 0));
+    }
+
     pub(super) fn push_tunnel(&mut self, lane: &mut Lane, header: &TunnelHeader) -> Outcome<Next> {
         let offload = self.frames[lane.frame].offload;
         if !offload.is_none() {

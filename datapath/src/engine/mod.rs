@@ -62,8 +62,6 @@ pub(crate) struct Engine {
     admitted: Vec<u32>,
     /// Lanes whose actions start with connection tracking, held back to the end of the batch.
     tracked: Vec<(Lane, FlowId)>,
-    /// Likewise, lanes that only go into a tunnel.
-    encapsulating: Vec<(Lane, FlowId)>,
     spare_lanes: Vec<Lane>,
     spent_accounts: Vec<Box<dyn Account>>,
     pub work: Work,
@@ -95,7 +93,6 @@ impl Engine {
             translation: Translation::default(),
             admitted: Vec::with_capacity(BURST),
             tracked: Vec::new(),
-            encapsulating: Vec::new(),
             spare_lanes: Vec::new(),
             spent_accounts: Vec::new(),
             work: Work {
@@ -205,15 +202,22 @@ impl Engine {
         }
     }
 
-    /// Often a whole batch only goes out of one port, and then its actions are looked at once.
+    /// Often a whole batch only goes out of one port or into one tunnel, and then its actions are looked at once.
     #[inline(never)]
     fn output_together(&mut self, lanes: &[Lane], found: &[FlowId]) -> bool {
-        let Some(&Shape::Output(port)) = self.cache.common_program(found).map(|program| &program.shape) else {
-            return false;
+        let port = match self.cache.common_program(found).map(|program| &program.shape) {
+            Some(&Shape::Output(port)) => port,
+            Some(Shape::Encapsulate { stamp, port }) if lanes.iter().all(|lane| self.work.can_stamp(lane, stamp)) => {
+                *port
+            }
+            _ => return false,
         };
         let frames = self.work.frames.list.as_slice();
         let sizes = lanes.iter().map(|lane| frames[lane.frame as usize].len() as u64);
         self.cache.hit_each(found.iter().copied().zip(sizes), millis(self.work.now));
+        if let Shape::Encapsulate { stamp, .. } = &self.cache.program(found[0]).shape {
+            lanes.iter().for_each(|lane| self.work.stamp(lane, stamp));
+        }
         self.work.outputs.queue_all(port, lanes.iter().map(|lane| lane.frame));
         true
     }
@@ -238,16 +242,13 @@ impl Engine {
                     work.outputs.queue(port, lane.frame);
                 }
                 Shape::Outputs(ref ports) => ports.iter().for_each(|&port| work.outputs.queue(port, lane.frame)),
-                Shape::Encapsulate { .. } => {
-                    cpu::prefetch(frame.as_ptr().wrapping_sub(32));
-                    self.encapsulating.push((lane, flow));
+                Shape::Encapsulate { ref stamp, port } if work.can_stamp(&lane, stamp) => {
+                    work.stamp(&lane, stamp);
+                    work.outputs.queue(port, lane.frame);
                 }
                 Shape::Track(_) => self.tracked.push((lane, flow)),
                 _ => work.run(&program.steps, lane),
             }
-        }
-        if !self.encapsulating.is_empty() {
-            self.encapsulate_batch();
         }
         if !self.tracked.is_empty() {
             self.track_batch();

@@ -267,3 +267,20 @@ fn no_mangled_packet_upsets_any_action() {
     rig.send_all(1, mangled.collect::<Vec<_>>());
     assert_eq!(rig.datapath.port_counters(PortId(1)).rx.packets, 10_000);
 }
+
+#[test]
+fn a_ready_made_tunnel_header_equals_the_general_one() {
+    let mut template = udp("192.0.2.1:0", "192.0.2.2:6081", &[2, 0, 0x65, 0x58, 0, 0, 5, 0, 1, 2, 3, 1, 9, 9, 9, 9]);
+    put16(&mut template, 40, 0);
+    let (bytes, source_ports) = (template.into(), (1000, 2000));
+    let header =
+        TunnelHeader { kind: TunnelKind::Geneve, bytes, l3: 14, l4: 34, sequence: None, source_ports, max_len: None };
+    let (stamp, mut frames) = (tunnel::Stamp::new(&header).unwrap(), frame::Frames::default());
+    for (hash, len) in [(0, 14), (u32::MAX, 1500), (0x1234_5678, 9001)] {
+        let [quick, general] = [(); 2].map(|()| frames.add(&vec![7; len]).unwrap());
+        stamp.apply(&mut frames[quick], hash).unwrap();
+        tunnel::push(&mut frames[general], &header, hash).unwrap();
+        assert_eq!(frames[quick].bytes(), frames[general].bytes());
+        assert_eq!(checksum::of(&frames[quick].bytes()[14..34]), 0);
+    }
+}

@@ -24,7 +24,7 @@ const GLANCE_INTERVAL: Nanos = 30_000;
 const SWEEP_INTERVAL: Nanos = 1_000_000_000;
 /// Megaflows swept between two rounds of polling.
 const SWEEP_SLICE: FlowId = 256;
-/// A burst with this many upcalls makes its queue give way to others for twice the time that it took.
+/// A burst with this many upcalls makes its queue give way to others for five times the time that it took.
 const COSTLY_UPCALLS: u64 = 8;
 /// With `max_sleep`, a round with fewer packets than this lengthens the nap.
 const LIGHT_ROUND: usize = 16;
@@ -153,7 +153,7 @@ impl Worker {
         polled.last_packet = end;
         polled.streak = polled.streak.saturating_add(received);
         let costly = self.engine.work.stats.upcalls - upcalls >= COSTLY_UPCALLS;
-        polled.yields_until = if costly { end + 2 * (end - start) } else { 0 };
+        polled.yields_until = if costly { end + 5 * (end - start) } else { 0 };
         received
     }
 
