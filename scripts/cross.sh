@@ -52,7 +52,7 @@ unpack_arm_tools() {
 with_arm_tools() {
     env PATH="$arm_tools/usr/bin:$arm_tools/bin:$PATH" \
         LD_LIBRARY_PATH="$arm_tools/usr/lib/x86_64-linux-gnu:$arm_tools/usr/lib" \
-        CARGO_TARGET_DIR="$arm_target" \
+        CARGO_TARGET_DIR="$arm_target" CARGO_INCREMENTAL=0 \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L $arm_tools/usr/aarch64-linux-gnu" \
         CARGO_TARGET_ARMV7_UNKNOWN_LINUX_GNUEABIHF_LINKER=arm-linux-gnueabihf-gcc \

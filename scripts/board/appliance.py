@@ -117,7 +117,8 @@ class Appliance:
         self.check_ifupdown_bridge()
 
     def reboot(self) -> None:
-        self.board.type("systemctl reboot")
+        # `systemctl reboot` would ask logind, over a D-Bus that the board lacks.
+        self.board.type("systemctl start --no-block --job-mode=replace-irreversibly reboot.target")
         self.board.await_boot()
         self.check_mirror()
         self.check_ifupdown_bridge()
