@@ -173,7 +173,7 @@ def vxlan(rng: Random) -> Workload:
 def new_flows(rng: Random, port: int = 1, output: int = 2) -> Workload:
     """Every packet needs a megaflow of its own, and the flow limit is too low for it to last until the replay repeats."""
     flows = [
-        f"priority=99,udp,in_port={port},actions=multipath(symmetric_l3l4+udp,0,modulo_n,2,0,reg0[0]),goto_table:9",
+        f"priority=40000,udp,in_port={port},actions=multipath(symmetric_l3l4+udp,0,modulo_n,2,0,reg0[0]),goto_table:9",
         *(f"table=9,reg0={link},actions=mod_dl_dst:{mac(link)},{output}" for link in range(2)),
     ]
     frames = [udp(src=rng.getrandbits(32), sport=source_port(n)) for n in range(200_000)]
