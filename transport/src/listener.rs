@@ -8,15 +8,11 @@ use std::path::Path;
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::unix::with_short_path;
 use crate::{Address, Endpoint, SocketOptions, Stream, Tls};
-
-/// Bytes that may wait in the kernel for a local client, where the daemon may ask for that many. The kernel doubles it.
-const LOCAL_SEND_BUFFER: usize = 2 << 20;
 
 /// Connections that may wait to be accepted. Beyond it the kernel refuses or delays them.
 const BACKLOG: i32 = 1024;
@@ -62,10 +58,6 @@ impl Listener {
             }
         };
         socket.set_nonblocking(true)?;
-        if self.endpoint.is_unix() {
-            // With the usual small buffer, a long reply makes the two ends take turns on one core.
-            let _ = setsockopt(&socket, sockopt::SndBufForce, &LOCAL_SEND_BUFFER);
-        }
         let tls = if self.endpoint.tls { Some(self.options.required_tls()?.server()?) } else { None };
         let name = match peer.as_socket() {
             Some(peer) => format!("{}:{peer}", if tls.is_some() { "ssl" } else { "tcp" }),

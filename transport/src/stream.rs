@@ -52,6 +52,13 @@ impl Stream {
         self.socket.0.peer_addr().ok()?.as_socket()
     }
 
+    /// Lets twice `bytes` wait in the kernel for the other end of a Unix socket, if this process may ask for that.
+    pub fn widen_local_buffer(&self, bytes: usize) {
+        if self.local_address().is_none() {
+            let _ = nix::sys::socket::setsockopt(&self.socket.0, nix::sys::socket::sockopt::SndBufForce, &bytes);
+        }
+    }
+
     /// The process at the other end of a Unix socket.
     pub fn peer_process(&self) -> Option<i32> {
         let credentials = nix::sys::socket::getsockopt(&self.socket.0, nix::sys::socket::sockopt::PeerCredentials);

@@ -22,6 +22,8 @@ use connection::Connection;
 
 /// The most connections that one listening socket serves at once. A new one displaces the one quiet for longest.
 const MAX_ACCEPTED: usize = 256;
+/// With the usual small socket buffer, a long dump makes the daemon and a local tool take turns on one core.
+const LOCAL_BUFFER: usize = 2 << 20;
 /// How long to wait before trying again to listen on an address that was refused.
 const BIND_RETRY: Duration = Duration::from_secs(5);
 
@@ -297,6 +299,7 @@ impl Connections {
             let token = self.new_token();
             let Some(service) = self.services.get_mut(&service_token) else { return };
             let Some(stream) = service.acceptor.as_mut().ok().and_then(|acceptor| acceptor.accept(now)) else { return };
+            stream.widen_local_buffer(LOCAL_BUFFER);
             let last_heard = |token: &Token| {
                 self.connections
                     .get(token)
