@@ -82,13 +82,13 @@ impl Frame {
     }
 
     #[inline(always)]
-    pub(crate) fn headroom(&self) -> usize {
+    pub fn headroom(&self) -> usize {
         self.headroom.into()
     }
 
     /// Opens a gap of `len` bytes at offset `at`, moving the bytes before it into the headroom.
     #[inline(always)]
-    pub(crate) fn insert(&mut self, at: usize, len: usize) -> Option<&mut [u8]> {
+    pub fn insert(&mut self, at: usize, len: usize) -> Option<&mut [u8]> {
         let gap = i16::try_from(len).ok().filter(|_| at <= self.len() && self.len() + len <= MAX_FRAME_LEN)?;
         self.headroom = self.headroom.checked_sub(gap.unsigned_abs())?;
         // SAFETY: the headroom had `len` bytes.
@@ -115,7 +115,7 @@ impl Frame {
         Some(())
     }
 
-    pub(crate) fn truncate(&mut self, len: usize) {
+    pub fn truncate(&mut self, len: usize) {
         self.len = self.len.min(u32::try_from(len).unwrap_or(u32::MAX));
     }
 }

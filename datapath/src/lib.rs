@@ -1,4 +1,5 @@
-//! Ports, PMD threads, caches, actions, meters, connection tracking and tunnels. It knows neither OpenFlow nor OVSDB.
+//! PMD threads, caches, actions, meters, connection tracking and tunnels. It knows neither OpenFlow nor OVSDB, and
+//! reaches ports through the traits that the `drivers` crate implements.
 
 mod action;
 mod cache;
@@ -12,12 +13,10 @@ mod engine;
 mod frame;
 mod hash;
 mod meter;
-pub mod netlink;
 pub mod notation;
 mod observer;
 mod pmd;
 mod port;
-pub mod ports;
 mod program;
 mod punt;
 mod retag;
@@ -46,3 +45,5 @@ pub use punt::{Punt, PuntClass};
 pub use settings::{Policing, PortSettings, Settings};
 pub use slow_path::{Account, Dependency, Invalidation, SlowPath, Subject, Translation, Upcall, Usage, WordMatch};
 pub use stats::{PmdStats, PortCounters};
+pub use tunnel::{inner_packet, source_for_mark};
+pub use waker::Waker;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-pub(crate) struct Waker {
+pub struct Waker {
     event: EventFd,
     signalled: AtomicBool,
 }

@@ -1,6 +1,6 @@
 //! The link monitor against a real kernel.
 
-use datapath::netlink::{self, LinkEvent, LinkMonitor};
+use drivers::netlink::{self, LinkEvent, LinkMonitor};
 use e2e::Namespace;
 
 fn summary(events: &[LinkEvent]) -> Vec<String> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use datapath::ports::dpdk;
+use drivers::dpdk;
 use ofproto::SwitchConfig;
 use ovsdb_lite::{Change, Remote};
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::Path;
 use std::time::Instant;
 
-use datapath::{Clock, Datapath, ports};
+use datapath::{Clock, Datapath};
 use mio::Poll;
 use ofproto::Switch;
 use ovsdb_lite::{Database, Remote, Schema};
@@ -72,13 +72,13 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
 
     daemon.persistence.flush(&mut daemon.switch);
     if !matches!(exit, Ok(Exit::CleanUp)) {
-        ports::keep_taps();
+        drivers::keep_taps();
     }
     datapath.shutdown();
     health_check.stop();
     // The pidfile goes last: scripts take its absence to mean that the NICs and sockets are free.
     drop((daemon, event_loop, datapath));
-    ports::finish();
+    drivers::finish();
     drop(pidfile);
     exit.map(drop).map_err(context("cannot poll"))
 }

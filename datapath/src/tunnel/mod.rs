@@ -203,8 +203,13 @@ pub(crate) fn pop(frame: &mut Frame, layout: Layout, kind: TunnelKind, key: &mut
     frame.remove(0, l4 + len)
 }
 
+/// The Ethernet source that has the port to the host's IP stack send a packet with a firewall mark.
+pub fn source_for_mark(mark: u32) -> packet::MacAddr {
+    packet::MacAddr::from_u64(mark.into())
+}
+
 /// Where the inner packet starts in what follows a UDP header or in a GRE packet, and its packet type.
-pub(crate) fn inner_packet(kind: TunnelKind, header: &[u8]) -> Option<(usize, u32)> {
+pub fn inner_packet(kind: TunnelKind, header: &[u8]) -> Option<(usize, u32)> {
     let (mut key, mut flags) = (FlowKey::ZERO, 0);
     let (len, inner) = match kind {
         TunnelKind::Vxlan => read_vxlan(header, &mut key)?,

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::ports::dummy::Dummy;
-use datapath::ports::{self, Device, DummyMode, Options, PortConfig, PortKind};
 use datapath::{Clock, Datapath, PortId, PortSettings};
+use drivers::dummy::Dummy;
+use drivers::{Device, DummyMode, Options, PortConfig, PortKind};
 use ofproto::{
     BridgeConfig, BridgeId, ControllerConfig, Event, FailMode, InterfaceConfig, InterfaceKind, LinkState, Peer,
     SessionId, Switch,
@@ -77,7 +77,7 @@ impl Bench {
         for number in 1..=3 {
             let name = format!("p{number}");
             let kind = PortKind::parse("dummy", &Options::new(), DummyMode::Available).unwrap();
-            let device = ports::open(&PortConfig { name: name.clone(), kind, ..PortConfig::default() }).unwrap();
+            let device = drivers::open(&PortConfig { name: name.clone(), kind, ..PortConfig::default() }).unwrap();
             let port = switch.datapath().add_port(&name, device.clone(), PortSettings::default()).unwrap();
             switch.l2_mut("br0").unwrap().set_port(ofproto::l2::PortConfig::single(&name));
             let interface = InterfaceConfig { name, number: PortNo(number), kind: InterfaceKind::Device(port) };

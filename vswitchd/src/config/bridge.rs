@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use datapath::ports::DummyMode;
+use drivers::DummyMode;
 use ofproto::{BridgeConfig, Description, FailMode, TableConfig};
 use openflow::{Subfield, TableId, Version};
 use ovsdb_lite::{Database, Row, Uuid};

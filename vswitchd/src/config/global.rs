@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use datapath::ports::dpdk;
+use drivers::dpdk;
 use nix::unistd::{SysconfVar, sysconf};
 use ofproto::SwitchConfig;
 use ovsdb_lite::Row;

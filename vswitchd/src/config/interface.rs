@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use datapath::Policing;
-use datapath::ports::{DummyMode, PortKind};
+use drivers::{DummyMode, PortKind};
 use ofproto::tunnel::TunnelConfig;
 use ovsdb_lite::{Row, Uuid};
 use packet::MacAddr;

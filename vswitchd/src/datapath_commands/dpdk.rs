@@ -1,7 +1,7 @@
 //! DPDK's own reports and log levels, and its devices.
 
-use datapath::ports::dpdk::{self, Report};
-use datapath::ports::{Device, PortKind};
+use drivers::dpdk::{self, Report};
+use drivers::{Device, PortKind};
 
 use super::devices;
 use crate::appctl::{Command, Reply, Request};

@@ -2,7 +2,7 @@
 
 use datapath::MAX_FRAME_LEN;
 use datapath::notation::{compose, parse_flow};
-use datapath::ports::dummy::Dummy;
+use drivers::dummy::Dummy;
 use openflow::{Flow, Names, TlvTable};
 
 use super::devices;

@@ -18,7 +18,7 @@ mod upcall;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datapath::ports::Device;
+use drivers::Device;
 
 use crate::appctl::Command;
 use crate::daemon::Daemon;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use datapath::ports::{Device, DeviceState, QosConfig, QueueStats, Rates};
+use drivers::{Device, DeviceState, QosConfig, QueueStats, Rates};
 use serde_json::{Value, json};
 
 use crate::appctl::{Command, Reply, Request};

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use datapath::ports::Device;
 use datapath::{DropReason, PortCounters, PortInfo};
+use drivers::Device;
 use serde_json::{Map, Value, json};
 
 use super::arguments::Arguments;

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use datapath::notation::{format_actions, format_flow, parse_actions, parse_flow};
-use datapath::ports::{self, DummyMode, Options, PortConfig, PortKind};
 use datapath::{Datapath, FlowDump, PortId, PortSettings, Settings};
+use drivers::{DummyMode, Options, PortConfig, PortKind};
 
 use super::arguments::Arguments;
 use super::target::{TYPES, Target, full_name, is_shared};
@@ -112,7 +112,7 @@ impl Standalone {
         }
         let failed = |error: &dyn std::fmt::Display| format!("adding {} failed ({error})", port.name);
         let kind = PortKind::parse(port.kind(), &port.options, self.dummies).map_err(|error| failed(&error))?;
-        let device = ports::open(&PortConfig { name: port.name.clone(), kind, ..PortConfig::default() })
+        let device = drivers::open(&PortConfig { name: port.name.clone(), kind, ..PortConfig::default() })
             .map_err(|error| failed(&error))?;
         let settings = PortSettings { mtu: device.state().mtu, ..PortSettings::default() };
         let id = self.datapath.add_port(&port.name, device, settings).map_err(|error| failed(&error))?;

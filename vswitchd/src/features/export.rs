@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use datapath::netlink;
+use drivers::netlink;
 use ofproto::export::{BridgeSampling, Collectors, Exporters, IpfixConfig, NetflowConfig, SflowConfig};
 use ovsdb_lite::{Database, Datum, Row};
 

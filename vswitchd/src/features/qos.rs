@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datapath::Port;
-use datapath::ports::{Device, Options, QosConfig};
+use drivers::{Device, Options, QosConfig};
 use ofproto::{QueueStatus, Switch};
 use ovsdb_lite::{Database, Row};
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use datapath::netlink::{Link, LinkEvent};
+use drivers::netlink::{Link, LinkEvent};
 use ofproto::Switch;
 
 use super::Interfaces;

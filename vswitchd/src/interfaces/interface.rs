@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use datapath::ports::{self, Device, DeviceState, OpenError, PortConfig, PortKind};
 use datapath::{PortId, PortSettings};
+use drivers::{Device, DeviceState, OpenError, PortConfig, PortKind};
 use ofproto::{BridgeId, InterfaceConfig, InterfaceKind, LinkState, Switch};
 use openflow::PortNo;
 use packet::MacAddr;
@@ -89,7 +89,7 @@ impl Interface {
 
     /// Opens the device and adds it to the datapath. `ifindex` is that of its NIC, if known.
     pub(super) fn open(&mut self, config: &PortConfig, ifindex: Option<u32>, switch: &Switch) -> Result<(), Fault> {
-        let device = ports::open(config).map_err(|error| {
+        let device = drivers::open(config).map_err(|error| {
             let cause = match error {
                 OpenError::Absent(_) => Cause::Absent,
                 OpenError::NoDpdk(_) => Cause::NoDpdk,

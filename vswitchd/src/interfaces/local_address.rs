@@ -2,7 +2,7 @@
 
 use std::io;
 
-use datapath::netlink::{self, Request};
+use drivers::netlink::{self, Request};
 
 use crate::config::LocalAddress;
 

@@ -14,8 +14,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::time::Instant;
 
 use datapath::PortId;
-use datapath::netlink::{self, LinkMonitor};
-use datapath::ports::{PortConfig, PortKind};
+use drivers::netlink::{self, LinkMonitor};
+use drivers::{PortConfig, PortKind};
 use hashbrown::HashMap;
 use ofproto::{BridgeId, Switch};
 use openflow::PortNo;

@@ -91,10 +91,10 @@ const MODULES: [ModuleInfo; 15] = [
         &["bundle", "fail_open", "in_band", "ofmonitor", "vconn"],
     ),
     module("conntrack", &["datapath::conntrack"], &["conntrack_", "ct_dpif", "ipf"]),
-    module("dpdk", &["datapath::ports::dpdk"], &["netdev_dpdk"]),
+    module("dpdk", &["drivers::dpdk"], &["netdev_dpdk"]),
     module("dpif_netdev", &["datapath", "vswitchd::datapath_commands"], &["dpctl", "dpif", "odp_", "pmd_perf"]),
     module("export", &["ofproto::export"], &["collectors", "ipfix", "netflow", "sflow"]),
-    module("netdev", &["datapath::ports", "datapath::netlink"], &["netdev_", "netlink", "tc", "userspace_tso"]),
+    module("netdev", &["drivers"], &["netdev_", "netlink", "tc", "userspace_tso"]),
     module("ofproto", &["ofproto", "openflow"], &["ofproto_", "ofp_", "nx_match", "meta_flow", "flow"]),
     module("ovsdb", &["ovsdb_lite", "vswitchd::database"], &["ovsdb_", "lockfile"]),
     module("rconn", &["vswitchd::connections"], &["reconnect"]),
@@ -207,7 +207,7 @@ mod tests {
         let mut levels = Levels::new();
         levels.set("console:EMER").unwrap();
         levels.set("netdev_linux,file").unwrap();
-        let netdev = Module::of_target("datapath::ports::tap");
+        let netdev = Module::of_target("drivers::tap");
         assert_eq!(netdev.name(), "netdev");
         assert_eq!(Destination::ALL.map(|to| levels.get(netdev, to)), [Level::Emergency, Level::Info, Level::Debug]);
         assert_eq!(levels.get(Module::of_target("datapath::pmd"), Destination::File), Level::Info);

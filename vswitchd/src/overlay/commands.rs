@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
-use datapath::netlink;
+use drivers::netlink;
 use ofproto::tunnel::{Destination, Key, LocalAddress, NextHop, Payload, Route, Router, TunnelConfig};
 
 use super::kernel::{self, News};
@@ -120,7 +120,7 @@ fn show_routes(daemon: &mut Daemon, _: &Request) -> Reply {
 fn simulate_address(daemon: &mut Daemon, request: &Request) -> Reply {
     let (name, own) = (&request.arguments[0], Network::parse(&request.arguments[1]).ok_or("invalid IP address")?);
     let device = daemon.interfaces.get(name).and_then(|interface| interface.device.as_ref());
-    device.and_then(|open| datapath::ports::dummy::Dummy::of(&open.device)).ok_or("Unknown Dummy Interface")?;
+    device.and_then(|open| drivers::dummy::Dummy::of(&open.device)).ok_or("Unknown Dummy Interface")?;
     let route = Route { device: name.as_str().into(), source: own.address, gateway: None, host_mtu: None };
     if !daemon.overlay.routes.add(AddedRoute { prefix: own.prefix(), mark: 0, route, connected: true }) {
         return Err("the routing table is full".into());

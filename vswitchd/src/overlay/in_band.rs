@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use datapath::netlink;
+use drivers::netlink;
 use packet::MacAddr;
 
 use crate::daemon::Daemon;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
-use datapath::netlink::{self, Neighbor, Socket};
+use drivers::netlink::{self, Neighbor, Socket};
 use mio::Registry;
 use nix::sys::socket::SockProtocol;
 

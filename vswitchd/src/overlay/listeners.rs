@@ -5,8 +5,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::ports::host_tunnel::HostTunnel;
 use datapath::{Datapath, PortId, PortSettings};
+use drivers::host_tunnel::HostTunnel;
 use ofproto::Switch;
 use ofproto::tunnel::{Listener, ListenerPorts};
 

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use datapath::netlink;
-use datapath::ports::host_tunnel::interface_mtu;
+use drivers::host_tunnel::interface_mtu;
+use drivers::netlink;
 use ofproto::tunnel::{Destination, Route, Router};
 use parking_lot::RwLock;
 

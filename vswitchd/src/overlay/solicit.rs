@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use datapath::netlink;
 use datapath::notation::compose;
+use drivers::netlink;
 use ofproto::tunnel::NextHop;
 use openflow::{Action, Match, PortNo};
 use packet::protocol::{NEIGHBOR_SOLICITATION, ether_type, ip_protocol};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datapath::netlink;
+use drivers::netlink;
 use ofproto::tunnel::{Destination, LocalAddress};
 use ovsdb_lite::Datum;
 

@@ -5,7 +5,7 @@ mod system;
 
 use std::collections::BTreeMap;
 
-use datapath::ports::{self, DummyMode, dpdk};
+use drivers::{DummyMode, dpdk};
 use openflow::message::Role;
 use ovsdb_lite::{Database, Datum, Uuid};
 
@@ -50,7 +50,7 @@ pub(crate) fn write_changes(daemon: &mut Daemon, statistics: bool) {
 pub(crate) fn write_root(daemon: &mut Daemon) {
     let Some(root) = config::root(&daemon.database).cloned() else { return };
     let dummies = if daemon.options.dummy.is_some() { DummyMode::Available } else { DummyMode::Off };
-    let interface_types = ports::types(dummies).into_iter().chain(TUNNEL_TYPES).chain(["patch"]);
+    let interface_types = drivers::types(dummies).into_iter().chain(TUNNEL_TYPES).chain(["patch"]);
     let mut values = vec![
         ("cur_cfg", root.get("next_cfg").clone()),
         ("datapath_types", Datum::set(DatapathType::available(&daemon.options).map(DatapathType::name))),

@@ -6,11 +6,11 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::ports::dummy::Dummy;
-use datapath::ports::{self, Device, DummyMode, Options, PortConfig, PortKind};
 use datapath::{
     Clock, Datapath, Frame, PortId, PortSettings, Refused, RxQueue, Settings, Translation, TxQueue, notation,
 };
+use drivers::dummy::Dummy;
+use drivers::{Device, DummyMode, Options, PortConfig, PortKind};
 use openflow::action::parse_actions;
 use openflow::message::{self, Bucket, GroupCommand, GroupMod, GroupType};
 use openflow::{Flow, FlowMod, GroupId, Names, PortNo, Protocol, TlvTable};
@@ -109,7 +109,7 @@ impl Rig {
             for &number in numbers {
                 let name = format!("p{number}");
                 let kind = PortKind::parse("system", &Options::default(), DummyMode::Override).unwrap();
-                let dummy = ports::open(&PortConfig { name: name.clone(), kind, ..PortConfig::default() }).unwrap();
+                let dummy = drivers::open(&PortConfig { name: name.clone(), kind, ..PortConfig::default() }).unwrap();
                 dummies.push(Arc::clone(&dummy));
                 let recorder = Arc::new(Recorder { number, dummy, sent: Arc::clone(&sent) });
                 let device = datapath.add_port(&name, recorder, PortSettings::default()).unwrap();

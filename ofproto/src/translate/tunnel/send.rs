@@ -6,7 +6,6 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use datapath::ports::host_tunnel;
 use datapath::{Action, DropReason, TunnelHeader, TunnelKind, TunnelLimit};
 use openflow::{PortNo, Prerequisite};
 use packet::protocol::{packet_type, tunnel_flag};
@@ -175,7 +174,7 @@ impl<'a> Run<'a> {
         };
         note!(self, Detail, "the host's IP stack sends the packet");
         let mtu = if to.address.is_ipv4() && !config.dont_fragment { u32::MAX } else { mtu };
-        Some(Path { way: Way::Host(host), macs: [host_tunnel::source_for_mark(to.mark), MacAddr::ZERO], mtu })
+        Some(Path { way: Way::Host(host), macs: [datapath::source_for_mark(to.mark), MacAddr::ZERO], mtu })
     }
 
     fn outer(

@@ -1,0 +1,258 @@
+//! Receives through a mapped TPACKET_V2 ring. (V3 holds a lone frame back until its block times out.)
+//!
+//! The slots are small, so that a port is cheap and still absorbs a long burst. A frame that fits is used where it
+//! lies. For a longer one the slot only keeps its place in line, and the frame waits in the socket's ordinary queue,
+//! which takes memory only while it is in use.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use nix::errno::Errno;
+use nix::sys::socket::{self, sockopt};
+use packet::protocol::{VLAN_TAG_LEN, ether_type};
+use smallvec::SmallVec;
+
+use super::set;
+use crate::kernel::background::{Released, Stock};
+use crate::kernel::virtio;
+use crate::scratch::Scratch;
+use crate::sys::{self, Mapping};
+use datapath::{Frame, RxQueue};
+
+/// Frames that may wait on one queue. More are dropped and counted.
+const SLOTS: u32 = 512;
+const SLOT_LEN: u32 = 512;
+/// A multiple of every page size.
+const BLOCK_LEN: u32 = 64 << 10;
+/// Bytes of long frames that may wait on one queue; the kernel doubles it. More are dropped and counted.
+const BACKLOG: usize = 4 << 20;
+/// The most slots that one burst holds back from the kernel.
+const BATCH: usize = 64;
+/// A slot's first bytes hold its status. The rest of its header, once read, serves as headroom.
+const STATUS_LEN: u16 = 4;
+/// Where `sll_pkttype` is in a slot.
+const DIRECTION_OFFSET: usize = 42;
+const OUTGOING: u8 = 4;
+const ADDRESSES_LEN: usize = 12;
+
+/// Giving a socket a ring sleeps for a grace period.
+static SOCKETS: Stock<OwnedFd> = Stock::new(socket_with_ring);
+
+fn socket_with_ring() -> io::Result<OwnedFd> {
+    let socket = sys::raw_socket(libc::AF_PACKET)?;
+    set(socket.as_fd(), libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as u32)?;
+    set(socket.as_fd(), libc::PACKET_VNET_HDR, 1)?;
+    set(socket.as_fd(), libc::PACKET_COPY_THRESH, 1)?;
+    // Before Linux 4.20 outgoing frames reach the ring, and are skipped there.
+    let _ = set(socket.as_fd(), libc::PACKET_IGNORE_OUTGOING, 1);
+    socket::setsockopt(&socket, sockopt::RcvBufForce, &BACKLOG)
+        .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &BACKLOG))?;
+    let shape = [BLOCK_LEN, SLOTS * SLOT_LEN / BLOCK_LEN, SLOT_LEN, SLOTS];
+    sys::set_option(socket.as_fd(), libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)?;
+    Ok(socket)
+}
+
+pub(super) struct Ring {
+    /// Declared first, so that the socket's last reference is not the mapping's.
+    slots: Mapping,
+    socket: Released<OwnedFd>,
+    dropped: AtomicU64,
+}
+
+impl Ring {
+    pub(super) fn new() -> io::Result<Self> {
+        let socket = Released::new(SOCKETS.take()?);
+        let slots = Mapping::of(socket.as_fd(), 0, (SLOTS * SLOT_LEN) as usize)?;
+        Ok(Self { slots, socket, dropped: AtomicU64::new(0) })
+    }
+
+    pub(super) fn dropped(&self) -> u64 {
+        // Reading the kernel's counts resets them.
+        let [_, overflowed] =
+            sys::option::<[u32; 2]>(self.as_fd(), libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+        self.dropped.fetch_add(overflowed.into(), Ordering::Relaxed) + u64::from(overflowed)
+    }
+
+    fn count_drop(&self) {
+        self.dropped.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn slot(&self, position: u32) -> *mut u8 {
+        self.slots.at((position % SLOTS * SLOT_LEN) as usize)
+    }
+
+    fn status(&self, position: u32) -> &AtomicU32 {
+        // SAFETY: a slot starts with an aligned status word, which the kernel too treats as atomic.
+        unsafe { AtomicU32::from_ptr(self.slot(position).cast()) }
+    }
+}
+
+impl AsFd for Ring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// A frame of this burst whose bytes are still in the socket's queue.
+struct Queued {
+    /// Its place in the burst, or `None` if it is only to be discarded.
+    index: Option<usize>,
+    tag: Option<[u8; VLAN_TAG_LEN]>,
+}
+
+pub(super) struct Receiver {
+    ring: Arc<Ring>,
+    /// The slots from `released` up to `next` belong to the burst in flight.
+    released: u32,
+    next: u32,
+    scratch: Scratch,
+}
+
+impl Receiver {
+    pub(super) fn new(ring: Arc<Ring>) -> Self {
+        Self { ring, released: 0, next: 0, scratch: Scratch::default() }
+    }
+
+    /// Takes the next slot, which the kernel has handed over.
+    #[inline]
+    fn take_slot(&mut self, frames: &mut Vec<Frame>, queued: &mut SmallVec<[Queued; BATCH]>) {
+        let slot = self.ring.slot(self.next);
+        self.next = self.next.wrapping_add(1);
+        // SAFETY: the slot is ours until its status is reset. The kernel starts it with a header and an address, and
+        // puts a virtio-net header just before `tp_mac`.
+        let (header, outgoing, data, offload) = unsafe {
+            let header = slot.cast::<libc::tpacket2_hdr>().read();
+            let data = slot.add(header.tp_mac.into());
+            let offload = data.sub(virtio::Header::LEN).cast::<virtio::Header>().read_unaligned().offload();
+            (header, slot.add(DIRECTION_OFFSET).read() == OUTGOING, data, offload)
+        };
+        let offload = offload.filter(|_| !outgoing);
+        let tag = stripped_tag(&header);
+        let mut frame = None;
+        if header.tp_status & libc::TP_STATUS_COPY != 0 {
+            if let Some(offload) = offload {
+                // SAFETY: the scratch memory is released with the burst.
+                frame = unsafe { self.scratch.allocate(header.tp_len as usize) };
+                frame.iter_mut().for_each(|frame| frame.offload = offload);
+            }
+            queued.push(Queued { index: frame.is_some().then_some(frames.len()), tag });
+        } else if let Some(offload) = offload.filter(|_| header.tp_snaplen == header.tp_len) {
+            // SAFETY: the whole frame lies in the slot, which stays ours until the burst is released.
+            let whole =
+                unsafe { Frame::new(data, header.tp_len, header.tp_mac - STATUS_LEN, ptr::null_mut(), offload) };
+            restore_tag(frame.insert(whole), tag);
+        }
+        match frame {
+            Some(frame) => frames.push(frame),
+            None if outgoing => {}
+            None => self.ring.count_drop(),
+        }
+    }
+
+    /// Reads the queued frames into their places, and takes out any that did not come whole.
+    fn fetch(&self, frames: &mut Vec<Frame>, queued: &[Queued]) {
+        let mut parts = [const { MaybeUninit::<libc::iovec>::uninit() }; BATCH];
+        let mut messages = SmallVec::<[libc::mmsghdr; BATCH]>::new();
+        let mut discarded = [0_u8; virtio::Header::LEN];
+        for (entry, part) in queued.iter().zip(&mut parts) {
+            // The virtio-net header comes again, and lands in the headroom.
+            let (start, len) = entry.index.map_or((discarded.as_mut_ptr(), 0), |index| {
+                (frames[index].as_ptr().wrapping_sub(virtio::Header::LEN), frames[index].len())
+            });
+            messages.push(sys::message(
+                part.write(libc::iovec { iov_base: start.cast(), iov_len: virtio::Header::LEN + len }),
+                1,
+            ));
+        }
+        let (socket, mut done) = (self.ring.as_fd().as_raw_fd(), 0);
+        while let rest @ [_, ..] = &mut messages[done..] {
+            let count = rest.len().try_into().unwrap_or(1);
+            // SAFETY: each message points to one part, and each part to live memory of its length.
+            match Errno::result(unsafe { libc::recvmmsg(socket, rest.as_mut_ptr(), count, 0, ptr::null_mut()) }) {
+                Ok(count) => done += count.unsigned_abs() as usize,
+                // A link that went down is reported once, ahead of the frames.
+                Err(Errno::ENETDOWN | Errno::EINTR) => {}
+                Err(_) => break,
+            }
+        }
+        for (entry, message) in queued.iter().zip(&messages).rev() {
+            let Some(index) = entry.index else { continue };
+            let truncated = message.msg_hdr.msg_flags & libc::MSG_TRUNC != 0;
+            if message.msg_len as usize == virtio::Header::LEN + frames[index].len() && !truncated {
+                restore_tag(&mut frames[index], entry.tag);
+            } else {
+                frames.remove(index);
+                self.ring.count_drop();
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn receive_burst(&mut self, frames: &mut Vec<Frame>) {
+        let mut queued = SmallVec::new();
+        for _ in 0..BATCH {
+            if !self.is_ready() || self.scratch.is_full() {
+                break;
+            }
+            self.take_slot(frames, &mut queued);
+        }
+        if !queued.is_empty() {
+            self.fetch(frames, &queued);
+        }
+        if frames.is_empty() {
+            self.release(&[]);
+        }
+    }
+
+    #[inline]
+    fn is_ready(&self) -> bool {
+        self.ring.status(self.next).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
+    }
+}
+
+/// The outer VLAN tag, which Linux takes off every frame.
+fn stripped_tag(header: &libc::tpacket2_hdr) -> Option<[u8; VLAN_TAG_LEN]> {
+    let has_type = header.tp_status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
+    let tpid = if has_type { header.tp_vlan_tpid } else { ether_type::VLAN };
+    let tag = u32::from(tpid) << 16 | u32::from(header.tp_vlan_tci);
+    (header.tp_status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
+}
+
+#[inline]
+fn restore_tag(frame: &mut Frame, tag: Option<[u8; VLAN_TAG_LEN]>) {
+    if let Some(tag) = tag
+        && let Some(gap) = frame.insert(ADDRESSES_LEN, VLAN_TAG_LEN)
+    {
+        gap.copy_from_slice(&tag);
+    }
+}
+
+impl RxQueue for Receiver {
+    fn receive(&mut self, frames: &mut Vec<Frame>) {
+        if self.is_ready() {
+            self.receive_burst(frames);
+        }
+    }
+
+    fn release(&mut self, _frames: &[Frame]) {
+        while self.released != self.next {
+            self.ring.status(self.released).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+            self.released = self.released.wrapping_add(1);
+        }
+        self.scratch.release();
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.ring.as_fd())
+    }
+
+    /// The link went down. The kernel resumes delivery by itself when it comes back up.
+    fn recover(&mut self) -> bool {
+        socket::getsockopt(&*self.ring, sockopt::SocketError).is_ok()
+    }
+}

@@ -1,0 +1,148 @@
+//! Sends through a socket of the thread's own, and so through the interface's queueing discipline. Nothing polls that
+//! socket, which spares the kernel a wake-up check for every frame that it frees.
+#![allow(unsafe_code)]
+
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{self, sockopt};
+use packet::{Coalesced, MacAddr};
+use smallvec::SmallVec;
+use zerocopy::IntoBytes;
+
+use super::{bind, set};
+use crate::kernel::background::Released;
+use crate::kernel::virtio;
+use crate::{qos, sys};
+use datapath::{Frame, Refused, TxQueue};
+
+/// Frames in one system call.
+const BATCH: usize = 64;
+/// Bytes that may wait in the interface's queues; the kernel doubles it. It is high so that the queueing discipline
+/// decides what to drop, and one slow queue does not starve the others.
+const BACKLOG: usize = 8 << 20;
+/// A frame up to this long is copied behind its header, since the kernel reads one part faster than two.
+const SHORT_LEN: usize = 118;
+/// Shorter segments are not worth joining.
+const JOINED_LEN: usize = 512;
+
+#[repr(C)]
+struct Staged {
+    header: virtio::Header,
+    short_frame: [MaybeUninit<u8>; SHORT_LEN],
+    parts: [libc::iovec; 2],
+}
+
+impl Staged {
+    #[inline]
+    fn prepare(place: &mut MaybeUninit<Self>, frame: &Frame) -> libc::mmsghdr {
+        let staged = place.as_mut_ptr();
+        let short_len = if frame.len() <= SHORT_LEN { frame.len() } else { 0 };
+        let head = libc::iovec { iov_base: staged.cast(), iov_len: virtio::Header::LEN + short_len };
+        let body = libc::iovec { iov_base: frame.as_ptr().cast(), iov_len: frame.len() };
+        // SAFETY: each write stays within its field, and the frame has `short_len` bytes.
+        unsafe {
+            (&raw mut (*staged).header).write(virtio::Header::of(frame));
+            (&raw mut (*staged).short_frame).cast::<u8>().copy_from_nonoverlapping(frame.as_ptr(), short_len);
+            (&raw mut (*staged).parts).write([head, body]);
+            sys::message((&raw mut (*staged).parts).cast(), if short_len == 0 { 2 } else { 1 })
+        }
+    }
+}
+
+pub(super) struct Transmitter {
+    socket: Released<OwnedFd>,
+    /// The queue that the socket's priority selects.
+    queue: u32,
+    /// TCP segments to this address are joined. It is a host at the other end of a veth pair, whose stack runs within
+    /// our system call and costs far more for each segment than the switch does.
+    host: Option<MacAddr>,
+}
+
+impl Transmitter {
+    pub(super) fn open(interface: u32, host: Option<MacAddr>) -> io::Result<Self> {
+        let socket = Released::new(sys::raw_socket(libc::AF_PACKET)?);
+        set(socket.as_fd(), libc::PACKET_VNET_HDR, 1)?;
+        socket::setsockopt(&*socket, sockopt::SndBufForce, &BACKLOG)
+            .or_else(|_| socket::setsockopt(&*socket, sockopt::SndBuf, &BACKLOG))?;
+        bind(socket.as_fd(), interface, 0)?;
+        Ok(Self { socket, queue: 0, host })
+    }
+
+    fn select_queue(&mut self, queue: u32) {
+        if queue != self.queue {
+            // If this fails, the frames still go out, through the queue selected before.
+            let _ =
+                sys::set_option(self.socket.as_fd(), libc::SOL_SOCKET, libc::SO_PRIORITY, &qos::linux::priority(queue));
+            self.queue = queue;
+        }
+    }
+
+    fn send_joining(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        let joinable = |&pick: &u32| {
+            let frame = &frames[pick as usize];
+            let for_host = || self.host.is_some() && MacAddr::read(frame.bytes(), 0) == self.host;
+            (frame.len() >= JOINED_LEN && frame.offload.is_none() && for_host()).then(|| frame.bytes())
+        };
+        let (mut sent, mut next) = (0, 0);
+        while next < picks.len() {
+            let joined = joinable(&picks[next]).and_then(|_| Coalesced::new(picks[next..].iter().map_while(joinable)));
+            let Some(joined) = joined else {
+                next += 1;
+                continue;
+            };
+            self.send_batch(frames, &picks[sent..next], refused);
+            sent = next + joined.count;
+            let segments = picks[next..sent].iter().map(|&pick| &frames[pick as usize]);
+            let header = virtio::Header::new(joined.offload, joined.len);
+            let payloads = segments.clone().map(|frame| &frame.bytes()[joined.headers().len()..]);
+            let parts: SmallVec<[IoSlice<'_>; BATCH + 2]> =
+                [header.as_bytes(), joined.headers()].into_iter().chain(payloads).map(IoSlice::new).collect();
+            if nix::sys::uio::writev(&*self.socket, &parts).is_err() {
+                segments.for_each(|frame| refused.add(frame.bytes()));
+            }
+            next = sent;
+        }
+        self.send_batch(frames, &picks[sent..], refused);
+    }
+
+    fn send_batch(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        let mut staged = [const { MaybeUninit::<Staged>::uninit() }; BATCH];
+        let mut messages: SmallVec<[libc::mmsghdr; BATCH]> = picks
+            .iter()
+            .zip(&mut staged)
+            .map(|(&pick, place)| Staged::prepare(place, &frames[pick as usize]))
+            .collect();
+        let mut done = 0;
+        while let rest @ [_, ..] = &mut messages[done..] {
+            let count = rest.len().try_into().unwrap_or(1);
+            // SAFETY: the messages point into `staged` and `frames`, which the kernel only reads.
+            let outcome =
+                Errno::result(unsafe { libc::sendmmsg(self.socket.as_raw_fd(), rest.as_mut_ptr(), count, 0) });
+            // A short count means that the next frame failed.
+            let (sent, failed) = match outcome {
+                Ok(sent) => (sent.unsigned_abs() as usize, usize::from(sent.unsigned_abs() < count)),
+                Err(Errno::EAGAIN | Errno::ENXIO | Errno::ENETDOWN) => (0, rest.len()),
+                Err(_) => (0, 1),
+            };
+            picks[done + sent..][..failed].iter().for_each(|&pick| refused.add(frames[pick as usize].bytes()));
+            done += sent + failed;
+        }
+    }
+}
+
+impl TxQueue for Transmitter {
+    fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        let queue_of = |pick: &u32| frames[*pick as usize].priority;
+        for run in picks.chunk_by(|a, b| queue_of(a) == queue_of(b)) {
+            self.select_queue(queue_of(&run[0]));
+            run.chunks(BATCH).for_each(|batch| self.send_joining(frames, batch, refused));
+        }
+    }
+
+    fn takes_offloads(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,143 @@
+//! AF_XDP ports: an XDP program hands each of a NIC's frames to the socket for its queue. The program is attached by
+//! a link, so it goes with the port or the process.
+
+mod queues;
+mod socket;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN};
+use parking_lot::Mutex;
+
+use super::kernel::background::Released;
+use super::kernel::bpf::SocketMap;
+use super::kernel::{Interface, Loan, ethtool, interface_methods};
+use super::{Driver, XdpMode, af_packet, sys};
+use crate::netlink::Link;
+use datapath::{Losses, RxQueue, TxQueue};
+use queues::{Receiver, Transmitter};
+use socket::{CHUNK_LEN, KERNEL_HEADROOM, Rings, Socket};
+
+const ATTACH_GENERIC: u32 = 2;
+const ATTACH_NATIVE: u32 = 4;
+/// XDP cannot see a tag that the NIC has taken off.
+const TAG_STRIPPING: &[&str] = &["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
+/// The kernel frees a queue some time after its last socket has closed.
+const BUSY_RETRIES: u32 = 50;
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_MTU: usize = (CHUNK_LEN - KERNEL_HEADROOM) as usize - ETHERNET_HEADER_LEN - 2 * VLAN_TAG_LEN;
+
+pub(super) struct AfXdp {
+    _attachment: OwnedFd,
+    _map: SocketMap,
+    /// A packet socket that holds the NIC in promiscuous mode.
+    promiscuity: Released<OwnedFd>,
+    mode: XdpMode,
+    sockets: Vec<Arc<Socket>>,
+    receivers: Mutex<Vec<Receiver>>,
+    transmitters: Vec<Transmitter>,
+    interface: Interface,
+}
+
+fn open_socket(interface: u32, queue: u32, zero_copy: bool) -> io::Result<(Socket, Rings)> {
+    for _ in 0..BUSY_RETRIES {
+        match Socket::open(interface, queue, zero_copy) {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => std::thread::sleep(BUSY_PAUSE),
+            outcome => return outcome,
+        }
+    }
+    Err(io::Error::other(format!("another AF_XDP socket has queue {queue}")))
+}
+
+fn count_queues(link: &Link, asked: Option<u16>) -> io::Result<u32> {
+    let (name, present) = (&link.name, ethtool::receive_queues(&link.name).ok().filter(|&count| count != 0));
+    match (asked.map(u32::from), present) {
+        (Some(asked), Some(present)) if asked > present => {
+            Err(io::Error::other(format!("n_rxq={asked} but the NIC has {present} queues; see `ethtool -l {name}`")))
+        }
+        (Some(asked), Some(present)) if asked < present => {
+            log::warn!("{name}: n_rxq={asked} but the NIC has {present} queues, and frames on the others are dropped");
+            Ok(asked)
+        }
+        (asked, present) => Ok(asked.or(present).unwrap_or(1)),
+    }
+}
+
+impl AfXdp {
+    pub(super) fn open(link: &Link, wanted: XdpMode, rx_queues: Option<u16>) -> io::Result<Self> {
+        if link.mtu as usize > LONGEST_MTU {
+            return Err(io::Error::other(format!("its MTU is {}, and AF_XDP allows {LONGEST_MTU}", link.mtu)));
+        }
+        let queues = count_queues(link, rx_queues)?;
+        let promiscuity = Released::new(sys::raw_socket(libc::AF_PACKET)?);
+        let interface = Interface::new(link, Some(Loan::take(link, TAG_STRIPPING)?));
+        let map = SocketMap::new(queues)?;
+        let attempt = |mode: XdpMode| {
+            let attachment =
+                map.attach(link.index, if mode == XdpMode::Generic { ATTACH_GENERIC } else { ATTACH_NATIVE })?;
+            let sockets = (0..queues).map(|queue| open_socket(link.index, queue, mode == XdpMode::ZeroCopy));
+            Ok((mode, attachment, sockets.collect::<io::Result<Vec<_>>>()?))
+        };
+        let (mode, attachment, opened) = match wanted {
+            XdpMode::BestEffort => {
+                attempt(XdpMode::ZeroCopy).or_else(|_| attempt(XdpMode::Native)).or_else(|_| attempt(XdpMode::Generic))
+            }
+            mode => attempt(mode),
+        }
+        .map_err(|error: io::Error| io::Error::other(format!("xdp-mode {}: {error}", wanted.name())))?;
+        let (mut sockets, mut receivers, mut transmitters) = (Vec::new(), Vec::new(), Vec::new());
+        for (queue, (socket, rings)) in (0..).zip(opened) {
+            map.insert(queue, socket.as_fd())?;
+            let socket = Arc::new(socket);
+            let (receiver, transmitter) = queues::split(&socket, rings);
+            sockets.push(socket);
+            receivers.push(receiver);
+            transmitters.push(transmitter);
+        }
+        af_packet::set_promiscuous(promiscuity.as_fd(), link.index, true)?;
+        let receivers = Mutex::new(receivers);
+        Ok(Self { _attachment: attachment, _map: map, promiscuity, mode, sockets, receivers, transmitters, interface })
+    }
+}
+
+impl Drop for AfXdp {
+    fn drop(&mut self) {
+        // The socket itself closes a little later.
+        let _ = af_packet::set_promiscuous(self.promiscuity.as_fd(), self.interface.index(), false);
+    }
+}
+
+impl Driver for AfXdp {
+    interface_methods!();
+
+    fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
+        Ok(self.receivers.lock().drain(..).map(|receiver| Box::new(receiver) as _).collect())
+    }
+
+    fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
+        let least_used = self.transmitters.iter().min_by_key(|transmitter| transmitter.users());
+        Ok(Box::new(least_used.ok_or(io::ErrorKind::NotFound)?.clone()))
+    }
+
+    fn losses(&self) -> Losses {
+        let nic = self.interface.losses();
+        Losses { rx_dropped: nic.rx_dropped + self.sockets.iter().map(|socket| socket.dropped()).sum::<u64>(), ..nic }
+    }
+
+    fn status(&self) -> Vec<(&'static str, String)> {
+        let mut status = self.interface.status();
+        status.push(("xdp-mode", self.mode.name().into()));
+        status
+    }
+
+    fn settings(&self) -> Vec<(&'static str, String)> {
+        vec![("n_rxq", self.sockets.len().to_string()), ("xdp-mode-in-use", self.mode.name().into())]
+    }
+
+    fn is_gone(&self) -> bool {
+        self.interface.is_gone()
+    }
+}

@@ -1,0 +1,145 @@
+//! DPDK's settings: the daemon's, from `Open_vSwitch.other_config`, and each device's.
+
+use std::path::{Component, Path, PathBuf};
+
+use packet::MacAddr;
+
+use crate::options::{self, Options};
+
+const DEFAULT_DESCRIPTORS: u16 = 2048;
+const MAX_DESCRIPTORS: u16 = 4096;
+
+/// Database keys, the EAL option that each becomes, and the options in `dpdk-extra` that take its place.
+const EAL_OPTIONS: &[(&str, &str, &[&str])] = &[
+    ("dpdk-lcore-mask", "-c", &["-c", "-l", "--lcores"]),
+    ("dpdk-hugepage-dir", "--huge-dir", &["--huge-dir"]),
+    ("dpdk-socket-mem", "--socket-mem", &["--socket-mem", "-m"]),
+    ("dpdk-alloc-mem", "-m", &["--socket-mem", "-m"]),
+    ("dpdk-socket-limit", "--socket-limit", &["--socket-limit"]),
+];
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Config {
+    /// `dpdk-init` is `true` or `try`.
+    pub enabled: bool,
+    /// For `rte_eal_init`, without the program's name.
+    pub arguments: Vec<String>,
+    /// Where `dpdkvhostuser` ports make their sockets.
+    pub vhost_folder: PathBuf,
+    pub vhost_iommu: bool,
+    pub vhost_postcopy: bool,
+}
+
+impl Config {
+    pub fn parse(other_config: &Options, run_folder: &Path) -> Result<Self, String> {
+        let enabled = match other_config.get("dpdk-init").map(|value| value.to_ascii_lowercase()).as_deref() {
+            Some("true" | "try") => true,
+            Some("false") | None => false,
+            Some(other) => return Err(format!("dpdk-init={other} is not true, false or try")),
+        };
+        let subfolder = Path::new(other_config.get("vhost-sock-dir").map_or("", |path| path.trim_start_matches('/')));
+        if subfolder.components().any(|part| part == Component::ParentDir) {
+            return Err(format!("vhost-sock-dir={} leaves the run folder", subfolder.display()));
+        }
+        let mut config = Self {
+            enabled,
+            arguments: other_config.get("dpdk-extra").map(|extra| split_words(extra)).unwrap_or_default(),
+            vhost_folder: run_folder.join(subfolder),
+            vhost_iommu: options::flag(other_config, "vhost-iommu-support")?.unwrap_or(false),
+            vhost_postcopy: options::flag(other_config, "vhost-postcopy-support")?.unwrap_or(false),
+        };
+        for (key, option, rivals) in EAL_OPTIONS {
+            if let Some(value) = other_config.get(*key).filter(|_| !config.has_any(rivals)) {
+                config.arguments.extend([(*option).to_owned(), value.clone()]);
+            }
+        }
+        // Leave no files behind, and let several daemons run side by side.
+        if !config.has_any(&[
+            "--in-memory",
+            "--legacy-mem",
+            "--no-huge",
+            "--huge-dir",
+            "--huge-unlink",
+            "--file-prefix",
+        ]) {
+            config.arguments.push("--in-memory".into());
+        }
+        Ok(config)
+    }
+
+    /// Whether the arguments have one of these options, with or without a value attached.
+    pub(super) fn has_any(&self, options: &[&str]) -> bool {
+        let is = |argument: &str, option: &str| {
+            argument
+                .strip_prefix(option)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('=') || option.len() == 2)
+        };
+        self.arguments.iter().any(|argument| options.iter().any(|option| is(argument, option)))
+    }
+}
+
+/// Splits at white space outside double quotes.
+fn split_words(text: &str) -> Vec<String> {
+    let mut quoted = false;
+    let words = text.split(|c: char| {
+        quoted ^= c == '"';
+        c.is_whitespace() && !quoted
+    });
+    words.filter(|word| !word.is_empty()).map(|word| word.replace('"', "")).collect()
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct EthernetSettings {
+    pub devargs: String,
+    pub rx_queues: u16,
+    pub rx_descriptors: u16,
+    pub tx_descriptors: u16,
+    pub vf_mac: Option<MacAddr>,
+    pub link_interrupt: bool,
+    /// Whether to obey pause frames, send them and negotiate them, if any of that is set.
+    pub flow_control: Option<[bool; 3]>,
+}
+
+impl EthernetSettings {
+    pub(crate) fn parse(options: &Options, rx_queues: u16) -> Result<Self, String> {
+        let descriptors = |key| match options::number(options, key, 1..=MAX_DESCRIPTORS)? {
+            Some(count) if !count.is_power_of_two() => Err(format!("{key}={count} is not a power of two")),
+            count => Ok(count.unwrap_or(DEFAULT_DESCRIPTORS)),
+        };
+        let devargs = options.get("dpdk-devargs").filter(|devargs| !devargs.is_empty());
+        let flag = |key| options::flag(options, key);
+        let flow_control = [flag("rx-flow-ctrl")?, flag("tx-flow-ctrl")?, flag("flow-ctrl-autoneg")?];
+        Ok(Self {
+            devargs: devargs
+                .ok_or("a dpdk port needs options:dpdk-devargs, such as 0000:01:00.0 or net_null0")?
+                .clone(),
+            rx_queues,
+            rx_descriptors: descriptors("n_rxq_desc")?,
+            tx_descriptors: descriptors("n_txq_desc")?,
+            vf_mac: options::mac(options, "dpdk-vf-mac")?,
+            link_interrupt: flag("dpdk-lsc-interrupt")?.unwrap_or(false),
+            flow_control: flow_control.iter().any(Option::is_some).then(|| flow_control.map(Option::unwrap_or_default)),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(pairs: &[(&str, &str)]) -> Result<Config, String> {
+        Config::parse(&pairs.iter().map(|&(key, value)| (key.into(), value.into())).collect(), Path::new("/run"))
+    }
+
+    #[test]
+    fn dpdk_extra_wins_over_the_keys_that_it_repeats() {
+        let pairs = [("dpdk-extra", "-l0  --vdev \"a b\""), ("dpdk-lcore-mask", "0x2"), ("dpdk-socket-mem", "1024,0")];
+        assert_eq!(parse(&pairs).unwrap().arguments, ["-l0", "--vdev", "a b", "--socket-mem", "1024,0", "--in-memory"]);
+    }
+
+    #[test]
+    fn vhost_sockets_stay_under_the_run_folder() {
+        assert_eq!(parse(&[("vhost-sock-dir", "/vm")]).unwrap().vhost_folder, Path::new("/run/vm"));
+        assert!(parse(&[("vhost-sock-dir", "vm/../..")]).is_err());
+    }
+}

@@ -1,0 +1,177 @@
+//! Reads tunnel packets from a socket, and gives them back the outer headers that the kernel took off.
+#![allow(unsafe_code)]
+
+use std::io::IoSliceMut;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use nix::sys::socket::{self, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
+use packet::protocol::{ether_type, ip_protocol};
+use packet::rewrite::{ip_addresses, ip_end};
+use packet::{FlowKey, MAX_VLANS, Network, Offload, Segmentation, be16, checksum, put16};
+
+use crate::scratch::Scratch;
+use datapath::{Frame, RxQueue, TunnelKind, inner_packet};
+
+/// Packets read in one burst, so that other ports get their turn.
+const BATCH: usize = 32;
+const MAX_DATAGRAM_LEN: usize = 65_535;
+/// Room for the ancillary data that the socket was asked for.
+const CONTROL_LEN: usize = 160;
+/// A socket does not tell an aggregate's segment size, so it is cut into packets that any link carries.
+const SEGMENT_PACKET_LEN: usize = 1280;
+
+pub(super) struct Reader {
+    socket: Arc<OwnedFd>,
+    kind: TunnelKind,
+    udp_port: u16,
+    /// Empty until the first packet.
+    datagram: Vec<u8>,
+    headers: Vec<u8>,
+    scratch: Scratch,
+}
+
+/// What the kernel reports of a packet's outer headers.
+struct Envelope {
+    source: IpAddr,
+    source_port: u16,
+    destination: IpAddr,
+    tos: u8,
+    ttl: u8,
+}
+
+impl Reader {
+    pub(super) fn new(socket: Arc<OwnedFd>, kind: TunnelKind, udp_port: u16) -> Self {
+        Self { socket, kind, udp_port, datagram: Vec::new(), headers: Vec::new(), scratch: Scratch::default() }
+    }
+
+    /// Reads one datagram, and returns its length.
+    fn read(&mut self) -> Option<(usize, Envelope)> {
+        self.datagram.resize(MAX_DATAGRAM_LEN, 0);
+        let (mut parts, mut control) = ([IoSliceMut::new(&mut self.datagram)], [0_u64; CONTROL_LEN / 8]);
+        let control = Some(zerocopy::IntoBytes::as_mut_bytes(&mut control[..]));
+        let message =
+            socket::recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut parts, control, MsgFlags::empty());
+        let message = message.ok()?;
+        let from = message.address?;
+        let (source, source_port) = match from.as_sockaddr_in() {
+            Some(from) => (from.ip().into(), from.port()),
+            None => from.as_sockaddr_in6().map(|from| (from.ip().into(), from.port()))?,
+        };
+        let mut envelope = Envelope { source, source_port, destination: source, tos: 0, ttl: 0 };
+        for each in message.cmsgs().ok()? {
+            match each {
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    envelope.destination = Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes()).into();
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    envelope.destination = Ipv6Addr::from(info.ipi6_addr.s6_addr).into();
+                }
+                ControlMessageOwned::Ipv4Tos(tos) => envelope.tos = tos,
+                ControlMessageOwned::Ipv6TClass(tos) => envelope.tos = tos.to_le_bytes()[0],
+                ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
+                    envelope.ttl = ttl.to_le_bytes()[0];
+                }
+                _ => {}
+            }
+        }
+        Some((message.bytes, envelope))
+    }
+
+    /// Makes a frame of the datagram just read. The kernel has verified its UDP checksum.
+    fn wrap(&mut self, len: usize, envelope: &Envelope) -> Option<Frame> {
+        let is_gre = self.kind == TunnelKind::Gre;
+        // A raw IPv4 socket delivers the IP header too.
+        let start = if is_gre && envelope.source.is_ipv4() { usize::from(self.datagram[0] & 0xf) * 4 } else { 0 };
+        let payload = self.datagram.get(start..len)?;
+        let (protocol, udp_len) = if is_gre { (ip_protocol::GRE, 0) } else { (ip_protocol::UDP, 8) };
+        let transport_len = u16::try_from(payload.len() + udp_len).ok()?;
+        let (headers, &Envelope { tos, ttl, .. }) = (&mut self.headers, envelope);
+        headers.clear();
+        headers.resize(12, 0);
+        match (envelope.source, envelope.destination) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let [high, low] = transport_len.checked_add(20)?.to_be_bytes();
+                headers.extend(ether_type::IPV4.to_be_bytes());
+                headers.extend([0x45, tos, high, low, 0, 0, 0, 0, ttl, protocol, 0, 0]);
+                headers.extend([source.octets(), destination.octets()].as_flattened());
+                let sum = checksum::of(&headers[14..]);
+                put16(headers, 24, sum);
+            }
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                let [high, low] = transport_len.to_be_bytes();
+                headers.extend(ether_type::IPV6.to_be_bytes());
+                headers.extend([0x60 | tos >> 4, tos << 4, 0, 0, high, low, protocol, ttl]);
+                headers.extend([source.octets(), destination.octets()].as_flattened());
+            }
+            _ => return None,
+        }
+        if !is_gre {
+            headers
+                .extend([envelope.source_port, self.udp_port, transport_len, 0].map(u16::to_be_bytes).as_flattened());
+        }
+        // SAFETY: the scratch memory is released with the burst.
+        let mut frame = unsafe { self.scratch.allocate(headers.len() + payload.len()) }?;
+        let (front, back) = frame.bytes_mut().split_at_mut(headers.len());
+        front.copy_from_slice(headers);
+        back.copy_from_slice(payload);
+        if let Some((header_len, packet_type)) = inner_packet(self.kind, payload) {
+            let start = headers.len() + header_len;
+            frame.offload = unfinished_work(frame.bytes(), start, packet_type).unwrap_or(Offload::NONE);
+        }
+        Some(frame)
+    }
+}
+
+/// The work that a sender on this machine left undone in the inner packet at `start`, which a socket does not report.
+///
+/// Such a packet's checksum field holds exactly the sum of its pseudo-header. If a finished checksum happens to have
+/// that value, computing it again gives the same.
+fn unfinished_work(frame: &[u8], start: usize, packet_type: u32) -> Option<Offload> {
+    let (packet, mut key) = (frame.get(start..)?, FlowKey::ZERO);
+    let layout = packet::parse_headers(packet, packet_type, MAX_VLANS, &mut key);
+    let checksum_offset = match layout.protocol {
+        _ if layout.l4 == 0 || key.ip_fragment() != 0 => return None,
+        ip_protocol::TCP => 16,
+        ip_protocol::UDP => 6,
+        _ => return None,
+    };
+    let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
+    let segment = packet.get(l4..ip_end(packet, layout)?)?;
+    let pseudo = checksum::pseudo_header(ip_addresses(packet, layout)?, layout.protocol, segment.len());
+    (be16(segment, usize::from(checksum_offset))? == checksum::fold(pseudo)).then_some(())?;
+    let mut offload = Offload { checksum_start: u16::try_from(start + l4).ok()?, checksum_offset, ..Offload::NONE };
+    if layout.protocol == ip_protocol::TCP && l4 - l3 + segment.len() > SEGMENT_PACKET_LEN {
+        let headers_len = l4 - l3 + usize::from(segment.get(12)? >> 4) * 4;
+        offload.segment_size =
+            u16::try_from(SEGMENT_PACKET_LEN.checked_sub(headers_len)?).ok().filter(|&len| len > 0)?;
+        offload.segmentation = if layout.network == Network::Ipv4 { Segmentation::Tcp4 } else { Segmentation::Tcp6 };
+    }
+    Some(offload)
+}
+
+impl RxQueue for Reader {
+    fn receive(&mut self, frames: &mut Vec<Frame>) {
+        for _ in 0..BATCH {
+            let Some((len, envelope)) = (!self.scratch.is_full()).then(|| self.read()).flatten() else { break };
+            frames.extend(self.wrap(len, &envelope));
+        }
+        if frames.is_empty() {
+            self.scratch.release();
+        }
+    }
+
+    fn release(&mut self, _frames: &[Frame]) {
+        self.scratch.release();
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.socket.as_fd())
+    }
+
+    /// Reading a socket's error clears it.
+    fn recover(&mut self) -> bool {
+        socket::getsockopt(&self.socket, sockopt::SocketError).is_ok()
+    }
+}

@@ -1,0 +1,91 @@
+//! Port drivers. [`open`] turns a [`PortConfig`] into a [`Device`], which the datapath moves packets through and the
+//! control thread asks about links, addresses and queues.
+
+mod af_packet;
+mod af_xdp;
+mod config;
+mod device;
+pub mod dpdk;
+pub mod dummy;
+pub mod host_tunnel;
+mod kernel;
+pub mod netlink;
+mod options;
+mod qos;
+mod scratch;
+mod sys;
+mod tap;
+
+use std::io;
+use std::sync::Arc;
+
+pub use config::{DummyMode, PortConfig, PortKind, XdpMode, types};
+pub use device::{Device, DeviceState, LinkModes};
+pub use options::Options;
+pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
+pub use tap::keep_taps;
+
+use device::Driver;
+
+/// Why a port cannot be opened. Its text is meant for the Interface's `error` column.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// Try again when an interface appears that [`PortConfig::wants`].
+    #[error("could not open network device {0} (No such device)")]
+    Absent(String),
+    /// Try again once [`dpdk::init`] has succeeded.
+    #[error("{0}")]
+    NoDpdk(String),
+    /// The type or an option is wrong.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// Opens a port and brings its NIC up. Dropping the device gives the NIC back as it was, or deletes the TAP.
+pub fn open(config: &PortConfig) -> Result<Arc<Device>, OpenError> {
+    let name = &config.name;
+    let driver: Box<dyn Driver> = match &config.kind {
+        PortKind::System { rx_queues, .. } => Box::new(
+            af_packet::AfPacket::open(&config.find_link()?, *rx_queues).map_err(|error| explain(name, &error))?,
+        ),
+        PortKind::AfXdp { mode, rx_queues, .. } => Box::new(
+            af_xdp::AfXdp::open(&config.find_link()?, *mode, *rx_queues).map_err(|error| explain(name, &error))?,
+        ),
+        PortKind::Internal | PortKind::Tap => Box::new(tap::Tap::open(name).map_err(|error| explain(name, &error))?),
+        PortKind::Dpdk(settings) => dpdk::open_ethernet(settings, config.mtu_request)?,
+        PortKind::VhostServer { rx_queues } => dpdk::open_vhost(name, dpdk::VhostRole::Server, *rx_queues)?,
+        PortKind::VhostClient { path, rx_queues } => {
+            dpdk::open_vhost(name, dpdk::VhostRole::Client(path.as_deref()), *rx_queues)?
+        }
+        PortKind::Dummy(settings) => Box::new(dummy::Dummy::open(settings).map_err(|error| explain(name, &error))?),
+    };
+    let device = Device::new(config, driver);
+    if let Some(Err(error)) = config.mtu_request.map(|mtu| device.set_mtu(Some(mtu))) {
+        log::warn!("{name}: cannot apply mtu_request: {error}");
+    }
+    if let Some(Err(error)) = config.mac.map(|mac| device.set_mac(mac)) {
+        log::warn!("{name}: cannot set the Ethernet address: {error}");
+    }
+    Ok(Arc::new(device))
+}
+
+fn explain(name: &str, error: &io::Error) -> OpenError {
+    let Some(errno) = error.raw_os_error().map(nix::errno::Errno::from_raw) else {
+        return OpenError::Failed(format!("could not open network device {name} ({error})"));
+    };
+    let remedy = match errno {
+        nix::errno::Errno::ENODEV => return OpenError::Absent(name.to_owned()),
+        nix::errno::Errno::EPERM | nix::errno::Errno::EACCES => "; run as root, or with CAP_NET_ADMIN and CAP_NET_RAW",
+        nix::errno::Errno::EMFILE => "; raise the limit on open files",
+        _ => "",
+    };
+    OpenError::Failed(format!("could not open network device {name} ({}){remedy}", errno.desc()))
+}
+
+/// Waits for the sockets of dropped devices, which close side by side on other threads. Call it last before exiting:
+/// the kernel would close them one at a time.
+pub fn finish() {
+    kernel::background::wait_for_releases();
+}
