@@ -1,0 +1,8 @@
+//! What a small board is short of: memory, a disk that can be trusted, and the control thread's time.
+
+mod budget;
+pub mod durable;
+mod task;
+
+pub use budget::{Budget, Exhausted, MEMORY, Purpose, Share};
+pub use task::{Task, Waker};
