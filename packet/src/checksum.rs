@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071), its incremental update (RFC 1624) and SCTP's CRC (RFC 9260).
 
+use crate::ExtensionHeaders;
+
 /// Adds `bytes`, as big-endian 16-bit words, to a running sum.
 #[inline]
 #[allow(clippy::cast_possible_truncation)] // The casts split a wide sum.
@@ -52,6 +54,20 @@ pub fn is_sound_ipv4_header(header: &[u8]) -> bool {
 #[inline]
 pub fn pseudo_header(addresses: &[u8], protocol: u8, len: usize) -> u64 {
     add(u64::from(protocol) + len as u64, addresses)
+}
+
+/// The running sum of the pseudo-header for `len` bytes of `protocol` in the IPv4 or IPv6 packet `ip`. `None` if the
+/// packet is cut short, or if a routing header hides its final destination.
+#[inline]
+pub fn pseudo_header_of(ip: &[u8], protocol: u8, len: usize) -> Option<u64> {
+    if ip.first()? >> 4 == 4 {
+        return Some(pseudo_header(ip.get(12..20)?, protocol, len));
+    }
+    if *ip.get(6)? == protocol {
+        return Some(pseudo_header(ip.get(8..40)?, protocol, len));
+    }
+    let destination = ExtensionHeaders::walk(ip)?.final_destination?;
+    Some(add(pseudo_header(ip.get(8..24)?, protocol, len), ip.get(destination..destination + 16)?))
 }
 
 /// What a running sum gains when aligned data changes from `old` to `new`.

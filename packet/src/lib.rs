@@ -3,6 +3,7 @@
 mod address;
 pub mod checksum;
 mod coalesce;
+mod ipv6;
 mod key;
 mod link;
 mod offload;
@@ -13,8 +14,9 @@ mod view;
 
 pub use address::{BadMacAddr, MacAddr, VlanId};
 pub use coalesce::Coalesced;
+pub use ipv6::{ExtensionHeaders, FragmentHeader};
 pub use key::{FlowKey, KeyField};
 pub use link::LinkKey;
 pub use offload::{Offload, Segmentation, Segments};
-pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers};
+pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers, quoted_layout};
 pub use view::{be16, be32, put16, put32};

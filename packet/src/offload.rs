@@ -3,7 +3,7 @@
 use crate::protocol::{ip_protocol, packet_type, tcp_flag};
 use crate::rewrite::set_ip_length;
 use crate::view::{be16, be32, put16, put32};
-use crate::{FlowKey, Layout, MAX_VLANS, Network, checksum, parse_headers};
+use crate::{ExtensionHeaders, FlowKey, Layout, MAX_VLANS, Network, checksum, parse_headers};
 
 /// How an aggregate is cut into packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -184,7 +184,9 @@ fn inner_ip_header(frame: &[u8], l4: usize) -> Option<usize> {
         };
         match frame.get(l3).map(|byte| (byte >> 4, usize::from(byte & 15) * 4)) {
             Some((4, header_len)) => l3 + header_len == l4 && says(2, 0),
-            Some((6, _)) => l3 + 40 <= l4 && says(4, 40),
+            Some((6, _)) => {
+                says(4, 40) && ExtensionHeaders::walk(&frame[l3..]).is_some_and(|found| l3 + found.end == l4)
+            }
             _ => false,
         }
     })
@@ -201,9 +203,8 @@ fn renew_ip_header(segment: &mut [u8], l3: usize, index: usize) -> Option<()> {
 fn renew_transport_checksum(segment: &mut [u8], l3: usize, l4: usize, protocol: u8) -> Option<()> {
     let at = l4 + if protocol == ip_protocol::TCP { 16 } else { 6 };
     put16(segment, at, 0);
-    let addresses = if segment.get(l3)? >> 4 == 4 { l3 + 12..l3 + 20 } else { l3 + 8..l3 + 40 };
     let transport = segment.get(l4..)?;
-    let pseudo = checksum::pseudo_header(segment.get(addresses)?, protocol, transport.len());
+    let pseudo = checksum::pseudo_header_of(segment.get(l3..)?, protocol, transport.len())?;
     let sum = checksum::finish(checksum::add(pseudo, transport));
     put16(segment, at, if sum == 0 && protocol == ip_protocol::UDP { 0xffff } else { sum });
     Some(())

@@ -4,10 +4,10 @@ use std::net::Ipv6Addr;
 
 use crate::protocol::{
     ETHERNET_HEADER_LEN, NEIGHBOR_ADVERTISEMENT, NEIGHBOR_SOLICITATION, VLAN_PRESENT, VLAN_TAG_LEN, ether_type,
-    extension_header, fragment, ip_protocol, mpls, packet_type,
+    fragment, ip_protocol, mpls, packet_type,
 };
 use crate::view::{array, be16, be32, be64, number};
-use crate::{FlowKey, KeyField, MacAddr};
+use crate::{ExtensionHeaders, FlowKey, KeyField, MacAddr};
 
 /// The most VLAN tags that a key holds. A further tag's TPID becomes the Ethernet type.
 pub const MAX_VLANS: u8 = 2;
@@ -49,6 +49,22 @@ pub fn parse(frame: &[u8]) -> (FlowKey, Layout) {
     let mut key = FlowKey::ZERO;
     let layout = parse_headers(frame, packet_type::ETHERNET, MAX_VLANS, &mut key);
     (key, layout)
+}
+
+/// The layout of the IP packet that an ICMP error quotes, whose lengths cannot be checked since it is cut short.
+/// `None` for a later fragment, which has no transport header.
+pub fn quoted_layout(quote: &[u8]) -> Option<Layout> {
+    let (network, l4, protocol, source_routed) = match quote.first()? >> 4 {
+        4 if be16(quote, 6)? & 0x1fff == 0 => {
+            (Network::Ipv4, Some(u16::from(quote[0] & 15) * 4).filter(|&len| len >= 20)?, *quote.get(9)?, false)
+        }
+        6 => {
+            let headers = ExtensionHeaders::walk(quote).filter(|headers| !headers.is_later_fragment())?;
+            (Network::Ipv6, headers.end.try_into().ok()?, headers.protocol, headers.is_source_routed())
+        }
+        _ => return None,
+    };
+    Some(Layout { l4, network, protocol, source_routed, ..Layout::default() })
 }
 
 /// Fills in the header fields of `key` and leaves its metadata alone. At most `vlan_limit` tags (1 or 2) are parsed.
@@ -239,65 +255,20 @@ impl Parser<'_> {
         self.key.set_ipv6_src(Ipv6Addr::from(*array::<16>(header, 8)?));
         self.key.set_ipv6_dst(Ipv6Addr::from(*array::<16>(header, 24)?));
         let first = be32(header, 0)?;
-        let (protocol, at) = self.extension_headers(packet)?;
+        let headers = ExtensionHeaders::walk(packet)?;
+        self.layout.source_routed = headers.is_source_routed();
+        self.key.set_ipv6_extension_headers(headers.flags);
         self.key.set(KeyField::IpTos, (first >> 20).into());
         self.key.set_ipv6_label(first & 0xf_ffff);
         self.key.set_ip_ttl(header[7]);
-        self.key.set_ip_protocol(protocol);
-        if self.key.ip_fragment() & fragment::LATER != 0 {
+        self.key.set_ip_protocol(headers.protocol);
+        if headers.is_later_fragment() {
+            self.key.set_ip_fragment(fragment::ANY | fragment::LATER);
             return None;
+        } else if headers.fragment.is_some() {
+            self.key.set_ip_fragment(fragment::ANY);
         }
-        self.transport(&packet[at..], at)
-    }
-
-    /// The final protocol and its offset (RFC 8200, 4.1). In a later fragment that is the fragment header's number.
-    fn extension_headers(&mut self, packet: &[u8]) -> Option<(u8, usize)> {
-        use extension_header as flag;
-        let (mut protocol, mut at, mut seen, mut rank, mut destinations) = (packet[6], 40, 0, 0, 0);
-        loop {
-            let (bit, place) = match protocol {
-                ip_protocol::HOP_BY_HOP => (flag::HOP_BY_HOP, 1),
-                // Destination options may stand before a routing header and again at the end.
-                ip_protocol::DESTINATION_OPTIONS => (flag::DESTINATION, if rank < 2 { 2 } else { 7 }),
-                ip_protocol::ROUTING => (flag::ROUTING, 3),
-                ip_protocol::FRAGMENT => (flag::FRAGMENT, 4),
-                ip_protocol::AH => (flag::AUTHENTICATION, 5),
-                ip_protocol::ESP => (flag::ESP, 6),
-                ip_protocol::NO_NEXT_HEADER => (flag::NO_NEXT, 8),
-                _ => break,
-            };
-            destinations += u32::from(bit == flag::DESTINATION);
-            if seen & bit != 0 && (bit != flag::DESTINATION || destinations > 2) {
-                seen |= flag::UNEXPECTED_REPEAT;
-            }
-            if place < rank {
-                seen |= flag::UNEXPECTED_ORDER;
-            }
-            (seen, rank) = (seen | bit, place);
-            if matches!(protocol, ip_protocol::ESP | ip_protocol::NO_NEXT_HEADER) {
-                break;
-            }
-            let header: &[u8; 8] = array(packet, at)?;
-            let len = match protocol {
-                ip_protocol::AH => (usize::from(header[1]) + 2) * 4,
-                ip_protocol::FRAGMENT => 8,
-                _ => (usize::from(header[1]) + 1) * 8,
-            };
-            at = Some(at + len).filter(|&end| end <= packet.len())?;
-            self.layout.source_routed |= protocol == ip_protocol::ROUTING && header[3] > 0;
-            if protocol == ip_protocol::FRAGMENT {
-                let offset_and_more = be16(header, 2)?;
-                if offset_and_more & 0xfff8 != 0 {
-                    self.key.set_ip_fragment(fragment::ANY | fragment::LATER);
-                    break;
-                } else if offset_and_more != 0 {
-                    self.key.set_ip_fragment(fragment::ANY);
-                }
-            }
-            protocol = header[0];
-        }
-        self.key.set_ipv6_extension_headers(seen);
-        Some((protocol, at))
+        self.transport(&packet[headers.end..], headers.end)
     }
 
     /// `offset` is that of `payload` within the IP packet.

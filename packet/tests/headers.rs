@@ -213,3 +213,33 @@ fn joining_stops_at_a_gap_or_at_any_changed_byte() {
         }
     }
 }
+
+/// A UDP aggregate behind destination options and a segment routing header whose last hop is fd00::9.
+fn source_routed_aggregate() -> Vec<u8> {
+    let last_hop = "fd000000000000000000000000000009";
+    frame(&format!(
+        "86dd 60000000 002c 3c 40 {IPV6_ADDRESSES} 2b00 0104 00000000 1102 0401 00000000 {last_hop} \
+         0035 0036 000c 0000 61626364"
+    ))
+}
+
+#[test]
+fn segments_of_a_source_routed_aggregate_have_checksums_for_the_last_hop() {
+    let aggregate = source_routed_aggregate();
+    let offload = packet::Offload { segment_size: 2, segmentation: packet::Segmentation::Udp, ..Default::default() };
+    let segments = Segments::new(&aggregate, offload).unwrap();
+    let mut segment = vec![0; segments.len_of(1)];
+    segments.write(1, &mut segment).unwrap();
+    assert_eq!(sum(&[&segment[22..38], &segment[70..86], &[0, 17, 0, 10], &segment[86..]]), 0);
+}
+
+#[test]
+fn a_quote_is_read_through_its_extension_headers_unless_it_is_a_later_fragment() {
+    let routed = packet::quoted_layout(&source_routed_aggregate()[14..90]).unwrap();
+    assert_eq!((routed.l4, routed.protocol, routed.source_routed), (72, 17, true));
+    let fragment = |word: &str| {
+        let packet = frame(&format!("86dd 60000000 05b0 2c 40 {IPV6_ADDRESSES} 1100 {word} 00000007 0035 0036"));
+        packet::quoted_layout(&packet[14..]).map(|layout| (layout.l4, layout.protocol))
+    };
+    assert_eq!([fragment("0001"), fragment("05a8")], [Some((48, 17)), None]);
+}

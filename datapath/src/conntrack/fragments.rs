@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use hashbrown::HashMap;
-use packet::protocol::ip_protocol;
 use packet::rewrite::{ip_addresses, ip_end, set_ip_length};
-use packet::{Layout, Network, be16, be32, put16};
+use packet::{ExtensionHeaders, Layout, Network, be16, put16};
 
 use crate::clock::Nanos;
 
@@ -81,12 +80,8 @@ fn read(frame: &[u8], layout: Layout) -> Option<(Fragment, u32)> {
         let (word, number) = (be16(frame, l3 + 6)?, u32::from(be16(frame, l3 + 4)?) << 8 | u32::from(frame[l3 + 9]));
         (l3 + 6, l3 + usize::from(frame[l3] & 15) * 4, (word & 0x1fff) << 3, word & 0x2000 != 0, number)
     } else {
-        let (mut protocol, mut at) = (*frame.get(l3 + 6)?, l3 + 40);
-        while protocol != ip_protocol::FRAGMENT {
-            (protocol, at) = (*frame.get(at)?, at + (usize::from(*frame.get(at + 1)?) + 1) * 8);
-        }
-        let word = be16(frame, at + 2)?;
-        (at + 2, at + 8, word & !7, word & 1 != 0, be32(frame, at + 4)?)
+        let header = ExtensionHeaders::walk(frame.get(l3..end)?)?.fragment?;
+        (l3 + header.at + 2, l3 + header.at + 8, header.offset, header.more, header.identification)
     };
     let fragment =
         Fragment { frame: frame.to_vec(), layout, payload: start..end, offset: offset.into(), field, last: !more };

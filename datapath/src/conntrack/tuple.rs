@@ -135,14 +135,8 @@ impl Tuple {
 
     /// The tuple and layout of the packet that an ICMP error quotes, which is cut short and so cannot be parsed.
     pub(super) fn quoted(&self, quote: &[u8]) -> Option<(Self, Layout)> {
-        let (network, l4, protocol) = match (self.ipv6, quote.first()? >> 4) {
-            (false, 4) if be16(quote, 6)? & 0x1fff == 0 => {
-                (Network::Ipv4, u16::from(quote[0] & 15).max(5) * 4, *quote.get(9)?)
-            }
-            (true, 6) => (Network::Ipv6, 40, *quote.get(6)?),
-            _ => return None,
-        };
-        let layout = Layout { l4, network, protocol, ..Layout::default() };
+        let layout = packet::quoted_layout(quote).filter(|layout| (layout.network == Network::Ipv6) == self.ipv6)?;
+        let Layout { l4, protocol, .. } = layout;
         let both = ip_addresses(quote, layout)?;
         let read = |bytes: &[u8]| Address::new(bytes.iter().fold(0, |bits, &byte| bits << 8 | u128::from(byte)));
         let addresses = [read(&both[..both.len() / 2]), read(&both[both.len() / 2..])];
@@ -198,7 +192,7 @@ pub(super) fn transport_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
     let transport = packet.get(usize::from(layout.l4)..ip_end(packet, layout)?)?;
     let pseudo = match layout.protocol {
         ICMP => 0,
-        protocol => checksum::pseudo_header(ip_addresses(packet, layout)?, protocol, transport.len()),
+        protocol => checksum::pseudo_header_of(packet.get(layout.l3.into()..)?, protocol, transport.len())?,
     };
     Some(checksum::finish(checksum::add(pseudo, transport)))
 }
@@ -211,9 +205,9 @@ pub(super) fn is_intact(packet: &[u8], layout: Layout, unfinished: bool) -> Opti
         return Some(false);
     }
     Some(match layout.protocol {
-        _ if unfinished || layout.source_routed => true,
+        _ if unfinished => true,
         UDP if be16(packet, l4 + 6)? == 0 => true,
-        TCP | UDP | ICMP | ICMPV6 => transport_checksum(packet, layout)? == 0,
+        TCP | UDP | ICMP | ICMPV6 => transport_checksum(packet, layout).map_or(layout.source_routed, |sum| sum == 0),
         SCTP => checksum::sctp(packet.get(l4..ip_end(packet, layout)?)?)? == be32(packet, l4 + 8)?,
         _ => true,
     })

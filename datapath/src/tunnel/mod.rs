@@ -5,7 +5,7 @@ pub(crate) mod too_big;
 use std::sync::atomic::Ordering::Relaxed;
 
 use packet::protocol::{ETHERNET_HEADER_LEN, ether_type, ip_protocol, packet_type, tunnel_flag};
-use packet::rewrite::{ip_addresses, ip_end};
+use packet::rewrite::ip_end;
 use packet::{FlowKey, KeyField, Layout, Network, Offload, be16, be32, checksum, put16, put32};
 
 use crate::{Frame, TunnelHeader, TunnelKind};
@@ -145,7 +145,7 @@ fn finish_gre(gre: &mut [u8], header: &TunnelHeader) -> Option<()> {
 
 fn udp_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
     let datagram = packet.get(usize::from(layout.l4)..)?;
-    let pseudo = checksum::pseudo_header(ip_addresses(packet, layout)?, ip_protocol::UDP, datagram.len());
+    let pseudo = checksum::pseudo_header_of(packet.get(layout.l3.into()..)?, ip_protocol::UDP, datagram.len())?;
     Some(checksum::finish(checksum::add(pseudo, datagram)))
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use nix::sys::socket::{self, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
 use packet::protocol::{ether_type, ip_protocol};
-use packet::rewrite::{ip_addresses, ip_end};
+use packet::rewrite::ip_end;
 use packet::{FlowKey, MAX_VLANS, Network, Offload, Segmentation, be16, checksum, put16};
 
 use crate::scratch::Scratch;
@@ -139,7 +139,7 @@ fn unfinished_work(frame: &[u8], start: usize, packet_type: u32) -> Option<Offlo
     };
     let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
     let segment = packet.get(l4..ip_end(packet, layout)?)?;
-    let pseudo = checksum::pseudo_header(ip_addresses(packet, layout)?, layout.protocol, segment.len());
+    let pseudo = checksum::pseudo_header_of(packet.get(layout.l3.into()..)?, layout.protocol, segment.len())?;
     (be16(segment, usize::from(checksum_offset))? == checksum::fold(pseudo)).then_some(())?;
     let mut offload = Offload { checksum_start: u16::try_from(start + l4).ok()?, checksum_offset, ..Offload::NONE };
     if layout.protocol == ip_protocol::TCP && l4 - l3 + segment.len() > SEGMENT_PACKET_LEN {
