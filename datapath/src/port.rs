@@ -4,30 +4,10 @@
 //! [`RxQueue::share`] if any frame has several claims; `send` on queues that take buffers; [`RxQueue::release`].
 
 use std::any::Any;
+use std::io;
 use std::os::fd::BorrowedFd;
-use std::{fmt, io};
 
-use crate::{DropReason, Event, Frame, Observer};
-
-/// A port's number within its datapath. Numbers are small and are reused.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PortId(pub u32);
-
-impl PortId {
-    /// No port has this number. It is the input port of a packet that the switch itself made.
-    pub const NONE: Self = Self(0);
-
-    #[inline(always)]
-    pub(crate) fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-impl fmt::Display for PortId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
+use crate::{DropReason, Event, Frame, Observer, PortId};
 
 /// An open device. The datapath drops its queues before it drops the port.
 pub trait Port: Any + Send + Sync {

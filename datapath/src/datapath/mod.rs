@@ -12,8 +12,8 @@ use arc_swap::ArcSwap;
 use packet::FlowKey;
 use parking_lot::{Mutex, RwLock};
 
+pub use self::ports::PortInfo;
 use self::ports::Registry;
-pub use self::ports::{MAX_PORTS, PortInfo};
 use crate::clock::Nanos;
 use crate::common::{Common, Inbox};
 use crate::conntrack::Conntrack;

@@ -10,10 +10,7 @@ use hashbrown::HashMap;
 use super::{Datapath, report};
 use crate::common::PortEntry;
 use crate::pmd::{Queue, add_counters};
-use crate::{Port, PortCounters, PortId, PortSettings};
-
-/// Ports in one datapath. Adding another fails.
-pub const MAX_PORTS: usize = 65_535;
+use crate::{MAX_PORTS, Port, PortCounters, PortId, PortSettings};
 
 /// The most bursts that [`Datapath::poll_port`] takes from one queue.
 const DRAINED_BURSTS: usize = 64;

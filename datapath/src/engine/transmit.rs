@@ -8,8 +8,7 @@ use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN, ether_type};
 
 use super::Work;
 use crate::common::PortEntry;
-use crate::datapath::MAX_PORTS;
-use crate::{BURST, DropReason, Event, Frame, PortCounters, PortId, Refused, TxQueue};
+use crate::{BURST, DropReason, Event, Frame, MAX_PORTS, PortCounters, PortId, Refused, TxQueue};
 
 /// A frame can be given this many times to ports that take buffers. Further outputs of it get a copy.
 const MAX_CLAIMS: u16 = 16_384;
