@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
     }
 
     fn exit(&mut self) {
-        (self.exited, self.has_met_exit) = (true, true);
+        self.exited = true;
         self.stop_branch();
     }
 
@@ -130,16 +130,12 @@ impl<'a> Run<'a> {
         let mut checkpoint = self.packet.checkpoint();
         self.spend_bytes(self.stack.bytes());
         let saved = (self.stack.clone(), std::mem::take(&mut self.action_set));
-        let mut needs_parsing = false;
         self.branch(true, |run| {
             run.push(actions, run.scope);
-            needs_parsing = run.run_branch_pipeline();
+            run.run_pipeline();
         });
         (self.stack, self.action_set) = saved;
         self.packet.restore(&mut checkpoint);
-        if needs_parsing {
-            self.packet.obscure();
-        }
         if self.exited {
             self.stop_branch();
         }

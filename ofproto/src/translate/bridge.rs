@@ -68,7 +68,7 @@ impl<'a> Run<'a> {
             let discarded = (admission == Admission::LearnOnly).then(|| self.packet.set_aside());
             let scope = self.scope;
             self.enter_first_table();
-            self.run_branch_pipeline();
+            self.run_pipeline();
             self.scope = scope;
             match discarded {
                 Some(aside) => _ = self.packet.take_up(aside),

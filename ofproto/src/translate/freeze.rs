@@ -154,18 +154,10 @@ impl<'a> Run<'a> {
 
     /// Goes on after the datapath has parsed the packet again.
     pub fn recirculate(&mut self) {
-        if self.survives_parsing() {
-            let state = self.state();
-            let id = self.register(state);
-            note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
-            self.packet.emit(datapath::Action::Recirculate(id));
-        } else {
-            note!(
-                self,
-                Warning,
-                "as in Open vSwitch, the earlier exit ends the pipeline where the packet recirculates"
-            );
-        }
+        let state = self.state();
+        let id = self.register(state);
+        note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
+        self.packet.emit(datapath::Action::Recirculate(id));
         self.hand_over();
     }
 

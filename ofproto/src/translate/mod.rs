@@ -16,7 +16,6 @@ mod inject;
 mod l2_context;
 mod learn;
 mod output;
-mod quirks;
 mod run;
 mod table;
 #[cfg(test)]

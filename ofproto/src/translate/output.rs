@@ -42,6 +42,19 @@ impl<'a> Run<'a> {
         self.recirculate();
     }
 
+    /// `output(port=...,max_len=...)`.
+    pub fn output_truncated(&mut self, port: PortNo, max_len: u32) {
+        let in_port = self.packet.flow().in_port();
+        let target = if port == PortNo::IN_PORT { in_port } else { port };
+        if port == in_port {
+            note!(self, Warning, "skipping output to input port");
+        } else if self.port(target).is_some_and(|port| matches!(port.kind, PortKind::Patch(_))) {
+            note!(self, Error, "output_trunc does not support patch port {port}");
+        } else {
+            self.output_to_port(target, Some(max_len));
+        }
+    }
+
     pub fn enqueue(&mut self, port: PortNo, queue: u32) {
         let before = self.packet.read(KeyField::Priority);
         self.packet.write(KeyField::Priority, queue.into());

@@ -133,8 +133,6 @@ pub(super) struct Run<'a> {
     pub owns_action_set: bool,
     /// An `exit` action has ended the branch.
     pub exited: bool,
-    /// One has ended this branch or an earlier one.
-    pub has_met_exit: bool,
     /// The datapath may hold connection state for the packet.
     pub conntracked: bool,
     /// How the key's `dp_hash` was computed, if it was for this pass.
@@ -213,7 +211,6 @@ impl<'a> Run<'a> {
             action_set: ActionSet::default(),
             owns_action_set: true,
             exited: false,
-            has_met_exit: false,
             conntracked: false,
             hashed: None,
             lookups: 0,

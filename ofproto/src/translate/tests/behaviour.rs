@@ -224,27 +224,27 @@ fn an_ethernet_port_takes_no_bare_packet() {
 }
 
 #[test]
-fn a_cut_moves_by_the_tags_pushed_or_popped_since_the_last_output() {
+fn a_truncated_copy_has_max_len_bytes_whatever_tags_were_pushed_or_popped() {
     let cut = |actions: &str| {
         let rig = Rig::with(&[&format!("actions={}", actions.replace("CUT", "output(port=2,max_len=32)"))]);
         rig.receive(1, &frame("udp,dl_vlan=5"))[0].1.len()
     };
-    assert_eq!([cut("CUT"), cut("push_vlan:0x8100,CUT"), cut("pop_vlan,CUT"), cut("pop_vlan,3,CUT")], [32, 36, 28, 32]);
-    assert_eq!([cut("pop_vlan,clone(CUT)"), cut("pop_vlan,clone(CUT),3"), cut("clone(pop_vlan,3),CUT")], [28, 32, 36]);
+    assert_eq!([cut("CUT"), cut("push_vlan:0x8100,CUT"), cut("pop_vlan,CUT"), cut("pop_vlan,3,CUT")], [32; 4]);
+    assert_eq!([cut("pop_vlan,clone(CUT)"), cut("pop_vlan,clone(CUT),3"), cut("clone(pop_vlan,3),CUT")], [32; 3]);
 }
 
 #[test]
-fn recirculating_after_a_label_is_popped_loses_what_open_vswitch_loses() {
+fn recirculating_after_a_label_is_popped_loses_no_output() {
     let labelled = edited("push_mpls:0x8847", &frame("udp,nw_ttl=30"));
     let ports =
         |actions: &str| Rig::with(&[actions]).receive(1, &labelled).iter().map(|sent| sent.0).collect::<Vec<_>>();
     assert_eq!(ports("actions=clone(pop_mpls:0x0800,2),3"), [2, 3]);
-    assert_eq!(ports("actions=clone(pop_mpls:0x0800,dec_ttl,2),3"), [2]);
-    assert_eq!(ports("actions=clone(clone(pop_mpls:0x0800),note:00,2),3"), [2]);
+    assert_eq!(ports("actions=clone(pop_mpls:0x0800,dec_ttl,2),3"), [2, 3]);
+    assert_eq!(ports("actions=clone(clone(pop_mpls:0x0800),note:00,2),3"), [2, 3]);
 
     let rig = Rig::with(&["actions=10,pop_mpls:0x0800,2,dec_ttl,3"]);
     rig.flow(1, "actions=exit");
-    assert_eq!(rig.receive(1, &labelled), [(2, frame("udp,nw_ttl=30"))]);
+    assert_eq!(rig.receive(1, &labelled), [(2, frame("udp,nw_ttl=30")), (3, frame("udp,nw_ttl=29"))]);
 }
 
 #[test]

@@ -122,11 +122,9 @@ impl Generator {
             1 => self.pick(&[&format!("push:{source}"), &format!("pop:{target}")]).clone(),
             2 => format!("move:{source}->reg1[0..1],output:reg1[0..15]"),
             3 => format!("push_vlan:0x88a8,output:{port},pop_vlan"),
-            // The first output leaves no change of length to shift the cut.
-            4 => format!("output:{port},output(port={port},max_len=30)"),
-            // After `pop_mpls`, a clone that recirculates would end its callers.
-            5 | 6 if !self.recirculates => format!("clone({})", self.actions(bridge, table)),
-            5 | 6 => format!("clone({})", self.action_set(bridge, GROUPS)),
+            4 => format!("output(port={port},max_len=30)"),
+            5 => format!("clone({})", self.actions(bridge, table)),
+            6 => format!("clone({})", self.action_set(bridge, GROUPS)),
             7..=9 if table + 1 < TABLES => {
                 format!("resubmit({},{})", self.pick(&["", "", "2"]), self.rng.u8(table + 1..TABLES))
             }

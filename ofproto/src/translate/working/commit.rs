@@ -140,7 +140,6 @@ impl Working<'_> {
         if self.state.tags != self.wire.tags {
             self.commit_tags();
         }
-        self.growth_when_sent = self.growth();
     }
 
     /// Takes the pending bits that can be committed. As in Open vSwitch, an ARP packet with opcode

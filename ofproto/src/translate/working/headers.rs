@@ -31,9 +31,7 @@ const NSH_PAYLOADS: [(u8, u32); 4] = [
 
 impl Working<'_> {
     fn change_headers(&mut self, action: Action) {
-        let growth_when_sent = self.growth_when_sent;
         self.commit();
-        self.growth_when_sent = growth_when_sent;
         self.emit_change(action);
     }
 
@@ -104,7 +102,6 @@ impl Working<'_> {
             self.commit();
         }
         self.change_headers(Action::PushMpls { ether_type: kind, entry });
-        self.state.labels_added += 1;
         labels.insert(0, entry);
         self.set_labels(kind, &labels);
         Ok(())
@@ -122,7 +119,6 @@ impl Working<'_> {
             }
         }
         self.change_headers(Action::PopMpls { ether_type: kind });
-        self.state.labels_added -= 1;
         self.set_labels(kind, &rest);
         self.state.opaque = rest.last().is_none_or(|last| last & mpls::BOTTOM == 0);
     }
@@ -145,13 +141,8 @@ impl Working<'_> {
         if ether_type::is_mpls(self.eth_type()) {
             self.change_headers(Action::CopyTtlOut);
             self.lose_track();
-            self.obscure();
+            self.state.opaque = true;
         }
-    }
-
-    /// Notes that the packet must be parsed again before anything above its link layer is used.
-    pub fn obscure(&mut self) {
-        self.state.opaque = true;
     }
 
     /// The new I-TAG takes its priority from the outer VLAN tag and its I-SID from an outer I-TAG (OpenFlow 1.3, 5.12.1).

@@ -101,8 +101,6 @@ struct State {
     /// Bits written since the last commit.
     pending: [u64; WIRE_WORDS],
     tags: Tags,
-    /// MPLS labels pushed, less those popped.
-    labels_added: i32,
     /// The TTL is the original's less some decrements, so each bit of it depends on all of the original's.
     ttl_is_relative: bool,
     /// A header was removed, and the flow does not describe what it uncovered.
@@ -118,8 +116,6 @@ pub(super) struct Working<'a> {
     original: &'a FlowKey,
     /// Decrements of the original TTL. The megaflow must hold only packets whose TTL is greater.
     decrements: u8,
-    /// [`Self::growth`] at the last commit, in whichever branch that was.
-    pub growth_when_sent: i32,
     pub out: &'a mut Translation,
 }
 
@@ -131,12 +127,11 @@ impl<'a> Working<'a> {
             written: ALWAYS_KNOWN,
             pending: [0; WIRE_WORDS],
             tags: Tags::default(),
-            labels_added: 0,
             ttl_is_relative: false,
             opaque: false,
             link_is_opaque: false,
         };
-        Working { state, wire: Wire::new(key), original: key, decrements: 0, growth_when_sent: 0, out }
+        Working { state, wire: Wire::new(key), original: key, decrements: 0, out }
     }
 
     /// The flow, for a reader that does its own consulting or whose result is not cached.
@@ -147,12 +142,6 @@ impl<'a> Working<'a> {
     /// The key that the datapath looked up, for a reader that does its own consulting.
     pub fn original(&self) -> &'a FlowKey {
         self.original
-    }
-
-    /// The bytes that tags and labels have added to the packet.
-    #[inline]
-    pub fn growth(&self) -> i32 {
-        4 * (self.state.tags.added() + self.state.labels_added)
     }
 
     /// Whether the packet must be parsed again before anything above its Ethernet header is used.

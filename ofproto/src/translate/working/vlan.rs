@@ -43,12 +43,6 @@ impl PartialEq for Tags {
 }
 
 impl Tags {
-    /// Tags pushed, less those removed.
-    #[inline]
-    pub fn added(&self) -> i32 {
-        i32::try_from(self.pushed.len()).unwrap_or(0) - i32::from(self.removed)
-    }
-
     /// Whether actions can turn these tags into `other` without knowing the original ones.
     pub fn can_become(&self, other: &Self) -> bool {
         self.removed < other.removed || self.removed == other.removed && self.edit.1 & !other.edit.1 == 0
@@ -168,6 +162,5 @@ impl Working<'_> {
         }
         self.state.tags = Tags::default();
         self.wire.tags = Tags::default();
-        self.growth_when_sent = self.growth();
     }
 }
