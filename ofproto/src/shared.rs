@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, Guard};
-use datapath::Datapath;
+use datapath::{Datapath, Invalidation, WordMatch};
 use openflow::FlowMod;
+use packet::{FlowKey, KeyField};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
-use crate::snapshot::{BridgeId, BridgeSnapshot, Snapshot};
-use crate::subject::Subject;
+use crate::dependency::{DependsOn, dependency_priority};
+use crate::id::BridgeId;
+use crate::snapshot::{BridgeSnapshot, PortKind, Snapshot};
 use crate::tables::{Rule, Store};
-use crate::translate;
 use crate::tunnel::{Neighbors, Routes};
 
 /// Beyond this many flow changes at once, testing each against the megaflows costs more than dropping the megaflows
@@ -76,29 +78,28 @@ impl Shared {
         })
     }
 
-    pub(crate) fn invalidate(&self, subjects: impl IntoIterator<Item = Subject>) {
-        self.datapath.invalidate(subjects.into_iter().flat_map(|subject| subject.invalidations()));
+    pub(crate) fn invalidate(&self, dependencies: impl IntoIterator<Item = DependsOn>) {
+        self.datapath.invalidate(dependencies.into_iter().flat_map(|subject| subject.invalidations()));
     }
 
     /// Makes a store's changes take effect, and says whether it had any.
     pub(crate) fn publish(&self, store: &mut Store) -> bool {
-        let Some((changes, subjects)) = store.take_changes() else { return false };
+        let Some((changes, dependencies)) = store.take_changes() else { return false };
         let id = store.bridge();
         let old = self.update_bridge(id, |bridge| {
             bridge.tables = store.tables().clone();
             bridge.tlv_table = store.tlv_table().clone();
         });
-        self.invalidate(subjects);
+        self.invalidate(dependencies);
         if changes.len() > MAX_PRECISE_CHANGES {
             let tables: BTreeSet<_> = changes.iter().map(|change| change.rule().table).collect();
-            self.invalidate(tables.into_iter().map(|table| Subject::Table(id, table)));
+            self.invalidate(tables.into_iter().map(|table| DependsOn::Table(id, table)));
             self.retire(old);
         } else if let Some(bridge) = self.snapshot().bridges.get(&id) {
             let gone = changes.iter().filter_map(|change| Some((change.before()?, true)));
             let added = changes.iter().filter_map(|change| Some((change.after()?, false)));
-            let invalidations = |(rule, gone): (&Arc<Rule>, bool)| -> Vec<_> {
-                translate::rule_invalidations(bridge, rule, gone).collect()
-            };
+            let invalidations =
+                |(rule, gone): (&Arc<Rule>, bool)| -> Vec<_> { rule_invalidations(bridge, rule, gone).collect() };
             self.datapath.invalidate(gone.chain(added).flat_map(invalidations));
         }
         true
@@ -138,4 +139,27 @@ impl Shared {
     pub fn fin_timeout(&self, bridge: BridgeId, rule: &Rule, idle_timeout: u16, hard_timeout: u16) {
         self.change_flows(bridge, |store| store.reduce_timeouts(rule, idle_timeout, hard_timeout));
     }
+}
+
+/// What drops the megaflows that `rule` can affect by coming or, if `gone`, by going.
+fn rule_invalidations(bridge: &BridgeSnapshot, rule: &Rule, gone: bool) -> impl Iterator<Item = Invalidation> + use<> {
+    let key_words = rule.matcher.words().iter().filter(|word| usize::from(word.index) < FlowKey::WORDS);
+    let mut tests: SmallVec<_> =
+        key_words.map(|word| WordMatch { word: word.index.into(), value: word.value, mask: word.mask }).collect();
+    if let Some(port) = rule.matcher.in_port() {
+        // A lookup with any input port but the datapath's own marks that as rewritten, and so passes this test.
+        let device = match bridge.ports.get(&port).map(|port| &port.kind) {
+            Some(PortKind::Device(device)) => device.0,
+            _ => u32::MAX,
+        };
+        let place = |bits: u32| u64::from(bits) << KeyField::InPort.shift();
+        tests.push(WordMatch { word: KeyField::InPort.word(), value: place(device), mask: place(u32::MAX) });
+    }
+    let subject = DependsOn::Table(bridge.id, rule.table).into();
+    let lookups = Invalidation::Rule { subject, priority: dependency_priority(rule.priority), tests };
+    let learners = gone.then(|| {
+        let flow = DependsOn::learned_flow(bridge.id, rule.table, &rule.matcher, rule.priority);
+        [flow, DependsOn::Vacancy(bridge.id, rule.table)].map(|subject| Invalidation::Subject(subject.into()))
+    });
+    [lookups].into_iter().chain(learners.into_iter().flatten())
 }

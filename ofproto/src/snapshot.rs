@@ -4,17 +4,14 @@ use std::sync::Arc;
 
 use datapath::PortId;
 use imbl::OrdMap;
-use openflow::message::{FragmentMode, PortConfig, TableMiss};
-use openflow::{GroupId, MeterId, PortNo, TableId, TlvTable};
+use openflow::message::{FragmentMode, PortConfig};
+use openflow::{PortNo, TlvTable};
 use packet::MacAddr;
 
-use crate::classifier::Classifier;
-use crate::tables::{Counters, Group, Meter, Rule, SharedStore};
+use crate::counters::Counters;
+use crate::id::BridgeId;
+use crate::tables::{SharedStore, Tables};
 use crate::tunnel::{Tunnel, Tunnels};
-
-/// Names a bridge for as long as it exists. Never used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct BridgeId(pub u32);
 
 /// Every bridge at one moment.
 #[derive(Clone, Default)]
@@ -47,27 +44,6 @@ pub struct BridgeSnapshot {
     pub l2: crate::l2::Handle,
     /// Where learned flows go.
     pub(crate) store: Arc<SharedStore>,
-}
-
-/// The part of a bridge that a bundle changes atomically.
-#[derive(Clone, Default)]
-pub struct Tables {
-    /// All of 0 to 254 are present.
-    pub flows: OrdMap<TableId, Arc<Table>>,
-    pub groups: OrdMap<GroupId, Arc<Group>>,
-    pub meters: OrdMap<MeterId, Arc<Meter>>,
-}
-
-/// A flow table.
-#[derive(Clone, Default)]
-pub struct Table {
-    pub classifier: Classifier<Arc<Rule>>,
-    /// `None` until a table-mod sets it; see [`BridgeSnapshot::miss_to_controller`].
-    pub miss: Option<TableMiss>,
-    /// Credited with the packets that found a rule.
-    pub matched: Arc<Counters>,
-    /// Credited with the packets that found none.
-    pub missed: Arc<Counters>,
 }
 
 /// An OpenFlow port.

@@ -8,20 +8,20 @@ use openflow::{Action, Actions, Match, PortNo};
 use super::Bridge;
 use crate::config::{ControllerConfig, FailMode};
 use crate::session::Session;
-use crate::tables::{Regime, Rule};
+use crate::tables::{ControlMode, Rule};
 
 /// Above every other flow, in-band control's included. Scripts know Open vSwitch's number.
-const FALLBACK_PRIORITY: u32 = 0x00f0_f0f0;
+const FAIL_OPEN_PRIORITY: u32 = 0x00f0_f0f0;
 
-/// A standalone bridge's stand-in for its controllers.
-pub(super) struct Fallback {
+/// A standalone bridge acts as a learning switch while no controller answers.
+pub(super) struct FailOpen {
     /// When a primary controller was last known to be in charge.
     last_contact: Instant,
     /// The hidden flow that does the switching meanwhile.
     rule: Option<Arc<Rule>>,
 }
 
-impl Fallback {
+impl FailOpen {
     pub fn new(now: Instant) -> Self {
         Self { last_contact: now, rule: None }
     }
@@ -42,7 +42,7 @@ fn in_charge(session: &&Session) -> bool {
 impl Bridge {
     /// A standalone bridge without controllers starts with a flow that makes it a learning switch.
     pub(super) fn add_standalone_flow(&mut self, now: Instant) {
-        if Regime::of(&self.config) == Regime::Standalone {
+        if ControlMode::of(&self.config) == ControlMode::Standalone {
             self.store.lock().add_own(Match::default(), 0, normal(), now.into());
         }
     }
@@ -55,47 +55,47 @@ impl Bridge {
     }
 
     /// Starts afresh if the new configuration puts somebody else in charge of the tables.
-    pub(super) fn change_regime(&mut self, old: Regime, now: Instant) {
-        let reason = match (old, Regime::of(&self.config)) {
+    pub(super) fn change_control_mode(&mut self, old: ControlMode, now: Instant) {
+        let reason = match (old, ControlMode::of(&self.config)) {
             (old, new) if old == new => return,
-            (Regime::Controller, _) => "the last primary controller was removed",
-            (_, Regime::Controller) => "the first primary controller was added",
-            (_, Regime::Secure) => "the fail mode changed to secure",
-            (_, Regime::Standalone) => "the fail mode changed to standalone",
+            (ControlMode::Controller, _) => "the last primary controller was removed",
+            (_, ControlMode::Controller) => "the first primary controller was added",
+            (_, ControlMode::Secure) => "the fail mode changed to secure",
+            (_, ControlMode::Standalone) => "the fail mode changed to standalone",
         };
         self.flush(reason);
         self.add_standalone_flow(now);
-        self.fallback.last_contact = now;
+        self.fail_open.last_contact = now;
         self.announce_unsaved();
     }
 
     /// How long the primary controllers may be silent: three of their longest probe interval.
-    fn patience(&self) -> Option<Duration> {
+    fn fail_open_timeout(&self) -> Option<Duration> {
         let primaries = self.config.controllers.iter().filter(|controller| controller.primary);
         let intervals =
             primaries.filter_map(|each| each.inactivity_probe.or(ControllerConfig::default().inactivity_probe));
         intervals.max().filter(|_| self.config.fail_mode == FailMode::Standalone)?.checked_mul(3)
     }
 
-    pub(super) fn fallback_deadline(&self) -> Option<Instant> {
-        let needed = !self.fallback.is_active() && !self.sessions.iter().any(|session| in_charge(&session));
-        self.fallback.last_contact.checked_add(self.patience().filter(|_| needed)?)
+    pub(super) fn fail_open_deadline(&self) -> Option<Instant> {
+        let needed = !self.fail_open.is_active() && !self.sessions.iter().any(|session| in_charge(&session));
+        self.fail_open.last_contact.checked_add(self.fail_open_timeout().filter(|_| needed)?)
     }
 
     /// Counts silence from a session's last message, or from now if it was not being probed.
     pub(super) fn note_contact(&mut self, index: usize, now: Instant) {
         let session = &self.sessions[index];
         if session.config.primary && session.admitted {
-            let contact = if session.config.inactivity_probe.is_some() { session.heard } else { now };
-            self.fallback.last_contact = self.fallback.last_contact.max(contact);
+            let contact = if session.config.inactivity_probe.is_some() { session.last_activity } else { now };
+            self.fail_open.last_contact = self.fail_open.last_contact.max(contact);
         }
     }
 
-    /// Stands down if a controller is back, or the configuration no longer calls for a fallback.
-    pub(super) fn end_fallback(&mut self) {
-        if self.fallback.is_active()
-            && (self.patience().is_none() || self.sessions.iter().any(|session| in_charge(&session)))
-            && let Some(rule) = self.fallback.rule.take()
+    /// Stops failing open if a controller is back, or the configuration no longer calls for it.
+    pub(super) fn end_fail_open(&mut self) {
+        if self.fail_open.is_active()
+            && (self.fail_open_timeout().is_none() || self.sessions.iter().any(|session| in_charge(&session)))
+            && let Some(rule) = self.fail_open.rule.take()
         {
             log::warn!("{}: no longer failing open", self.name);
             self.store.lock().remove_own(&rule);
@@ -106,17 +106,17 @@ impl Bridge {
         for index in 0..self.sessions.len() {
             self.note_contact(index, now);
         }
-        if !restoring && self.fallback_deadline().is_some_and(|deadline| deadline <= now) {
-            let seconds = now.duration_since(self.fallback.last_contact).as_secs();
+        if !restoring && self.fail_open_deadline().is_some_and(|deadline| deadline <= now) {
+            let seconds = now.duration_since(self.fail_open.last_contact).as_secs();
             log::warn!("{}: no controller for {seconds} seconds, failing open", self.name);
             self.flush("no controller answers and the fail mode is standalone");
-            let rule = self.store.lock().add_own(Match::default(), FALLBACK_PRIORITY, normal(), now.into());
-            self.fallback.rule = Some(rule);
+            let rule = self.store.lock().add_own(Match::default(), FAIL_OPEN_PRIORITY, normal(), now.into());
+            self.fail_open.rule = Some(rule);
         }
     }
 
     /// Gives the controllers their full time to answer, counting from now.
-    pub fn restart_patience(&mut self, now: Instant) {
-        self.fallback.last_contact = now;
+    pub fn restart_fail_open_timer(&mut self, now: Instant) {
+        self.fail_open.last_contact = now;
     }
 }

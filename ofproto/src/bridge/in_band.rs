@@ -96,7 +96,7 @@ impl Bridge {
         if hops != self.next_hops {
             self.next_hops = hops;
             self.update_in_band(now);
-            self.settle(now);
+            self.publish_changes(now);
         }
     }
 

@@ -1,10 +1,11 @@
 //! One bridge as the control thread sees it: its settings, ports, sessions and tables, and the turn that it takes
 //! in each run of the switch.
 
+mod commit;
 mod fail_mode;
 mod in_band;
-mod news;
 mod ports;
+mod publish;
 mod sessions;
 
 use std::collections::BTreeMap;
@@ -15,19 +16,20 @@ use std::time::{Duration, Instant};
 use openflow::message::FragmentMode;
 use openflow::{PortNo, Style, action};
 
+pub(crate) use commit::Committing;
 pub(crate) use ports::Interface;
 pub use ports::{QueueSource, QueueStatus};
 pub use sessions::ControllerStatus;
 
 use crate::config::{BridgeConfig, SwitchConfig};
+use crate::dependency::DependsOn;
+use crate::event::Event;
+use crate::id::BridgeId;
 use crate::l2;
-use crate::requests::Committing;
 use crate::session::Session;
 use crate::shared::Shared;
-use crate::snapshot::{BridgeId, BridgeSnapshot};
-use crate::subject::Subject;
-use crate::switch::Event;
-use crate::tables::{Regime, RestoreError, Rule, SavedFlows, SharedStore, Store};
+use crate::snapshot::BridgeSnapshot;
+use crate::tables::{ControlMode, RestoreError, Rule, SavedFlows, SharedStore, Store};
 use crate::translate::Translator;
 
 /// Flows are checked for expiry at most this often, because each check stops the PMD threads for their counters.
@@ -63,7 +65,7 @@ pub(crate) struct Bridge {
     pub generation: Option<u64>,
     miss_to_controller: bool,
     has_controller: bool,
-    fallback: fail_mode::Fallback,
+    fail_open: fail_mode::FailOpen,
     in_band: Vec<Arc<Rule>>,
     /// Those that lead to in-band remotes.
     next_hops: Vec<packet::MacAddr>,
@@ -115,7 +117,7 @@ impl Bridge {
             generation: None,
             miss_to_controller: false,
             has_controller: false,
-            fallback: fail_mode::Fallback::new(now),
+            fail_open: fail_mode::FailOpen::new(now),
             in_band: Vec::new(),
             next_hops: Vec::new(),
             expiry: None,
@@ -131,7 +133,7 @@ impl Bridge {
     pub fn configure(&mut self, config: BridgeConfig, now: Instant) {
         if config != self.config {
             let old = std::mem::replace(&mut self.config, config);
-            self.change_regime(Regime::of(&old), now);
+            self.change_control_mode(ControlMode::of(&old), now);
             self.configure_sessions(old.datapath_id, now);
             self.apply_config(now);
         }
@@ -141,29 +143,24 @@ impl Bridge {
         self.l2.set_address(self.config.mac);
         self.store.lock().configure_tables(&self.config.tables);
         self.update_in_band(now);
-        self.settle(now);
+        self.publish_changes(now);
     }
 
     /// Publishes a change to something that every translation in the bridge depends on.
     pub fn publish_setting(&self, change: impl FnOnce(&mut BridgeSnapshot)) {
         self.shared.update_bridge(self.id, change);
-        self.shared.invalidate([Subject::Bridge(self.id)]);
+        self.shared.invalidate([DependsOn::Bridge(self.id)]);
     }
 
+    /// Does what is due once the sessions' requests have been served.
     pub fn run(&mut self, config: &SwitchConfig, now: Instant) {
-        self.choose_snooped();
-        self.continue_commit(now);
-        for index in 0..self.sessions.len() {
-            self.sessions[index].output.fill(now);
-            self.serve(index, now);
-        }
         self.run_fail_mode(config.flow_restore_wait, now);
         self.run_l2(now);
         if self.committing.is_none() {
             if self.expiry.is_some_and(|due| due <= now) {
                 self.expire_flows(now);
             }
-            self.settle(now);
+            self.publish_changes(now);
         }
         self.run_sessions(config, now);
     }
@@ -178,14 +175,14 @@ impl Bridge {
 
     pub fn next_deadline(&self, config: &SwitchConfig) -> Option<Instant> {
         let sessions = self.sessions.iter().filter_map(|session| session.next_deadline(config.bundle_idle_timeout));
-        let fallback = self.fallback_deadline().filter(|_| !config.flow_restore_wait);
+        let fail_open = self.fail_open_deadline().filter(|_| !config.flow_restore_wait);
         let commit = self.committing.as_ref().map(|commit| commit.began);
-        sessions.chain(commit).chain(self.expiry).chain(fallback).chain(self.l2.next_deadline()).min()
+        sessions.chain(commit).chain(self.expiry).chain(fail_open).chain(self.l2.next_deadline()).min()
     }
 
     /// All of them are in table 0.
     pub fn hidden_flows(&self) -> usize {
-        self.in_band.len() + usize::from(self.fallback.is_active())
+        self.in_band.len() + usize::from(self.fail_open.is_active())
     }
 
     pub fn usage(&self) -> Usage {
@@ -203,12 +200,12 @@ impl Bridge {
         self.save_announced = false;
         let mut store = self.store.lock();
         store.take_unsaved();
-        store.save(Regime::of(&self.config))
+        store.save(ControlMode::of(&self.config))
     }
 
     pub fn restore(&mut self, bytes: &[u8], now: Instant) -> Result<Usage, RestoreError> {
-        self.store.lock().restore(&self.name, bytes, Regime::of(&self.config), now.into())?;
-        self.settle(now);
+        self.store.lock().restore(&self.name, bytes, ControlMode::of(&self.config), now.into())?;
+        self.publish_changes(now);
         Ok(self.usage())
     }
 

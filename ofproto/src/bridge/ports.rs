@@ -12,10 +12,11 @@ use packet::MacAddr;
 
 use super::Bridge;
 use crate::config::{InterfaceConfig, InterfaceKind, LinkState};
+use crate::dependency::DependsOn;
+use crate::event::Event;
+use crate::id::BridgeId;
 use crate::l2;
-use crate::snapshot::{BridgeId, Port, PortKind};
-use crate::subject::Subject;
-use crate::switch::Event;
+use crate::snapshot::{Port, PortKind};
 use crate::time::Moment;
 use crate::tunnel::Tunnel;
 
@@ -165,8 +166,8 @@ impl Bridge {
         });
         interface.published = Some((port.clone(), description.clone()));
 
-        let essence = |port: &Port| (port.mac, port.kind.clone(), port.config, port.live);
-        if old.as_ref().is_none_or(|(old, _)| essence(old) != essence(&port)) {
+        let for_translation = |port: &Port| (port.mac, port.kind.clone(), port.config, port.live);
+        if old.as_ref().is_none_or(|(old, _)| for_translation(old) != for_translation(&port)) {
             self.replace_port(number, Some(port));
         }
         match old {
@@ -185,7 +186,7 @@ impl Bridge {
             }
             if let Some(Tunnel { config, .. }) = port.as_ref().and_then(|port| port.tunnel()) {
                 snapshot.tunnels.add(config, (self.id, number));
-                peers.push(Subject::tunnel_peer(config.remote));
+                peers.push(DependsOn::tunnel_peer(config.remote));
             }
             if let Some(PortKind::Device(input)) = bridge.ports.remove(&number).map(|old| old.kind.clone())
                 && snapshot.inputs.get(&input) == Some(&(self.id, number))
@@ -200,7 +201,9 @@ impl Bridge {
             }
         });
         self.shared.invalidate(
-            [Subject::Port(self.id, number), Subject::Ports(self.id), Subject::Unattached].into_iter().chain(peers),
+            [DependsOn::Port(self.id, number), DependsOn::Ports(self.id), DependsOn::Unattached]
+                .into_iter()
+                .chain(peers),
         );
     }
 

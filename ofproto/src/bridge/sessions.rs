@@ -8,8 +8,9 @@ use openflow::message::{Hello, Role};
 
 use super::Bridge;
 use crate::config::{ControllerConfig, SwitchConfig};
-use crate::session::{Budget, Peer, Session, SessionId, State};
-use crate::switch::Event;
+use crate::event::Event;
+use crate::id::SessionId;
+use crate::session::{Budget, Peer, Session, State};
 
 /// The state of a controller's connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,7 +99,7 @@ impl Bridge {
     }
 
     /// Taps the primary controller with the highest role, for as long as somebody snoops.
-    pub(super) fn choose_snooped(&mut self) {
+    pub fn choose_snooped(&mut self) {
         let wanted = self.sessions.iter().any(|session| session.peer == Peer::Snoop);
         let candidates =
             self.sessions.iter().filter(|session| wanted && session.config.primary && session.is_established());
@@ -123,7 +124,7 @@ impl Bridge {
         let count = self.sessions.len();
         self.signal_sessions();
         if self.sessions.len() != count && self.committing.is_none() {
-            self.settle(now);
+            self.publish_changes(now);
         }
     }
 

@@ -160,7 +160,7 @@ impl Shape {
 }
 
 /// Shows that a packet differs from rules of one shape, consulting as little of it as will do.
-pub(super) struct Proof<'a, O> {
+pub(super) struct Unwildcarder<'a, O> {
     shape: &'a Shape,
     /// The packet's key, without the priority word.
     key: &'a [u64],
@@ -169,11 +169,11 @@ pub(super) struct Proof<'a, O> {
     observer: &'a mut O,
 }
 
-impl<'a, O: Observer> Proof<'a, O> {
+impl<'a, O: Observer> Unwildcarder<'a, O> {
     #[inline]
     pub fn new(shape: &'a Shape, key: &'a [u64], observer: &'a mut O) -> Self {
         let known = shape.pack(|word| observer.known(word));
-        Proof { shape, key: &key[..shape.key_words], known, observer }
+        Unwildcarder { shape, key: &key[..shape.key_words], known, observer }
     }
 
     /// Whether `rule` is the packet's own key.

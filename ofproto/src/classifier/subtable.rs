@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use openflow::{Flow, Match};
 
-use super::shape::{Key, Proof, Shape};
+use super::shape::{Key, Shape, Unwildcarder};
 use super::tree::{Position, Tree, priority_of, priority_word};
 use super::{Classified, Observer, exert};
 
@@ -117,53 +117,57 @@ impl<R: Classified> Subtable<R> {
         let Position { keys, index, next, .. } = probe.position;
         let stride = probe.key.len();
         let (before, after) = keys.split_at(index * stride);
-        let mut proof = Proof::new(&self.shape, &probe.key, observer);
+        let mut unwildcarder = Unwildcarder::new(&self.shape, &probe.key, observer);
         if self.tree.is_flat() {
-            Self::weigh(&mut proof, after.chunks_exact(stride), floor);
-            Self::weigh(&mut proof, before.rchunks_exact(stride), floor);
+            Self::exclude_all(&mut unwildcarder, after.chunks_exact(stride), floor);
+            Self::exclude_all(&mut unwildcarder, before.rchunks_exact(stride), floor);
             return;
         }
         let near = NEIGHBOURS * stride;
         let (after, further) = after.split_at(near.min(after.len()));
-        if !Self::weigh_in_order(&mut proof, after.chunks_exact(stride), floor)
-            && let Some(fence) = further.get(..stride).or(next)
+        if !Self::exclude_in_order(&mut unwildcarder, after.chunks_exact(stride), floor)
+            && let Some(boundary) = further.get(..stride).or(next)
         {
-            proof.exclude_beyond(fence);
+            unwildcarder.exclude_beyond(boundary);
         }
         // The leaf's first key stands for the leaves before it. If the packet sorts before that key
         // there are none, and if it sorts at that key its priority word is the least possible.
         let (further, before) = before.split_at(before.len().saturating_sub(near).max(stride).min(before.len()));
-        if !Self::weigh_in_order(&mut proof, before.rchunks_exact(stride), floor)
-            && let Some(fence) = further.rchunks_exact(stride).next()
+        if !Self::exclude_in_order(&mut unwildcarder, before.rchunks_exact(stride), floor)
+            && let Some(boundary) = further.rchunks_exact(stride).next()
         {
-            proof.exclude_beyond(fence);
+            unwildcarder.exclude_beyond(boundary);
         }
     }
 
     /// Excludes each of `rules`, nearest first, by whichever field is cheapest.
     #[inline]
-    fn weigh<'k>(proof: &mut Proof<'_, impl Observer>, rules: impl Iterator<Item = &'k [u64]>, floor: u32) {
+    fn exclude_all<'k>(
+        unwildcarder: &mut Unwildcarder<'_, impl Observer>,
+        rules: impl Iterator<Item = &'k [u64]>,
+        floor: u32,
+    ) {
         for rule in rules {
-            if priority_of(rule) >= floor && !proof.excludes(rule) {
-                proof.exclude(rule);
+            if priority_of(rule) >= floor && !unwildcarder.excludes(rule) {
+                unwildcarder.exclude(rule);
             }
         }
     }
 
     /// Excludes `rules`, nearest first, by prefixes of the key. Returns whether all beyond them are excluded too.
     #[inline]
-    fn weigh_in_order<'k>(
-        proof: &mut Proof<'_, impl Observer>,
+    fn exclude_in_order<'k>(
+        unwildcarder: &mut Unwildcarder<'_, impl Observer>,
         rules: impl Iterator<Item = &'k [u64]>,
         floor: u32,
     ) -> bool {
         for rule in rules {
-            if proof.excludes(rule) {
-                if proof.excludes_beyond(rule) {
+            if unwildcarder.excludes(rule) {
+                if unwildcarder.excludes_beyond(rule) {
                     return true;
                 }
-            } else if priority_of(rule) >= floor && !proof.is_match(rule) {
-                proof.exclude_beyond(rule);
+            } else if priority_of(rule) >= floor && !unwildcarder.is_match(rule) {
+                unwildcarder.exclude_beyond(rule);
                 return true;
             }
         }

@@ -149,7 +149,7 @@ impl<R: Clone> Node<R> {
     }
 
     /// Appends the next node of the same level.
-    fn absorb(&mut self, next: Self) {
+    fn merge(&mut self, next: Self) {
         self.keys.extend(next.keys);
         self.max_priority = self.max_priority.max(next.max_priority);
         match (&mut self.items, next.items) {
@@ -222,7 +222,7 @@ impl<R: Clone> Node<R> {
             return None;
         }
         let next = Arc::unwrap_or_clone(children.remove(upper));
-        Arc::make_mut(&mut children[upper - 1]).absorb(next);
+        Arc::make_mut(&mut children[upper - 1]).merge(next);
         Some(upper)
     }
 }

@@ -13,7 +13,7 @@ use openflow::PortNo;
 use packet::VlanId;
 
 use super::PortKey;
-use super::bridge::Bridge;
+use super::control::Bridge;
 use super::port::Member;
 
 pub struct FdbRow {
@@ -48,54 +48,55 @@ pub enum StaticEntryError {
 
 impl Bridge {
     pub fn fdb(&self) -> Vec<FdbRow> {
-        self.tables.datapath.sync_counters();
-        let entries = self.tables.stations.lock().entries();
+        self.fdb.datapath.sync_counters();
+        let entries = self.fdb.stations.lock().entries();
         entries
             .into_iter()
             .map(|(station, entry)| FdbRow { port: self.number_of(entry.port), station, seen: entry.seen })
             .collect()
     }
 
-    /// Pins a station to the port with this name or interface. Returns the entry that this overrides,
-    /// unless that said the same.
+    /// Adds a static entry for a station on the port with this name or interface. Returns the entry that
+    /// this overrides, unless that said the same.
     pub fn add_static_station(&mut self, port: &str, station: Station) -> Result<Option<FdbRow>, StaticEntryError> {
         let key = self.owners.get(port).or_else(|| self.keys.get(port));
         let key = *key.ok_or_else(|| StaticEntryError::NoSuchPort(port.to_owned()))?;
-        let mut stations = self.tables.stations.lock();
+        let mut stations = self.fdb.stations.lock();
         let before = stations.get(station).copied().filter(|entry| entry.port != key || entry.seen.is_some());
         let evicted = stations.add_static(station, key)?;
         drop(stations);
-        self.tables.stations_changed(evicted.into_iter().chain([station]));
+        self.fdb.stations_changed(evicted.into_iter().chain([station]));
         Ok(before.map(|entry| FdbRow { port: self.number_of(entry.port), station, seen: entry.seen }))
     }
 
     /// False if the station has no static entry.
     pub fn remove_static_station(&mut self, station: Station) -> bool {
-        let mut stations = self.tables.stations.lock();
+        let mut stations = self.fdb.stations.lock();
         let was_full = stations.static_count() >= stations.capacity();
         let removed =
             stations.get(station).is_some_and(|entry| entry.seen.is_none()) && stations.remove(station).is_some();
         drop(stations);
         if removed {
-            self.tables.stations_changed([station]);
-            // Cached traffic from the stations that found no room must teach the table again.
-            self.tables.invalidate(was_full.then(|| crate::Subject::Bridge(self.tables.bridge).into()).into_iter());
+            self.fdb.stations_changed([station]);
+            // Cached traffic from the stations that found no room must be learned from again.
+            self.fdb
+                .invalidate(was_full.then(|| crate::dependency::DependsOn::Bridge(self.fdb.bridge).into()).into_iter());
         }
         removed
     }
 
     pub fn flush_fdb(&mut self) {
-        self.tables.change_stations(|stations| stations.flush(None));
+        self.fdb.change_stations(|stations| stations.flush(None));
     }
 
     pub fn fdb_statistics(&self) -> FdbStatistics {
-        let stations = self.tables.stations.lock();
+        let stations = self.fdb.stations.lock();
         let (dynamic, fixed) = (stations.dynamic_count(), stations.static_count());
         FdbStatistics { dynamic, fixed, capacity: stations.capacity(), counters: stations.counters }
     }
 
     pub fn clear_fdb_statistics(&mut self) {
-        self.tables.stations.lock().counters = Counters::default();
+        self.fdb.stations.lock().counters = Counters::default();
     }
 
     pub fn is_snooping(&self) -> bool {
@@ -103,7 +104,7 @@ impl Bridge {
     }
 
     pub fn mdb(&self) -> Vec<MdbRow> {
-        let groups = self.tables.groups.lock();
+        let groups = self.fdb.groups.lock();
         let rows = groups.entries().map(|(seen, audience, port)| MdbRow {
             port: self.number_of(port),
             vlan: audience.vlan,
@@ -114,7 +115,7 @@ impl Bridge {
     }
 
     pub fn flush_mdb(&mut self) {
-        self.tables.change_groups(|groups| groups.flush(None));
+        self.fdb.change_groups(|groups| groups.flush(None));
     }
 
     pub fn tree(&self) -> Option<&SpanningTree<PortNo>> {
@@ -128,7 +129,7 @@ impl Bridge {
 
     /// Every bond by its port's name, with its loads up to date.
     pub fn bonds_mut(&mut self) -> impl Iterator<Item = (&str, &mut Bond<PortNo>)> {
-        self.tables.datapath.sync_counters();
+        self.fdb.datapath.sync_counters();
         self.ports.iter_mut().filter_map(|(key, port)| {
             port.collect_loads();
             let (bond, _) = port.bond.as_mut()?;

@@ -9,13 +9,14 @@ use bridging::bond::BUCKETS;
 use bridging::mac_table::Station;
 use bridging::vlan::Retag;
 use datapath::{Dependency, PuntClass, Usage};
+use flow_export::{Conversation, ConversationTable, IpfixPoint};
 use openflow::{Match, PortNo};
 use packet::{KeyField, VlanId};
 use parking_lot::Mutex;
 
 use super::PortKey;
-use super::tables::Tables;
-use crate::export::{Conversation, ConversationTable, IpfixPoint, Outputs};
+use super::exporters::Outputs;
+use super::fdb::Fdb;
 
 /// A translation in progress on one bridge.
 pub trait Context {
@@ -172,35 +173,37 @@ pub(super) struct MirrorCounters {
     pub bytes: AtomicU64,
 }
 
-/// Something that must hear of the packets that hit a megaflow.
+/// Something that is credited with the packets that hit a megaflow.
 #[derive(Clone)]
-pub struct Credit(pub(super) Creditor);
+pub struct Credit(pub(super) CreditTarget);
 
 #[derive(Clone)]
-pub(super) enum Creditor {
-    Station(Arc<Tables>, Station, PortKey),
+pub(super) enum CreditTarget {
+    Station(Arc<Fdb>, Station, PortKey),
     Bucket(Arc<Loads>, u8),
     Mirror(Arc<MirrorCounters>),
-    Monitor(Arc<LastData>),
+    LastData(Arc<LastData>),
     Netflow(Arc<ConversationTable>, Box<Conversation>, Arc<Outputs>),
 }
 
 impl Credit {
     pub fn add(&self, usage: &Usage) {
         match &self.0 {
-            Creditor::Station(tables, station, port) => tables.stations.lock().refresh(*station, *port, usage.used),
-            Creditor::Bucket(loads, bucket) => {
+            CreditTarget::Station(fdb, station, port) => fdb.stations.lock().refresh(*station, *port, usage.used),
+            CreditTarget::Bucket(loads, bucket) => {
                 loads[usize::from(*bucket)].fetch_add(usage.bytes, Relaxed);
             }
-            Creditor::Mirror(counters) => {
+            CreditTarget::Mirror(counters) => {
                 counters.packets.fetch_add(usage.packets, Relaxed);
                 counters.bytes.fetch_add(usage.bytes, Relaxed);
             }
-            Creditor::Monitor(last_data) => {
+            CreditTarget::LastData(last_data) => {
                 let mut last_data = last_data.lock();
                 *last_data = (*last_data).max(Some(usage.used));
             }
-            Creditor::Netflow(table, conversation, outputs) => table.add(**conversation, outputs.get(), usage),
+            CreditTarget::Netflow(table, conversation, outputs) => {
+                table.add(**conversation, outputs.get(), usage.packets, usage.bytes, usage.used)
+            }
         }
     }
 }

@@ -1,20 +1,20 @@
-//! A bridge as a managed layer 2 switch: NORMAL, VLANs, mirrors, bonds, spanning trees, snooping, link
-//! monitors and flow export.
+//! A bridge as a managed layer 2 switch: NORMAL, VLANs, mirrors, bonds, spanning trees, snooping, BFD,
+//! CFM and flow export.
 //!
 //! The control thread owns a [`Bridge`], which runs the protocols of the `bridging` crate and publishes
 //! an immutable [`View`]. Translation calls that view's hooks, which reach the packet through [`Context`].
 
-mod bridge;
 mod commands;
 mod config;
 mod context;
+mod control;
+mod exporters;
+mod fdb;
 mod hooks;
 mod port;
-mod tables;
 mod timers;
 mod view;
 
-pub use bridge::{Bridge, Event};
 pub use bridging::vlan::{Retag, VlanTag};
 pub use commands::{FdbRow, FdbStatistics, MdbRow, StaticEntryError};
 pub use config::{
@@ -22,6 +22,8 @@ pub use config::{
     SnoopingConfig,
 };
 pub use context::{Admission, Context, Credit, Egress, Note, Progress, Punt, SampleAction};
+pub use control::{Bridge, Event};
+pub use exporters::Exporters;
 pub use port::{InterfaceStatus, PortState, PortStatus, StpState};
 pub use view::{Handle, View};
 

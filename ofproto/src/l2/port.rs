@@ -17,9 +17,9 @@ use openflow::PortNo;
 use packet::MacAddr;
 
 use super::PortKey;
-use super::bridge::Event;
 use super::config::{Interface, InterfaceConfig, PortConfig};
 use super::context::{LastData, Loads, Protocol};
+use super::control::Event;
 use super::view::{MemberView, PortView};
 
 /// What controllers are told of an interface.
@@ -145,7 +145,7 @@ impl Port {
         now: Instant,
     ) {
         let mut before = std::mem::take(&mut self.members);
-        let incumbent = before.keys().next().copied();
+        let first_member = before.keys().next().copied();
         for (index, config) in self.config.interfaces.iter().enumerate() {
             let Some(link) = find(&config.name).cloned() else { continue };
             let mut member = match before.remove(&link.number).filter(|member| member.link.name == link.name) {
@@ -167,7 +167,7 @@ impl Port {
         self.configure_lacp(bridge_address, now);
         self.bond = self.config.is_bond().then(|| {
             let new = || {
-                let bond = incumbent.map_or_else(|| Bond::new(now), |link| Bond::grown_from(link, now));
+                let bond = first_member.map_or_else(|| Bond::new(now), |link| Bond::grown_from(link, now));
                 (bond, Shared(Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))))
             };
             let (mut bond, loads) = self.bond.take().unwrap_or_else(new);
@@ -265,11 +265,11 @@ impl Port {
     }
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
-        let monitors = self.members.values().flat_map(|member| {
+        let liveness = self.members.values().flat_map(|member| {
             [member.bfd.as_ref().and_then(Bfd::next_deadline), member.cfm.as_ref().map(Cfm::next_deadline)]
         });
         let lacp = self.lacp.as_ref().and_then(|lacp| lacp.next_deadline(now));
-        monitors.chain([lacp, self.bond.as_ref().and_then(|(bond, _)| bond.next_deadline())]).flatten().min()
+        liveness.chain([lacp, self.bond.as_ref().and_then(|(bond, _)| bond.next_deadline())]).flatten().min()
     }
 
     /// Tells the switch of each member whose state differs from what it last heard.

@@ -13,8 +13,8 @@ use openflow::PortNo;
 use super::PortKey;
 use super::config::{BridgeConfig, InterfaceConfig, MirrorConfig, PortConfig};
 use super::context::{LastData, Loads, MirrorCounters};
-use super::tables::Tables;
-use crate::export::Sampling;
+use super::exporters::Sampling;
+use super::fdb::Fdb;
 
 /// Leads to a bridge's current [`View`].
 #[derive(Clone)]
@@ -29,19 +29,19 @@ impl Handle {
 /// A bridge's layer 2 state at one moment. Its methods are the hooks that translation calls.
 #[derive(Clone)]
 pub struct View {
-    pub(super) tables: Arc<Tables>,
+    pub(super) fdb: Arc<Fdb>,
     pub(super) settings: Arc<Settings>,
     pub(super) ports: OrdMap<PortKey, Arc<PortView>>,
     pub(super) by_interface: OrdMap<PortNo, Arc<PortView>>,
 }
 
-/// What every megaflow of the bridge rests on.
+/// What every megaflow of the bridge depends on.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Settings {
     pub config: BridgeConfig,
     pub mirrors: Vec<MirrorView>,
     /// The ports that are reserved for mirrors' output.
-    pub monitors: BTreeSet<PortKey>,
+    pub mirror_ports: BTreeSet<PortKey>,
     pub has_slb_bond: bool,
     pub sampling: Sampling,
 }
@@ -56,7 +56,7 @@ pub(super) struct MirrorView {
     pub same_output: u32,
 }
 
-/// A megaflow that rests on this depends on the OpenFlow port of any member, or on the set of ports.
+/// A megaflow that consults this depends on the OpenFlow port of any member, or on the set of ports.
 #[derive(PartialEq)]
 pub(super) struct PortView {
     pub key: PortKey,
@@ -74,7 +74,7 @@ pub(super) struct MemberView {
     pub carrier: bool,
     /// `None` outside the spanning tree.
     pub tree_state: Option<State>,
-    /// Present if a link monitor wants to hear of traffic.
+    /// Present if BFD or CFM counts received data as a sign of life.
     pub last_data: Option<Shared<LastData>>,
 }
 

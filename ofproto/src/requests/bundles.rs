@@ -8,29 +8,16 @@ use openflow::message::{BundleCommand, BundleControl, BundleFlags, Message};
 use openflow::{Error, Writer, action};
 
 use super::{REQUESTS_PER_RUN, Request};
-use crate::bridge::Bridge;
-use crate::session::{Bundle, SessionId, Share};
+use crate::bridge::{Bridge, Committing};
+use crate::session::Bundle;
 use crate::tables::{Bundled, Numbered};
 
 /// How many plain requests' worth of a bundle is committed in one run. Between such slices only echoes are answered.
 const COMMIT_SLICE: usize = 4096;
 
-/// A commit request that has not been answered yet.
-pub(crate) struct Committing {
-    pub began: Instant,
-    pub session: SessionId,
-    control: BundleControl,
-    xid: u32,
-    bytes: Vec<u8>,
-    /// Once the tables have changed, the requests whose effects outside them are still to come.
-    effects: Option<vec::IntoIter<Numbered>>,
-    /// The requests are still held.
-    _share: Share,
-}
-
 impl Bridge {
     /// Carries a commit further, and answers it at its end. Returns how many plain requests its effects were worth.
-    pub(crate) fn continue_commit(&mut self, now: Instant) -> usize {
+    pub(super) fn continue_commit(&mut self, now: Instant) -> usize {
         let Some(index) = self.committing.as_ref().and_then(|commit| self.session_index(commit.session)) else {
             return 0;
         };
@@ -109,7 +96,7 @@ impl Request<'_> {
             xid: self.xid,
             bytes: self.bytes.to_vec(),
             effects: None,
-            _share: bundle.share,
+            _reservation: bundle.reservation,
         });
         self.cost += self.bridge.continue_commit(now);
         Ok(())
@@ -130,7 +117,7 @@ impl Request<'_> {
                     self.refuse_bundled(control, error, xid, &message);
                     Error::OFPBFC_MSG_FAILED
                 })?;
-                self.bridge.settle(self.now);
+                self.bridge.publish_changes(self.now);
                 effects.insert(deferred.into_iter())
             }
         };

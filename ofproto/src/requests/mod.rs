@@ -3,8 +3,8 @@
 //! Changes to flows and groups gather unpublished. They are published before any other kind of request is looked at,
 //! so a barrier, a packet-out or a dump always follows the changes that came before it.
 
-mod abilities;
 mod bundles;
+mod capabilities;
 mod connection;
 mod packets;
 mod statistics;
@@ -15,8 +15,6 @@ use std::time::Instant;
 
 use openflow::message::{AsyncKind, CtFlush, Envelope, GroupMod, Header, Kind, Message, Role, TlvTableReply, describe};
 use openflow::{Error, FlowMod, Reader, TlvTable, action};
-
-pub(crate) use bundles::Committing;
 
 use crate::bridge::Bridge;
 use crate::session::{Peer, Session};
@@ -43,9 +41,19 @@ struct Request<'a> {
     cost: usize,
 }
 
+/// Gives each of a bridge's sessions its turn.
+pub(crate) fn serve(bridge: &mut Bridge, now: Instant) {
+    bridge.choose_snooped();
+    bridge.continue_commit(now);
+    for index in 0..bridge.sessions.len() {
+        bridge.sessions[index].output.fill(now);
+        bridge.serve_session(index, now);
+    }
+}
+
 impl Bridge {
     /// Serves the waiting requests of the session at `index`, for as long as it is its turn and it reads the replies.
-    pub(crate) fn serve(&mut self, index: usize, now: Instant) {
+    fn serve_session(&mut self, index: usize, now: Instant) {
         if !self.sessions[index].has_request() {
             return;
         }
@@ -116,7 +124,7 @@ impl Request<'_> {
         Origin { session: self.bridge.sessions[self.index].id, xid: self.xid }
     }
 
-    /// The reply goes behind any long output that settling has queued.
+    /// The reply goes behind any long output that publishing has queued.
     fn reply(&mut self, message: Message) -> Result<(), Error> {
         let xid = self.xid;
         self.session().send_in_turn(message, xid)
@@ -164,15 +172,15 @@ impl Request<'_> {
                 Ok(())
             }
             // Only echoes get here during a commit, and they are no barrier to it.
-            message if self.bridge.committing.is_some() => self.dispatch_settled(message),
+            message if self.bridge.committing.is_some() => self.dispatch_published(message),
             message => {
-                self.bridge.settle(self.now);
-                self.dispatch_settled(message)
+                self.bridge.publish_changes(self.now);
+                self.dispatch_published(message)
             }
         }
     }
 
-    fn dispatch_settled(&mut self, message: Message) -> Result<(), Error> {
+    fn dispatch_published(&mut self, message: Message) -> Result<(), Error> {
         match message {
             Message::EchoReply(_) | Message::FlowAge => Ok(()),
             Message::Error(_) => {
@@ -202,7 +210,7 @@ impl Request<'_> {
             Message::PacketOut(mut request) => self.packet_out(&mut request),
             Message::Resume(packet_in) => self.resume(&packet_in),
             Message::CtFlushZone(zone) => {
-                self.dispatch_settled(Message::CtFlush(CtFlush { zone: Some(zone), ..CtFlush::default() }))
+                self.dispatch_published(Message::CtFlush(CtFlush { zone: Some(zone), ..CtFlush::default() }))
             }
             Message::CtFlush(request) => {
                 self.flush_connections(&request);

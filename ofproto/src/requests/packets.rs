@@ -42,6 +42,6 @@ impl Request<'_> {
 
     pub(super) fn flush_connections(&mut self, request: &CtFlush) {
         self.cost += super::MULTIPART_COST;
-        crate::flush_connections(self.bridge.shared.datapath().conntrack(), request);
+        crate::conntrack_flush::flush_connections(self.bridge.shared.datapath().conntrack(), request);
     }
 }

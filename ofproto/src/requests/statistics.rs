@@ -9,7 +9,7 @@ use openflow::message::{
 };
 use openflow::{Error, FlowStatsRequest, GroupId, MeterId, PortNo, TableId};
 
-use super::{Request, abilities};
+use super::{Request, capabilities};
 use crate::bridge::QueueStatus;
 use crate::tables::{Group, MAX_BANDS, MAX_GROUPS, MAX_METERS, Meter, Rule, VISIBLE_TABLES};
 use crate::time::Moment;
@@ -95,7 +95,7 @@ impl Request<'_> {
                 types: GROUP_TYPES,
                 capabilities: GROUP_CAPABILITIES,
                 max_groups: [MAX_GROUPS; 4],
-                actions: [abilities::ACTIONS; 4],
+                actions: [capabilities::ACTIONS; 4],
             }),
             Asks::MeterFeatures => Reply::MeterFeatures(MeterFeatures {
                 max_meters: MAX_METERS,

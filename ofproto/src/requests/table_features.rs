@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use openflow::message::{Reply, Role, TableFeatures, TableFeaturesCommand, TableMiss, TableStats};
 use openflow::{Error, TableId};
 
-use super::{Request, abilities};
+use super::{Request, capabilities};
 use crate::tables::{Store, VISIBLE_TABLES};
 
 /// The size that a table without a limit reports, as in Open vSwitch. It holds more.
@@ -28,7 +28,7 @@ fn features(store: &Store, table: TableId) -> TableFeatures {
         max_entries: limit.map_or(NOMINAL_SIZE, |limit| limit.min(NOMINAL_SIZE)),
         next_tables: (table.0 + 1..VISIBLE_TABLES).collect(),
         miss_next_tables: None,
-        abilities: Some(abilities::of_table(table.0 + 1 == VISIBLE_TABLES)),
+        abilities: Some(capabilities::of_table(table.0 + 1 == VISIBLE_TABLES)),
     }
 }
 

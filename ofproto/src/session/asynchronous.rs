@@ -8,8 +8,10 @@ use openflow::{FlowRemovedReason, PacketInReason, PortNo, Version};
 
 use super::stream::warn_if_lost;
 use super::{DEFAULT_QUEUE_SIZE, Session};
-use crate::switch::PUNTS_PER_RUN;
 use crate::tables::Rule;
+
+/// Packets of each class taken from the datapath in one run, so that a storm leaves time for requests.
+pub(crate) const PUNTS_PER_RUN: usize = 64;
 
 /// A flow that has gone, and why.
 pub(crate) type Removal = (Arc<Rule>, FlowRemovedReason);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use openflow::message::BundleFlags;
 use openflow::{Error, TlvTable};
 
-use super::{Session, Share};
+use super::{Reservation, Session};
 use crate::tables::Bundled;
 
 /// Bundles open in one session. Another is refused with `OFPBFC_OUT_OF_BUNDLES`.
@@ -20,7 +20,7 @@ pub(crate) struct Bundle {
     pub touched: Instant,
     /// The start of the message that opened it, to quote if it times out.
     opening: Vec<u8>,
-    pub share: Share,
+    pub reservation: Reservation,
     /// With their transaction IDs.
     pub requests: Vec<(u32, Bundled)>,
     /// The table against which its tunnel options were first resolved, if it has any.
@@ -36,14 +36,14 @@ impl Session {
         if self.bundles.len() >= MAX_BUNDLES {
             return Err(Error::OFPBFC_OUT_OF_BUNDLES);
         }
-        let (opening, share) = (super::opening(message), Share::new(&self.budget));
+        let (opening, reservation) = (super::opening(message), Reservation::new(&self.budget));
         let bundle = Bundle {
             flags,
             closed: false,
             overflowed: false,
             touched: now,
             opening,
-            share,
+            reservation,
             requests: Vec::new(),
             tlv_table: None,
         };
@@ -81,10 +81,10 @@ impl Session {
             self.open_bundle(id, flags, message, now)?;
         }
         let bundle = self.unclosed_bundle(id, flags, now)?;
-        if bundle.overflowed || !bundle.share.grow(bytes) {
+        if bundle.overflowed || !bundle.reservation.grow(bytes) {
             // Were it discarded, the next request would open it again, and a commit would make only the rest.
             (bundle.requests, bundle.overflowed) = (Vec::new(), true);
-            bundle.share.release();
+            bundle.reservation.release();
         }
         self.bundles.get_mut(&id).filter(|bundle| !bundle.overflowed).ok_or(Error::OFPBFC_MSG_TOO_MANY)
     }

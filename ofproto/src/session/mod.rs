@@ -3,12 +3,11 @@
 mod asynchronous;
 mod budget;
 mod bundle;
+mod flow_monitor;
 mod hello;
-mod monitor;
 mod multipart;
 mod output;
 mod rate_limit;
-mod sieve;
 mod stream;
 
 use std::collections::BTreeMap;
@@ -18,16 +17,16 @@ use std::time::{Duration, Instant};
 use openflow::message::{AsyncConfig, ErrorMessage, Header, Hello, Message, PacketInFormat, Role, describe};
 use openflow::{Error, Protocol, Version};
 
-pub(crate) use asynchronous::Removal;
-pub(crate) use budget::{Budget, Share};
+pub(crate) use asynchronous::{PUNTS_PER_RUN, Removal};
+pub(crate) use budget::{Budget, Reservation};
 pub(crate) use bundle::Bundle;
-pub(crate) use monitor::Monitors;
+pub(crate) use flow_monitor::Monitors;
 use multipart::{PART_TIMEOUT, Unfinished};
 use output::Output;
 use rate_limit::RateLimiter;
 
 use crate::config::ControllerConfig;
-use crate::snapshot::BridgeId;
+use crate::id::SessionId;
 
 /// Unprocessed input beyond which the socket is not read.
 const INPUT_WINDOW: usize = 128 << 10;
@@ -41,13 +40,6 @@ const DEFAULT_MISS_SEND_LEN: u16 = 128;
 const DEFAULT_QUEUE_SIZE: usize = 100;
 /// The types of an echo request and its reply, in every version.
 const ECHO_TYPES: [u8; 2] = [2, 3];
-
-/// Names a session. Never used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SessionId {
-    pub(crate) bridge: BridgeId,
-    pub(crate) serial: u64,
-}
 
 /// Who is at the other end of a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,8 +85,8 @@ pub(crate) struct Session {
     input: Vec<u8>,
     consumed: usize,
     pub output: Output,
-    /// When the peer last showed life.
-    pub heard: Instant,
+    /// When the peer last sent or read something.
+    pub last_activity: Instant,
     /// When the unanswered probe was sent.
     probed: Option<Instant>,
     /// Whether the peer has done more than say hello, and so counts as being in charge.
@@ -138,7 +130,7 @@ impl Session {
             input: Vec::new(),
             consumed: 0,
             output: Output::default(),
-            heard: now,
+            last_activity: now,
             probed: None,
             admitted: false,
             errors: (now, 0),
@@ -199,8 +191,8 @@ impl Session {
         self.output.discard();
     }
 
-    fn note_life(&mut self, now: Instant) {
-        self.heard = now;
+    fn note_activity(&mut self, now: Instant) {
+        self.last_activity = now;
         self.signals.status_changed |= self.probed.take().is_some();
     }
 
@@ -212,14 +204,14 @@ impl Session {
         self.input.drain(..self.consumed);
         self.consumed = 0;
         self.input.extend_from_slice(bytes);
-        self.note_life(now);
+        self.note_activity(now);
     }
 
     /// The socket took `count` bytes. A peer that is slowly reading a long reply is alive, though a probe could not
     /// reach it.
     pub fn sent(&mut self, count: usize, now: Instant) {
         if count > 0 && self.output.is_backed_up() {
-            self.note_life(now);
+            self.note_activity(now);
         }
         self.output.advance(count);
     }
@@ -239,7 +231,7 @@ impl Session {
         self.takes_requests() && !self.has_request()
     }
 
-    /// Lends the input out, so that requests can be read from it while the session changes.
+    /// Moves the input out, so that requests can be read from it while the session changes.
     pub fn take_input(&mut self) -> Vec<u8> {
         self.signals.readable |= !self.wants_input();
         std::mem::take(&mut self.input)
@@ -269,7 +261,8 @@ impl Session {
         Some((header, message))
     }
 
-    /// The next request in the lent `input`. The hello exchange happens in here. With `only_echoes`, any other waits.
+    /// The next request in `input`, from [`Self::take_input`]. The hello exchange happens in here. With `only_echoes`,
+    /// any other waits.
     pub fn next_request<'a>(&mut self, input: &'a [u8], only_echoes: bool) -> Option<(Header, &'a [u8])> {
         if self.state == State::AwaitingHello {
             self.receive_first(input);
@@ -317,9 +310,9 @@ impl Session {
         let interval = self.config.inactivity_probe;
         match self.state {
             State::AwaitingHello => {
-                Some(self.heard + interval.map_or(HELLO_TIMEOUT, |each| HELLO_TIMEOUT.min(each * 2)))
+                Some(self.last_activity + interval.map_or(HELLO_TIMEOUT, |each| HELLO_TIMEOUT.min(each * 2)))
             }
-            State::Established => self.probed.unwrap_or(self.heard).checked_add(interval?),
+            State::Established => self.probed.unwrap_or(self.last_activity).checked_add(interval?),
             State::Draining(_) | State::Ended(_) => None,
         }
     }
@@ -329,7 +322,9 @@ impl Session {
         if self.probe_deadline().is_some_and(|deadline| deadline <= now) && !self.has_request() {
             let seconds = |since: Instant| now.duration_since(since).as_secs();
             match self.probed {
-                _ if !self.is_established() => self.end(format!("no hello after {} seconds", seconds(self.heard))),
+                _ if !self.is_established() => {
+                    self.end(format!("no hello after {} seconds", seconds(self.last_activity)))
+                }
                 Some(sent) => self.end(format!("no response to inactivity probe after {} seconds", seconds(sent))),
                 None => {
                     self.send(&Message::EchoRequest(Vec::new()), 0);
@@ -355,7 +350,7 @@ impl Session {
     pub fn next_deadline(&self, bundle_timeout: Duration) -> Option<Instant> {
         let over = matches!(self.state, State::Draining(_) | State::Ended(_));
         if over || self.has_request() || self.output.can_fill() || self.may_resume_monitors() {
-            return Some(self.heard);
+            return Some(self.last_activity);
         }
         let bundles = self.bundles.values().filter_map(|bundle| bundle.touched.checked_add(bundle_timeout));
         let limiters = self.limiters.iter().flatten().filter_map(RateLimiter::next_deadline);

@@ -7,7 +7,7 @@ use openflow::Error;
 use openflow::message::{Envelope, Kind};
 
 use super::Session;
-use super::budget::Share;
+use super::budget::Reservation;
 
 /// Unfinished requests in one session, and the bytes of each. More get `OFPBRC_MULTIPART_BUFFER_OVERFLOW`.
 const MAX_UNFINISHED: usize = 16;
@@ -22,23 +22,23 @@ pub(super) struct Unfinished {
     /// The start of the first part, to quote if it times out.
     opening: Vec<u8>,
     /// The bodies so far. `None` once the request is refused, so that its other parts do not pass for a new one.
-    body: Option<(Vec<u8>, Share)>,
+    body: Option<(Vec<u8>, Reservation)>,
 }
 
 impl Unfinished {
     /// Only a list can go on in another part.
     fn append(&mut self, part: &Envelope<'_>) -> Result<(), Error> {
-        let Some((mut body, mut share)) = self.body.take() else { return Ok(()) };
+        let Some((mut body, mut reservation)) = self.body.take() else { return Ok(()) };
         let (more, is_list) =
             (part.body.peek(), matches!(part.kind, Kind::TableFeaturesRequest | Kind::FlowMonitorRequest));
         if part.kind != self.kind || !(is_list || body.is_empty()) {
             return Err(Error::OFPBRC_BAD_STAT);
         }
-        if body.len() + more.len() > MAX_BODY_BYTES || !share.grow(2 * more.len()) {
+        if body.len() + more.len() > MAX_BODY_BYTES || !reservation.grow(2 * more.len()) {
             return Err(Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW);
         }
         body.extend_from_slice(more);
-        self.body = Some((body, share));
+        self.body = Some((body, reservation));
         Ok(())
     }
 }
@@ -55,7 +55,7 @@ impl Session {
             Some(request) => Unfinished { touched: now, ..request },
             None if self.unfinished.len() >= MAX_UNFINISHED => return Err(Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW),
             None => {
-                let body = Some((Vec::new(), Share::new(&self.budget)));
+                let body = Some((Vec::new(), Reservation::new(&self.budget)));
                 Unfinished { kind: part.kind, touched: now, opening: super::opening(message), body }
             }
         };

@@ -30,7 +30,7 @@ pub(crate) struct Output {
     packet_in_bytes: usize,
     streams: VecDeque<Box<dyn Stream>>,
     stream_weight: usize,
-    /// Where the last write of a stream ended. The peer's reading paced all before it, so that is no pile.
+    /// Where the last write of a stream ended. The peer's reading paced all before it, so that is no backlog.
     paced: u64,
     /// While somebody snoops: the messages in both directions, and how much of `bytes` is among them.
     tap: Option<(Vec<u8>, usize)>,

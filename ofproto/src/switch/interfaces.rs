@@ -8,7 +8,7 @@ use openflow::message::PortStats;
 use super::Switch;
 use crate::bridge::{Interface, QueueSource};
 use crate::config::{InterfaceConfig, InterfaceKind, LinkState};
-use crate::snapshot::BridgeId;
+use crate::id::BridgeId;
 
 fn peer_name(config: &InterfaceConfig) -> Option<&str> {
     if let InterfaceKind::Patch { peer } = &config.kind { Some(peer) } else { None }

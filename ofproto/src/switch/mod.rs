@@ -4,7 +4,7 @@
 mod in_band;
 mod interfaces;
 mod sessions;
-mod tunnels;
+mod underlay;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
@@ -15,35 +15,18 @@ use openflow::PortNo;
 
 use crate::bridge::{Bridge, Usage};
 use crate::config::{BridgeConfig, SwitchConfig};
+use crate::dependency::DependsOn;
+use crate::event::Event;
+use crate::id::BridgeId;
 use crate::l2;
-use crate::session::{Budget, SessionId};
+use crate::requests;
+use crate::session::{Budget, PUNTS_PER_RUN};
 use crate::shared::Shared;
-use crate::snapshot::BridgeId;
-use crate::subject::Subject;
-use crate::tables::{MAX_FLOWS, Regime, RestoreError, SavedFlows, Store};
+use crate::tables::{ControlMode, MAX_FLOWS, RestoreError, SavedFlows, Store};
 use crate::translate::{Punted, Translator};
 
-/// Packets of each class taken from the datapath in one run, so that a storm leaves time for requests.
-pub(crate) const PUNTS_PER_RUN: usize = 64;
 /// How soon to try again to free tables that a PMD thread was still reading.
 const COLLECT_INTERVAL: Duration = Duration::from_millis(50);
-
-/// Something that the daemon must act on.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Event {
-    /// The session has new output, or wants input again.
-    SessionReady(SessionId),
-    /// Hellos were exchanged, so the controller counts as connected.
-    SessionEstablished(SessionId),
-    /// The switch ended the session, and has logged why. `last_output` is worth one attempt to write.
-    SessionEnded { session: SessionId, reason: String, last_output: Vec<u8> },
-    /// The status of one of the bridge's controllers has changed.
-    ControllerChanged(BridgeId),
-    /// A controller wants a device brought up or taken down.
-    SetAdminState { interface: String, up: bool },
-    /// What [`Switch::save_flows`] returns has changed. It is not repeated until that has been called.
-    SavedFlowsChanged(BridgeId),
-}
 
 /// All bridges, on one datapath.
 pub struct Switch {
@@ -98,8 +81,8 @@ impl Switch {
     pub fn configure(&mut self, config: SwitchConfig, now: Instant) {
         if config.flow_restore_wait != self.config.flow_restore_wait {
             self.shared.update(|snapshot| snapshot.flow_restore_wait = config.flow_restore_wait);
-            self.shared.invalidate(self.bridges.keys().map(|id| Subject::Bridge(*id)).chain([Subject::Unattached]));
-            self.bridges.values_mut().for_each(|bridge| bridge.restart_patience(now));
+            self.shared.invalidate(self.bridges.keys().map(|id| DependsOn::Bridge(*id)).chain([DependsOn::Unattached]));
+            self.bridges.values_mut().for_each(|bridge| bridge.restart_fail_open_timer(now));
         }
         self.config = config;
     }
@@ -140,7 +123,7 @@ impl Switch {
         }
         self.bridges.remove(&id);
         self.shared.retire(self.shared.update(|snapshot| drop(snapshot.bridges.remove(&id))));
-        self.shared.invalidate([Subject::Bridge(id)]);
+        self.shared.invalidate([DependsOn::Bridge(id)]);
     }
 
     pub fn bridge_id(&self, name: &str) -> Option<BridgeId> {
@@ -179,6 +162,7 @@ impl Switch {
             }
         }
         for bridge in self.bridges.values_mut() {
+            requests::serve(bridge, now);
             bridge.run(&self.config, now);
             self.events.extend(bridge.events.drain(..));
         }
@@ -216,7 +200,7 @@ impl Switch {
 
     /// The bridge's permanent flows, groups and meters.
     pub fn save_flows(&mut self, bridge: BridgeId) -> SavedFlows {
-        self.bridges.get_mut(&bridge).map_or_else(|| Store::new(bridge, 0).save(Regime::Secure), Bridge::save)
+        self.bridges.get_mut(&bridge).map_or_else(|| Store::new(bridge, 0).save(ControlMode::Secure), Bridge::save)
     }
 
     /// Replaces the bridge's tables with saved ones. Call it before the bridge has interfaces. An error changes nothing.

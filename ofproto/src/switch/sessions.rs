@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use super::Switch;
 use crate::bridge::ControllerStatus;
-use crate::session::{Peer, Session, SessionId};
-use crate::snapshot::BridgeId;
+use crate::id::BridgeId;
+use crate::id::SessionId;
+use crate::session::{Peer, Session};
 
 impl Switch {
     fn session(&self, id: SessionId) -> Option<&Session> {
@@ -33,7 +34,7 @@ impl Switch {
         self.bridges.get_mut(&bridge)?.open_session(id, peer, name, self.budget.clone(), now).map(|()| id)
     }
 
-    /// When this turns false, stop reading until [`Event::SessionReady`](super::Event::SessionReady).
+    /// When this turns false, stop reading until [`Event::SessionReady`](crate::Event::SessionReady).
     pub fn session_wants_input(&self, session: SessionId) -> bool {
         self.session(session).is_some_and(Session::wants_input)
     }

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::journal::Checkpoint;
 use super::{Origin, Store};
-use crate::SessionId;
+use crate::id::SessionId;
 use crate::time::Moment;
 
 /// A request in a bundle. A flow change, the usual one, is held inline, and its match and actions become the rule's.

@@ -6,8 +6,9 @@ use hashbrown::HashSet;
 use openflow::message::{self, Bucket, BucketPosition, GroupCommand, GroupMod, Message};
 use openflow::{Error, FlowRemovedReason, GroupId, Protocol, action};
 
-use super::{Counters, Store};
-use crate::subject::Subject;
+use super::Store;
+use crate::counters::Counters;
+use crate::dependency::DependsOn;
 use crate::time::Moment;
 
 /// Groups in one bridge. Another is refused with `OFPGMFC_OUT_OF_GROUPS`.
@@ -119,11 +120,11 @@ impl Store {
             (GroupCommand::InsertBuckets(at), Some(old)) => old.with_buckets(at, &definition.buckets)?,
             (GroupCommand::RemoveBuckets(at), Some(old)) => old.without_buckets(at)?,
         };
-        self.exert(BUCKET_EFFORT * group.definition.buckets.len());
+        self.add_effort(BUCKET_EFFORT * group.definition.buckets.len());
         group.check_size()?;
         self.check_options(group.options_used())?;
         self.tables.groups.insert(definition.id, Arc::new(group));
-        self.touch(Subject::Group(self.bridge, definition.id));
+        self.touch(DependsOn::Group(self.bridge, definition.id));
         Ok(())
     }
 
@@ -132,7 +133,7 @@ impl Store {
         let ids = if id == GroupId::ALL { self.tables.groups.keys().copied().collect() } else { vec![id] };
         for id in ids {
             if self.tables.groups.remove(&id).is_some() {
-                self.touch(Subject::Group(self.bridge, id));
+                self.touch(DependsOn::Group(self.bridge, id));
                 for rule in self.indexes.by_group.get(id).cloned().collect::<Vec<_>>() {
                     self.remove(&rule, FlowRemovedReason::GroupDelete);
                 }

@@ -1,15 +1,15 @@
-//! What has changed since the tables were last published: the source of invalidations, of news for controllers, and
-//! of the way back from a bundle that fails.
+//! What has changed since the tables were last published: the source of invalidations, of notifications for
+//! controllers, and of the way back from a bundle that fails.
 
 use std::mem;
 use std::sync::Arc;
 
 use openflow::{Action, Error, FlowFlags, FlowRemovedReason, action};
 
+use super::Tables;
 use super::{Rule, Store};
-use crate::SessionId;
-use crate::snapshot::Tables;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
+use crate::id::SessionId;
 
 /// A modification gives each flow a copy of its actions, and the flow as it was is kept until that is published. One
 /// request or bundle may so take this much memory, and `COPIED_BYTES_PER_FLOW` for each flow of the bridge. More is
@@ -67,11 +67,11 @@ pub(crate) struct Origin {
 #[derive(Default)]
 pub(super) struct Journal {
     changes: Vec<Change>,
-    pub subjects: Vec<Subject>,
+    pub dependencies: Vec<DependsOn>,
     /// Changes that some session must hear of.
-    pub news: Vec<(Change, Option<Origin>)>,
+    pub notifications: Vec<(Change, Option<Origin>)>,
     origin: Option<Origin>,
-    /// Whether any session monitors flows. If none does, only flow-removed messages are news.
+    /// Whether any session monitors flows. If none does, only flow-removed messages are sent.
     monitored: bool,
     /// Whether something that is saved across restarts has changed.
     unsaved: bool,
@@ -84,19 +84,19 @@ pub(super) struct Checkpoint {
     pub tables: Tables,
     pub flows: usize,
     changes: usize,
-    subjects: usize,
-    news: usize,
+    dependencies: usize,
+    notifications: usize,
 }
 
 impl Store {
     pub(super) fn record(&mut self, change: Change) {
-        self.exert(CHANGE_EFFORT);
+        self.add_effort(CHANGE_EFFORT);
         let journal = &mut self.journal;
         if !change.rule().is_hidden() {
             journal.unsaved |= change.before().into_iter().chain(change.after()).any(|rule| rule.is_permanent());
             let reported = matches!(&change, Change::Removed(rule, _) if rule.flags.contains(FlowFlags::SEND_FLOW_REM));
             if journal.monitored || reported {
-                journal.news.push((change.clone(), journal.origin));
+                journal.notifications.push((change.clone(), journal.origin));
             }
         }
         journal.changes.push(change);
@@ -110,7 +110,7 @@ impl Store {
             return Err(Error::OFPFMFC_TABLE_FULL);
         }
         self.journal.copied = copied;
-        self.exert(bytes / 32);
+        self.add_effort(bytes / 32);
         Ok(())
     }
 
@@ -124,13 +124,13 @@ impl Store {
 
     pub(super) fn checkpoint(&mut self) -> Checkpoint {
         self.delete_orphans();
-        let Journal { changes, subjects, news, .. } = &self.journal;
+        let Journal { changes, dependencies, notifications, .. } = &self.journal;
         Checkpoint {
             tables: self.tables.clone(),
             flows: self.flows,
             changes: changes.len(),
-            subjects: subjects.len(),
-            news: news.len(),
+            dependencies: dependencies.len(),
+            notifications: notifications.len(),
         }
     }
 
@@ -138,8 +138,8 @@ impl Store {
     pub(super) fn roll_back(&mut self, to: Checkpoint) {
         self.tables = to.tables;
         self.journal.copied = 0;
-        self.journal.subjects.truncate(to.subjects);
-        self.journal.news.truncate(to.news);
+        self.journal.dependencies.truncate(to.dependencies);
+        self.journal.notifications.truncate(to.notifications);
         for change in self.journal.changes.split_off(to.changes).iter().rev() {
             if let Some(new) = change.after() {
                 self.forget(new);
@@ -152,17 +152,17 @@ impl Store {
     }
 
     /// What must be published, if anything.
-    pub fn take_changes(&mut self) -> Option<(Vec<Change>, Vec<Subject>)> {
+    pub fn take_changes(&mut self) -> Option<(Vec<Change>, Vec<DependsOn>)> {
         self.delete_orphans();
         let journal = &mut self.journal;
-        journal.unsaved |= !journal.subjects.is_empty();
+        journal.unsaved |= !journal.dependencies.is_empty();
         journal.copied = 0;
-        let any = !journal.changes.is_empty() || !journal.subjects.is_empty();
-        any.then(|| (mem::take(&mut journal.changes), mem::take(&mut journal.subjects)))
+        let any = !journal.changes.is_empty() || !journal.dependencies.is_empty();
+        any.then(|| (mem::take(&mut journal.changes), mem::take(&mut journal.dependencies)))
     }
 
-    pub fn take_news(&mut self) -> Vec<(Change, Option<Origin>)> {
-        mem::take(&mut self.journal.news)
+    pub fn take_notifications(&mut self) -> Vec<(Change, Option<Origin>)> {
+        mem::take(&mut self.journal.notifications)
     }
 
     pub fn take_unsaved(&mut self) -> bool {

@@ -13,19 +13,19 @@ use crate::time::Moment;
 const MAX_UNREPORTED: usize = 100_000;
 
 /// A table and a cookie: how `limit` and `delete_learned` name the flows of one `learn` action.
-type Family = (TableId, u64);
+type LearnedSet = (TableId, u64);
 
 #[derive(Default)]
 pub(super) struct Learning {
-    /// How many flows each family has. A family is counted from the first time that its limit is checked.
-    sizes: HashMap<Family, usize>,
-    /// How many `learn` actions with `delete_learned` each family has.
-    teachers: HashMap<Family, usize>,
-    /// Families that have lost their last such action. A later change of the same batch may give them another.
-    orphans: BTreeSet<Family>,
+    /// How many flows each learned set has. A set is counted from the first time that its limit is checked.
+    sizes: HashMap<LearnedSet, usize>,
+    /// How many `learn` actions with `delete_learned` each learned set has.
+    learn_actions: HashMap<LearnedSet, usize>,
+    /// Those that have lost their last such action. A later change of the same batch may give them another.
+    orphans: BTreeSet<LearnedSet>,
 }
 
-fn for_each_family(rule: &Rule, mut visit: impl FnMut(Family)) {
+fn for_each_set(rule: &Rule, mut visit: impl FnMut(LearnedSet)) {
     action::walk(&rule.actions, &mut |action| {
         if let Action::Learn(learn) = action
             && learn.delete_learned
@@ -36,8 +36,8 @@ fn for_each_family(rule: &Rule, mut visit: impl FnMut(Family)) {
 }
 
 /// Counts one less, and says whether that was the last.
-fn release(counts: &mut HashMap<Family, usize>, family: Family) -> bool {
-    let Entry::Occupied(mut count) = counts.entry(family) else { return false };
+fn release(counts: &mut HashMap<LearnedSet, usize>, set: LearnedSet) -> bool {
+    let Entry::Occupied(mut count) = counts.entry(set) else { return false };
     *count.get_mut() -= 1;
     let last = *count.get() == 0;
     if last {
@@ -51,33 +51,33 @@ impl Learning {
         if let Some(size) = self.sizes.get_mut(&(rule.table, rule.cookie)).filter(|_| !rule.is_hidden()) {
             *size += 1;
         }
-        for_each_family(rule, |family| *self.teachers.entry(family).or_default() += 1);
+        for_each_set(rule, |set| *self.learn_actions.entry(set).or_default() += 1);
     }
 
     pub fn remove(&mut self, rule: &Rule) {
         if !self.sizes.is_empty() && !rule.is_hidden() {
             release(&mut self.sizes, (rule.table, rule.cookie));
         }
-        for_each_family(rule, |family| {
-            if release(&mut self.teachers, family) {
-                self.orphans.insert(family);
+        for_each_set(rule, |set| {
+            if release(&mut self.learn_actions, set) {
+                self.orphans.insert(set);
             }
         });
     }
 }
 
 impl Store {
-    fn family(&self, (table, cookie): Family) -> Vec<Arc<Rule>> {
+    fn learned_flows(&self, (table, cookie): LearnedSet) -> Vec<Arc<Rule>> {
         self.select(&Filter { cookie, cookie_mask: u64::MAX, ..Filter::new(table, &Match::default()) })
     }
 
-    fn family_size(&mut self, family: Family) -> usize {
-        if let Some(size) = self.learning.sizes.get(&family) {
+    fn set_size(&mut self, set: LearnedSet) -> usize {
+        if let Some(size) = self.learning.sizes.get(&set) {
             return *size;
         }
-        let size = self.family(family).len();
+        let size = self.learned_flows(set).len();
         if size > 0 {
-            self.learning.sizes.insert(family, size);
+            self.learning.sizes.insert(set, size);
         }
         size
     }
@@ -90,12 +90,12 @@ impl Store {
             old.modified.advance(now);
             return Some(old.clone());
         }
-        if self.journal.news.len() >= MAX_UNREPORTED || request.table.0 == VISIBLE_TABLES {
+        if self.journal.notifications.len() >= MAX_UNREPORTED || request.table.0 == VISIBLE_TABLES {
             return None;
         }
         match old {
             // At the limit, not even a flow that exists is changed, as in Open vSwitch.
-            _ if limit != 0 && self.family_size((request.table, cookie)) >= limit as usize => None,
+            _ if limit != 0 && self.set_size((request.table, cookie)) >= limit as usize => None,
             Some(old) => Some(self.modify(&old, &request, Protocol::Of15, now)),
             None => self.add(&mut request, Protocol::Of15, now).ok(),
         }
@@ -115,16 +115,16 @@ impl Store {
 
     /// Deletes the flows whose last `learn` action with `delete_learned` has gone.
     pub(super) fn delete_orphans(&mut self) {
-        while let Some(family) = self.learning.orphans.pop_first() {
-            if !self.learning.teachers.contains_key(&family) {
-                for rule in self.family(family) {
+        while let Some(set) = self.learning.orphans.pop_first() {
+            if !self.learning.learn_actions.contains_key(&set) {
+                for rule in self.learned_flows(set) {
                     self.remove(&rule, FlowRemovedReason::Delete);
                 }
             }
         }
     }
 
-    /// Keeps the flows of the families that a failed bundle would have taught.
+    /// Keeps the flows of the learned sets that a failed bundle would have learned.
     pub(super) fn spare_orphans(&mut self) {
         self.learning.orphans.clear();
     }

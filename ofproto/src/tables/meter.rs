@@ -7,7 +7,7 @@ use openflow::message::{self, BandType, Counts, MeterCommand, MeterFlags, MeterM
 use openflow::{Error, FlowRemovedReason, MeterId};
 
 use super::Store;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 use crate::time::Moment;
 
 /// Meters in one bridge. Another is refused with `OFPMMFC_OUT_OF_METERS`.
@@ -76,7 +76,7 @@ impl Store {
             }
         };
         self.tables.meters.insert(id, Arc::new(meter));
-        self.touch(Subject::Meter(self.bridge, id));
+        self.touch(DependsOn::Meter(self.bridge, id));
         Ok(())
     }
 
@@ -85,7 +85,7 @@ impl Store {
         let ids = if id == MeterId::ALL { self.tables.meters.keys().copied().collect() } else { vec![id] };
         for id in ids {
             if self.tables.meters.remove(&id).is_some() {
-                self.touch(Subject::Meter(self.bridge, id));
+                self.touch(DependsOn::Meter(self.bridge, id));
                 for rule in self.indexes.by_meter.get(id).cloned().collect::<Vec<_>>() {
                     self.remove(&rule, FlowRemovedReason::MeterDelete);
                 }

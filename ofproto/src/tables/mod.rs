@@ -5,7 +5,6 @@
 //! threads share it behind a lock.
 
 mod commit;
-mod counters;
 mod eviction;
 mod expiry;
 mod flow_mod;
@@ -18,6 +17,7 @@ mod policy;
 mod rule;
 mod saved;
 mod select;
+mod table;
 mod tlv;
 
 use std::cell::Cell;
@@ -27,7 +27,6 @@ use std::sync::Arc;
 use openflow::{FlowRemovedReason, GroupId, Match, MeterId, TableId, TlvTable};
 
 pub(crate) use commit::{Bundled, Numbered, SharedStore};
-pub use counters::Counters;
 pub use group::Group;
 pub(crate) use group::MAX_GROUPS;
 pub(crate) use journal::{Change, Origin};
@@ -35,13 +34,14 @@ pub use meter::Meter;
 pub(crate) use meter::{MAX_BANDS, MAX_METERS};
 pub(crate) use policy::{MAX_FLOWS, Policy};
 pub use rule::Rule;
-pub(crate) use saved::Regime;
+pub(crate) use saved::ControlMode;
 pub use saved::{RestoreError, SavedFlows};
 pub(crate) use select::Filter;
+pub use table::{Table, Tables};
 
 use crate::classifier::Classifier;
-use crate::snapshot::{BridgeId, Table, Tables};
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
 
 /// Controllers have tables 0 to 253. Open vSwitch keeps table 254 to itself, so here it stays empty.
 pub(crate) const VISIBLE_TABLES: u8 = 254;
@@ -102,7 +102,7 @@ impl Store {
     }
 
     /// Notes work that is worth looking at `flows` flows.
-    fn exert(&self, flows: usize) {
+    fn add_effort(&self, flows: usize) {
         self.effort.set(self.effort.get().saturating_add(flows));
     }
 
@@ -181,7 +181,7 @@ impl Store {
     }
 
     /// Notes a change to something other than a flow.
-    fn touch(&mut self, subject: Subject) {
-        self.journal.subjects.push(subject);
+    fn touch(&mut self, subject: DependsOn) {
+        self.journal.dependencies.push(subject);
     }
 }

@@ -8,7 +8,7 @@ use openflow::{Error, FlowRemovedReason, TableId};
 use super::eviction::Eviction;
 use super::{Store, VISIBLE_TABLES};
 use crate::config::TableConfig;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 
 /// Flows in one bridge, unless the switch is given a lower limit. Beyond it every table counts as full.
 pub(crate) const MAX_FLOWS: usize = 16_000_000;
@@ -63,7 +63,7 @@ impl Store {
 
     /// Rebuilds a table's eviction order after a change of settings, and evicts what no longer fits.
     fn apply_policy(&mut self, table: TableId) {
-        self.exert(self.table_len(table));
+        self.add_effort(self.table_len(table));
         let policy = self.policies.entry(table).or_default();
         let evicts = policy.config.evict || policy.eviction_requested;
         policy.eviction = evicts.then(|| Eviction::new(policy.config.eviction_groups.clone()));
@@ -124,7 +124,7 @@ impl Store {
             }
         }
         if request.miss.is_some() {
-            self.touch(Subject::Bridge(self.bridge));
+            self.touch(DependsOn::Bridge(self.bridge));
         }
         Ok(())
     }

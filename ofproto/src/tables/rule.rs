@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use openflow::{Actions, FlowFlags, FlowRemoved, FlowRemovedReason, FlowStats, Match, Protocol, TableId};
+use openflow::{Action, Actions, FlowFlags, FlowRemoved, FlowRemovedReason, FlowStats, Match, Protocol, TableId};
 
-use super::Counters;
+use crate::classifier::{Classified, Clause};
+use crate::counters::Counters;
 use crate::time::{AtomicMoment, Moment};
 
 /// A flow. It does not change once it is in a table: a modification puts a new rule in its place.
@@ -117,5 +118,23 @@ impl Rule {
             packets: self.counters.packets(),
             bytes: self.counters.bytes(),
         }
+    }
+}
+
+impl Classified for Arc<Rule> {
+    fn matcher(&self) -> &Match {
+        &self.matcher
+    }
+
+    fn priority(&self) -> u32 {
+        self.priority
+    }
+
+    fn clauses(&self) -> impl Iterator<Item = Clause> {
+        let is_allowed = |action: &&Action| matches!(action, Action::Conjunction { .. } | Action::Note(_));
+        self.actions.iter().take_while(is_allowed).filter_map(|action| match *action {
+            Action::Conjunction { id, clause, clauses } => Some(Clause { id, clause, n_clauses: clauses }),
+            _ => None,
+        })
     }
 }

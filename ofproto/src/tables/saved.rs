@@ -1,6 +1,6 @@
 //! Permanent flows, groups, meters and the TLV table as bytes that outlive the daemon.
 //!
-//! Format 1 is the magic `TNFL`, a 16-bit format number, a 16-bit [`Regime`], the OpenFlow requests that rebuild
+//! Format 1 is the magic `TNFL`, a 16-bit format number, a 16-bit [`ControlMode`], the OpenFlow requests that rebuild
 //! the tables, and a CRC-32 of all that. Numbers are big-endian.
 
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use std::sync::Arc;
 use openflow::message::{Header, Message, MeterCommand, MeterMod, TlvCommand, TlvTableMod};
 use openflow::{Error, FlowFlags, FlowMod, Protocol, TlvTable, Version, Writer};
 
+use super::Tables;
 use super::{Rule, Store};
 use crate::config::{BridgeConfig, FailMode};
-use crate::snapshot::Tables;
 use crate::time::Moment;
 
 const MAGIC: &[u8; 4] = b"TNFL";
@@ -18,13 +18,13 @@ const FORMAT: u16 = 1;
 
 /// Who is in charge of a bridge's tables. They are flushed when this changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Regime {
+pub(crate) enum ControlMode {
     Controller = 0,
     Standalone = 1,
     Secure = 2,
 }
 
-impl Regime {
+impl ControlMode {
     pub fn of(config: &BridgeConfig) -> Self {
         match config.fail_mode {
             _ if config.controllers.iter().any(|controller| controller.primary) => Self::Controller,
@@ -49,13 +49,13 @@ pub enum RestoreError {
 pub struct SavedFlows {
     tables: Tables,
     tlv_table: Arc<TlvTable>,
-    regime: Regime,
+    mode: ControlMode,
 }
 
 impl SavedFlows {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = Writer::new();
-        out.bytes(MAGIC).u16(FORMAT).u16(self.regime as u16);
+        out.bytes(MAGIC).u16(FORMAT).u16(self.mode as u16);
         let mappings = self.tlv_table.mappings().collect();
         let tlv = Message::TlvTableMod(TlvTableMod { command: TlvCommand::Add, mappings });
         let meters = self.tables.meters.values().map(|meter| meter.definition.clone());
@@ -103,7 +103,7 @@ fn addition(rule: &Rule) -> (Message, Protocol) {
     (Message::FlowMod(request), protocol)
 }
 
-/// The regime and the requests of a whole file.
+/// The mode and the requests of a whole file.
 fn open(bytes: &[u8]) -> Result<(u16, &[u8]), RestoreError> {
     let (body, checksum) = bytes.split_last_chunk().ok_or(RestoreError::Damaged)?;
     let rest = body.strip_prefix(MAGIC).filter(|_| crc32fast::hash(body) == u32::from_be_bytes(*checksum));
@@ -115,14 +115,14 @@ fn open(bytes: &[u8]) -> Result<(u16, &[u8]), RestoreError> {
 }
 
 impl Store {
-    pub fn save(&self, regime: Regime) -> SavedFlows {
-        SavedFlows { tables: self.tables.clone(), tlv_table: self.tlv_table.clone(), regime }
+    pub fn save(&self, mode: ControlMode) -> SavedFlows {
+        SavedFlows { tables: self.tables.clone(), tlv_table: self.tlv_table.clone(), mode }
     }
 
-    /// Replaces the tables with saved ones, unless those are from another regime and so were due to be flushed.
-    pub fn restore(&mut self, name: &str, bytes: &[u8], regime: Regime, now: Moment) -> Result<(), RestoreError> {
-        let (saved_regime, mut requests) = open(bytes)?;
-        if saved_regime != regime as u16 {
+    /// Replaces the tables with saved ones, unless those are from another mode and so were due to be flushed.
+    pub fn restore(&mut self, name: &str, bytes: &[u8], mode: ControlMode, now: Moment) -> Result<(), RestoreError> {
+        let (saved_mode, mut requests) = open(bytes)?;
+        if saved_mode != mode as u16 {
             log::warn!(
                 "{name}: not restoring flows, because the controllers or fail mode changed after they were saved"
             );

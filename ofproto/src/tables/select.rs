@@ -63,7 +63,7 @@ impl Store {
 
     pub fn select(&self, filter: &Filter<'_>) -> Vec<Arc<Rule>> {
         if filter.strict.is_none() && filter.cookie_mask == u64::MAX && filter.cookie != 0 {
-            let found = self.indexes.by_cookie.get(filter.cookie).inspect(|_| self.exert(1));
+            let found = self.indexes.by_cookie.get(filter.cookie).inspect(|_| self.add_effort(1));
             return found.filter(|rule| filter.accepts(rule)).cloned().collect();
         }
         let ids = if filter.table == TableId::ALL { TableId(0)..=TableId::MAX } else { filter.table..=filter.table };

@@ -6,7 +6,7 @@ use openflow::message::{TlvCommand, TlvTableMod};
 use openflow::{Error, TlvTable};
 
 use super::Store;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 
 impl Store {
     pub fn tlv_table(&self) -> &Arc<TlvTable> {
@@ -23,7 +23,7 @@ impl Store {
     }
 
     fn option_in_use(&self, index: u16) -> bool {
-        self.exert(self.tables.groups.len());
+        self.add_effort(self.tables.groups.len());
         self.indexes.option_users.get(&index.into()).is_some_and(|users| *users > 0)
             || self.tables.groups.values().any(|group| group.options_used() >> index & 1 != 0)
     }
@@ -41,7 +41,7 @@ impl Store {
         }
         drop(dropped);
         self.tlv_table = Arc::new(table);
-        self.touch(Subject::Bridge(self.bridge));
+        self.touch(DependsOn::Bridge(self.bridge));
         Ok(())
     }
 }

@@ -2,6 +2,3 @@
 
 mod report;
 mod request;
-mod steps;
-
-pub(crate) use steps::{Kind, Steps};

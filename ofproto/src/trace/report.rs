@@ -10,7 +10,7 @@ use packet::protocol::{ct_state, ether_type};
 use packet::{FlowKey, KeyField};
 
 use super::request::{CT_FLAGS, Request};
-use crate::translate::{Explanation, Fork, Start, Translator, describe_cookie};
+use crate::translate::{Fork, Start, Trace, Translator, describe_cookie};
 
 /// Passes in one trace, which a loop through `ct` would make endless.
 const MAX_PASSES: usize = 64;
@@ -73,16 +73,16 @@ impl Tracer<'_> {
         let (bridge, packet) = (self.request.bridge.id, self.request.packet.as_deref());
         let start = match self.request.actions.as_deref().filter(|_| is_first) {
             Some(actions) => Start::Actions { bridge, flow, actions },
-            None => Start::Supposed { bridge, flow },
+            None => Start::Simulated { bridge, flow },
         };
-        let mut explanation = Explanation { side_effects: packet.is_some(), ..Explanation::default() };
-        explanation.initial_flow = flow.clone();
-        explanation.final_flow = flow.clone();
+        let mut trace = Trace { side_effects: packet.is_some(), ..Trace::default() };
+        trace.initial_flow = flow.clone();
+        trace.final_flow = flow.clone();
         let mut translation = Translation::default();
         let now = self.translator.shared().datapath().clock().now();
-        self.translator.run(start, &flow.key, now, Some(&mut explanation), &mut translation);
+        self.translator.run(start, &flow.key, now, Some(&mut trace), &mut translation);
 
-        let Explanation { initial_flow, mut final_flow, steps, forks, error, .. } = explanation;
+        let Trace { initial_flow, mut final_flow, steps, forks, error, .. } = trace;
         // The action set has run, so what it held is no part of the outcome.
         final_flow.set_actset_output(initial_flow.actset_output());
         let (before, after) = (self.flow_text(&initial_flow), self.flow_text(&final_flow));

@@ -126,7 +126,7 @@ impl<'a> Run<'a> {
         }
         self.spend_bytes(self.action_set.bytes());
         self.packet.pipeline_mut().set_actset_output(self.action_set.output());
-        if self.explanation.is_some() {
+        if self.trace.is_some() {
             let actions: Vec<_> = self.action_set.effective().iter().map(|&(_, action)| action.clone()).collect();
             let mut text = String::new();
             print_actions(&actions, &mut text, Style::default());

@@ -6,10 +6,10 @@ use openflow::{Action, Field, MeterId, Prerequisite};
 use packet::KeyField;
 use packet::protocol::{VLAN_PRESENT, ether_type, ip_protocol, mpls, packet_type};
 
+use super::lookup::EnteredBy;
 use super::run::{Run, note};
-use super::table::Entrance;
 use super::working::Working;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 
 impl Working<'_> {
     /// Whether `action` waits for a recirculation to parse the headers. Outputs and groups decide for themselves.
@@ -50,7 +50,7 @@ fn nsh_context(encap: &Encap) -> Vec<u8> {
 
 impl<'a> Run<'a> {
     pub fn perform(&mut self, action: &'a Action) {
-        if self.explanation.is_some() {
+        if self.trace.is_some() {
             self.note_action(action);
         }
         match action {
@@ -74,7 +74,7 @@ impl<'a> Run<'a> {
             Action::CopyTtlIn => self.packet.copy_ttl_in(),
             Action::CopyTtlOut => self.packet.copy_ttl_out(),
             &Action::CheckPacketLarger { length, destination } => self.check_length(length, destination),
-            &Action::DeleteField(field) => self.visit.bridge.tlv_table.delete(self.packet.pipeline_mut(), field),
+            &Action::DeleteField(field) => self.in_bridge.bridge.tlv_table.delete(self.packet.pipeline_mut(), field),
             &Action::SetQueue(queue) => self.packet.write(KeyField::Priority, queue.into()),
             Action::PopQueue => {
                 self.packet.write(KeyField::Priority, 0);
@@ -96,7 +96,7 @@ impl<'a> Run<'a> {
             &Action::FinTimeout { idle_timeout, hard_timeout } => self.fin_timeout(idle_timeout, hard_timeout),
 
             &Action::Resubmit { port, table, with_ct_tuple } => self.resubmit(port, table, with_ct_tuple),
-            &Action::GotoTable(table) => self.enter_table(table, Entrance::Instruction),
+            &Action::GotoTable(table) => self.enter_table(table, EnteredBy::Instruction),
             Action::Clone(actions) => self.clone_packet(actions),
             &Action::StackPush(source) => self.stack_push(source),
             &Action::StackPop(destination) => self.stack_pop(destination),
@@ -197,8 +197,8 @@ impl<'a> Run<'a> {
 
     /// The datapath action for a meter, if the meter exists.
     pub fn meter_action(&mut self, id: MeterId) -> Option<datapath::Action> {
-        self.depend(Subject::Meter(self.visit.bridge.id, id));
-        let meter = self.visit.bridge.tables.meters.get(&id)?;
+        self.depend(DependsOn::Meter(self.in_bridge.bridge.id, id));
+        let meter = self.in_bridge.bridge.tables.meters.get(&id)?;
         Some(datapath::Action::Meter(Shared(meter.limiter.clone())))
     }
 
@@ -207,7 +207,7 @@ impl<'a> Run<'a> {
             self.packet.commit();
             self.packet.emit_change(action);
             // A band may change the DSCP.
-            self.packet.lose_track();
+            self.packet.mark_uncertain();
         }
     }
 }

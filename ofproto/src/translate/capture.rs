@@ -7,8 +7,8 @@ use openflow::PortNo;
 
 use super::Translator;
 use super::run::Run;
-use crate::snapshot::BridgeId;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
 
 /// The cookie of a punt that shows a packet at a watched port.
 #[derive(Clone, Copy, Debug)]
@@ -24,19 +24,19 @@ impl Translator {
     pub fn watch_ports(&self, ports: Vec<(BridgeId, PortNo)>) {
         let old = self.watched.swap(Arc::new(ports.clone()));
         let changed = old.iter().chain(&ports).filter(|port| old.contains(port) != ports.contains(port));
-        self.shared.invalidate(changed.map(|&(bridge, _)| Subject::Bridge(bridge)));
+        self.shared.invalidate(changed.map(|&(bridge, _)| DependsOn::Bridge(bridge)));
     }
 }
 
 impl Run<'_> {
     /// The packet leaves this bridge by a patch or tunnel port.
-    pub fn show_sent(&mut self, port: PortNo) {
-        self.show(Crossing { bridge: self.visit.bridge.id, port, sent: true });
+    pub fn capture_sent(&mut self, port: PortNo) {
+        self.show(Crossing { bridge: self.in_bridge.bridge.id, port, sent: true });
     }
 
     /// The packet has entered this bridge by a patch or tunnel port.
-    pub fn show_received(&mut self, port: PortNo) {
-        self.show(Crossing { bridge: self.visit.bridge.id, port, sent: false });
+    pub fn capture_received(&mut self, port: PortNo) {
+        self.show(Crossing { bridge: self.in_bridge.bridge.id, port, sent: false });
     }
 
     fn show(&mut self, crossing: Crossing) {

@@ -28,7 +28,7 @@ impl Run<'_> {
         self.packet.commit();
         self.packet.emit_change(datapath::Action::Conntrack(Box::new(action.clone())));
         if action.nat.is_some() {
-            self.packet.lose_track();
+            self.packet.mark_uncertain();
         }
         self.conntracked = true;
         if let Some(table) = conntrack.table {
@@ -38,8 +38,8 @@ impl Run<'_> {
                 Detail,
                 "A clone of the packet is forked to recirculate. The forked pipeline will be resumed at table {table}."
             );
-            if let Some(explanation) = &mut self.explanation {
-                explanation.forks.push(Fork::Conntrack { id, key: Box::new(self.packet.flow().key.clone()), action });
+            if let Some(trace) = &mut self.trace {
+                trace.forks.push(Fork::Conntrack { id, key: Box::new(self.packet.flow().key.clone()), action });
             }
         }
         note!(self, Detail, "Sets the packet to an untracked state, and clears all the conntrack fields.");

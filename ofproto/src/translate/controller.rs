@@ -11,8 +11,8 @@ use super::Translator;
 use super::freeze::Frozen;
 use super::run::{Origin, Run};
 use super::working::Metadata;
+use crate::id::BridgeId;
 use crate::l2;
-use crate::snapshot::BridgeId;
 
 /// Whether a packet went to the controller for want of a flow. OpenFlow versions report that differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub enum Punted {
 }
 
 /// The cookie of a punt to the controller. The punt's key has the metadata that the pipeline left alone.
-struct Call {
+struct ControllerCookie {
     bridge: BridgeId,
     controller_id: u16,
     max_len: u16,
@@ -55,27 +55,27 @@ struct Call {
 }
 
 /// The cookie of a punt to a layer 2 feature.
-pub(super) struct L2Call {
+pub(super) struct L2Cookie {
     pub bridge: BridgeId,
     pub punt: l2::Punt,
 }
 
 /// What a punt of translation's is for, as `dpctl/dump-flows` shows it within `userspace(...)`.
 pub fn describe_cookie(cookie: &datapath::Cookie) -> Option<String> {
-    if let Some(call) = cookie.downcast_ref::<L2Call>() {
-        return Some(call.punt.to_string());
+    if let Some(sent) = cookie.downcast_ref::<L2Cookie>() {
+        return Some(sent.punt.to_string());
     }
     if cookie.is::<super::Crossing>() {
         return Some("capture".to_owned());
     }
-    let call = cookie.downcast_ref::<Call>()?;
+    let sent = cookie.downcast_ref::<ControllerCookie>()?;
     Some(format!(
         "controller(reason={},continuation={},rule_cookie={:#x},controller_id={},max_len={})",
-        call.origin.reason as u8,
-        u8::from(call.paused.is_some()),
-        call.origin.cookie.unwrap_or(0),
-        call.controller_id,
-        call.max_len,
+        sent.origin.reason as u8,
+        u8::from(sent.paused.is_some()),
+        sent.origin.cookie.unwrap_or(0),
+        sent.controller_id,
+        sent.max_len,
     ))
 }
 
@@ -83,9 +83,9 @@ impl Run<'_> {
     /// The `controller` action.
     pub fn controller(&mut self, controller: &Controller) {
         let is_miss = controller.reason == PacketInReason::Action && self.scope.origin.is_table_miss;
-        self.call(controller, if is_miss { Miss::Flow } else { Miss::No });
+        self.punt_to_controller(controller, if is_miss { Miss::Flow } else { Miss::No });
         if controller.pause {
-            self.hand_over();
+            self.end_frozen_branch();
         }
     }
 
@@ -96,7 +96,10 @@ impl Run<'_> {
     /// Open vSwitch gives such a packet-in the cookie of a flow of its own, which is zero.
     pub fn report_miss(&mut self) {
         self.scope.origin.cookie = Some(0);
-        self.call(&Controller { reason: PacketInReason::NoMatch, ..Controller::default() }, Miss::Implicit);
+        self.punt_to_controller(
+            &Controller { reason: PacketInReason::NoMatch, ..Controller::default() },
+            Miss::Implicit,
+        );
     }
 
     /// Reports an expired TTL, and ends the list of actions.
@@ -107,12 +110,12 @@ impl Run<'_> {
         self.stop_list();
     }
 
-    fn call(&mut self, controller: &Controller, miss: Miss) {
-        if !(self.spend() && self.spend_bytes(size_of::<Call>() + controller.userdata.len())) {
+    fn punt_to_controller(&mut self, controller: &Controller, miss: Miss) {
+        if !(self.spend() && self.spend_bytes(size_of::<ControllerCookie>() + controller.userdata.len())) {
             return;
         }
-        let bridge = self.visit.bridge;
-        let call = Call {
+        let bridge = self.in_bridge.bridge;
+        let sent = ControllerCookie {
             bridge: bridge.id,
             controller_id: controller.id,
             max_len: controller.max_len,
@@ -123,7 +126,7 @@ impl Run<'_> {
             tlv_table: Arc::clone(&bridge.tlv_table),
             paused: controller.pause.then(|| self.state()),
         };
-        let punt = Action::Punt { cookie: Shared(Arc::new(call)), class: PuntClass::Controller, max_len: u32::MAX };
+        let punt = Action::Punt { cookie: Shared(Arc::new(sent)), class: PuntClass::Controller, max_len: u32::MAX };
         let action = match self.meter_action(controller.meter.unwrap_or(MeterId::CONTROLLER)) {
             Some(meter) => Action::Clone(vec![meter, punt]),
             None => punt,
@@ -135,26 +138,26 @@ impl Run<'_> {
 impl Translator {
     /// What a punt is for. `None` if it is not one of translation's.
     pub fn punted(&self, punt: datapath::Punt) -> Option<Punted> {
-        if let Some(call) = punt.cookie.downcast_ref::<L2Call>() {
-            return Some(Punted::L2 { bridge: call.bridge, punt: call.punt.clone(), packet: punt });
+        if let Some(sent) = punt.cookie.downcast_ref::<L2Cookie>() {
+            return Some(Punted::L2 { bridge: sent.bridge, punt: sent.punt.clone(), packet: punt });
         }
-        let call = punt.cookie.downcast_ref::<Call>()?;
+        let sent = punt.cookie.downcast_ref::<ControllerCookie>()?;
         let mut flow = Flow { key: *punt.key, ..Flow::ZERO };
-        for written in &call.metadata {
+        for written in &sent.metadata {
             let word = flow.word_mut(written.index.into());
             *word = *word & !written.mask | written.value;
         }
         let message = message::PacketIn {
             packet: punt.packet,
-            reason: call.origin.reason,
-            table: call.origin.table,
-            cookie: call.origin.cookie,
-            metadata: DenseMatch::pipeline_fields(&flow, &call.tlv_table).compact(),
-            userdata: call.userdata.clone(),
-            continuation: call.paused.as_ref().map(|state| self.continuation(state, flow.key.in_port())),
+            reason: sent.origin.reason,
+            table: sent.origin.table,
+            cookie: sent.origin.cookie,
+            metadata: DenseMatch::pipeline_fields(&flow, &sent.tlv_table).compact(),
+            userdata: sent.userdata.clone(),
+            continuation: sent.paused.as_ref().map(|state| self.continuation(state, flow.key.in_port())),
             ..message::PacketIn::default()
         };
-        let Call { bridge, controller_id, max_len, miss, .. } = *call;
+        let ControllerCookie { bridge, controller_id, max_len, miss, .. } = *sent;
         Some(Punted::Controller(Box::new(PacketIn { bridge, controller_id, max_len, miss, message })))
     }
 

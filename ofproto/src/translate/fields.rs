@@ -116,7 +116,7 @@ impl Run<'_> {
         if is_in_key(source.field) {
             self.packet.read_bits(source.field, source.mask() & mask << source.offset) >> source.offset
         } else {
-            self.packet.flow().read(source, &self.visit.bridge.tlv_table) & mask
+            self.packet.flow().read(source, &self.in_bridge.bridge.tlv_table) & mask
         }
     }
 
@@ -125,7 +125,7 @@ impl Run<'_> {
         if is_in_key(destination.field) {
             self.write_key_field(destination.field, value << destination.offset, destination.mask());
         } else {
-            self.packet.pipeline_mut().write(destination, value, &self.visit.bridge.tlv_table);
+            self.packet.pipeline_mut().write(destination, value, &self.in_bridge.bridge.tlv_table);
         }
     }
 
@@ -147,14 +147,14 @@ impl Run<'_> {
                 self.write(chunk, value.get(index).copied().unwrap_or(0));
             }
         }
-        if self.explanation.is_some() {
+        if self.trace.is_some() {
             self.note_value(destination);
         }
     }
 
     #[cold]
     fn note_value(&mut self, subfield: Subfield) {
-        let (flow, table) = (self.packet.flow(), &self.visit.bridge.tlv_table);
+        let (flow, table) = (self.packet.flow(), &self.in_bridge.bridge.tlv_table);
         let digits: String = subfield.chunks().rev().map(|chunk| format!("{:032x}", flow.read(chunk, table))).collect();
         match digits.trim_start_matches('0') {
             "" => note!(self, Detail, "{subfield} is now 0"),
@@ -170,7 +170,7 @@ impl Run<'_> {
         } else if is_in_key(field) {
             self.write_key_field(field, set.value(), set.mask());
         } else {
-            set.apply(self.packet.pipeline_mut(), &self.visit.bridge.tlv_table);
+            set.apply(self.packet.pipeline_mut(), &self.in_bridge.bridge.tlv_table);
         }
     }
 

@@ -12,14 +12,14 @@ use openflow::action::footprint;
 use openflow::{Action, Actions, Subfield, TableId};
 use parking_lot::Mutex;
 
-use super::account::Entry;
 use super::action_set::ActionSet;
 use super::conntrack::connection_words;
 use super::fields::Stack;
 use super::run::{Fork, Frame, Origin, Run, Scope, note};
+use super::statistics::Entry;
 use super::working::Metadata;
+use crate::id::BridgeId;
 use crate::l2;
-use crate::snapshot::BridgeId;
 
 /// A state that no megaflow holds keeps its ID until this many more were asked for. That covers
 /// packets that are on their way without a megaflow, and a trace that a user continues by hand.
@@ -41,7 +41,7 @@ pub(crate) struct Frozen {
     pub(super) hashed: Option<(HashAlgorithm, u32)>,
 }
 
-struct Lease {
+struct Allocation {
     id: u32,
     /// The value of [`Registry::requests`] when it was last asked for.
     last_request: u64,
@@ -49,10 +49,10 @@ struct Lease {
 
 #[derive(Default)]
 struct Registry {
-    by_state: HashMap<Arc<Frozen>, Lease>,
+    by_state: HashMap<Arc<Frozen>, Allocation>,
     by_id: HashMap<u32, Arc<Frozen>>,
     /// Every ID, in the order in which they are considered for release.
-    rota: VecDeque<u32>,
+    release_order: VecDeque<u32>,
     last_id: u32,
     requests: u64,
 }
@@ -69,15 +69,15 @@ impl Registry {
     }
 
     fn release_some(&mut self) {
-        for _ in 0..RELEASE_BATCH.min(self.rota.len()) {
-            let Some(id) = self.rota.pop_front() else { return };
+        for _ in 0..RELEASE_BATCH.min(self.release_order.len()) {
+            let Some(id) = self.release_order.pop_front() else { return };
             let state = &self.by_id[&id];
             // The two maps hold one reference each; any other is a megaflow's.
             if Arc::strong_count(state) == 2 && self.requests - self.by_state[state].last_request > GRACE {
                 self.by_state.remove(state);
                 self.by_id.remove(&id);
             } else {
-                self.rota.push_back(id);
+                self.release_order.push_back(id);
             }
         }
     }
@@ -85,22 +85,22 @@ impl Registry {
 
 /// The frozen states that have recirculation IDs.
 #[derive(Default)]
-pub(super) struct Freezer(Mutex<Registry>);
+pub(super) struct RecirculationIds(Mutex<Registry>);
 
-impl Freezer {
+impl RecirculationIds {
     /// The state's ID, which stands as long as the returned reference is held.
     fn register(&self, state: Frozen) -> (u32, Arc<Frozen>) {
         let registry = &mut *self.0.lock();
         registry.requests += 1;
-        if let Some((state, lease)) = registry.by_state.get_key_value_mut(&state) {
-            lease.last_request = registry.requests;
-            return (lease.id, Arc::clone(state));
+        if let Some((state, allocation)) = registry.by_state.get_key_value_mut(&state) {
+            allocation.last_request = registry.requests;
+            return (allocation.id, Arc::clone(state));
         }
         registry.release_some();
         let (id, state) = (registry.free_id(), Arc::new(state));
-        registry.by_state.insert(Arc::clone(&state), Lease { id, last_request: registry.requests });
+        registry.by_state.insert(Arc::clone(&state), Allocation { id, last_request: registry.requests });
         registry.by_id.insert(id, Arc::clone(&state));
-        registry.rota.push_back(id);
+        registry.release_order.push_back(id);
         (id, state)
     }
 
@@ -112,12 +112,12 @@ impl Freezer {
 impl<'a> Run<'a> {
     fn state_with(&mut self, lists: Vec<(Origin, Actions)>) -> Frozen {
         let state = Frozen {
-            bridge: self.visit.bridge.id,
+            bridge: self.in_bridge.bridge.id,
             metadata: self.packet.written_metadata(),
             stack: self.stack.clone(),
             lists,
             action_set: self.action_set.actions().filter(|_| self.owns_action_set).cloned().collect(),
-            progress: self.visit.progress,
+            progress: self.in_bridge.progress,
             conntracked: self.conntracked,
             hashed: None,
         };
@@ -139,7 +139,7 @@ impl<'a> Run<'a> {
     }
 
     /// Ends the branch, whose rest was frozen.
-    pub fn hand_over(&mut self) {
+    pub fn end_frozen_branch(&mut self) {
         self.stop_branch();
         if self.owns_action_set {
             self.action_set = ActionSet::default();
@@ -147,8 +147,8 @@ impl<'a> Run<'a> {
     }
 
     fn register(&mut self, state: Frozen) -> u32 {
-        let (id, state) = self.translator.freezer.register(state);
-        self.ledger.add(Entry::Frozen { _state: state });
+        let (id, state) = self.translator.recirculation_ids.register(state);
+        self.stats.add(Entry::Frozen { _state: state });
         id
     }
 
@@ -158,7 +158,7 @@ impl<'a> Run<'a> {
         let id = self.register(state);
         note!(self, Detail, "the packet recirculates to be parsed again, and resumes with recirc_id={id:#x}");
         self.packet.emit(datapath::Action::Recirculate(id));
-        self.hand_over();
+        self.end_frozen_branch();
     }
 
     /// Starts `action` again after the datapath has hashed the packet.
@@ -170,7 +170,7 @@ impl<'a> Run<'a> {
         self.packet.commit();
         self.packet.emit_change(datapath::Action::Hash { algorithm, basis });
         self.packet.emit(datapath::Action::Recirculate(id));
-        self.hand_over();
+        self.end_frozen_branch();
     }
 
     /// Sends a copy of the packet to `table` with the connection fields that the datapath has found.
@@ -190,22 +190,22 @@ impl<'a> Run<'a> {
             self.store(destination, &[longer.into()]);
             let state = self.state();
             let id = self.register(state);
-            if let Some(explanation) = &mut self.explanation {
-                explanation.forks.push(Fork::Length { id, key: Box::new(self.packet.flow().key.clone()), longer });
+            if let Some(trace) = &mut self.trace {
+                trace.forks.push(Fork::Length { id, key: Box::new(self.packet.flow().key.clone()), longer });
             }
-            let aside = self.packet.set_aside();
+            let outer = self.packet.begin_nested();
             self.packet.emit(datapath::Action::Recirculate(id));
-            self.packet.take_up(aside)
+            self.packet.end_nested(outer)
         });
         self.packet.out.actions.push(datapath::Action::CheckLength { len: len.into(), longer, other });
-        self.hand_over();
+        self.end_frozen_branch();
     }
 
     /// Runs the rest of a frozen pipeline. Its lists run as one, as they do in Open vSwitch.
     pub fn thaw(&mut self, state: &'a Frozen) {
         self.stack.clone_from(&state.stack);
         self.action_set = ActionSet::of(&state.action_set);
-        (self.visit.progress, self.conntracked, self.hashed) = (state.progress, state.conntracked, state.hashed);
+        (self.in_bridge.progress, self.conntracked, self.hashed) = (state.progress, state.conntracked, state.hashed);
         let scope = self.scope;
         note!(self, Thaw, "thaw");
         self.scope = scope.nested();
@@ -213,7 +213,7 @@ impl<'a> Run<'a> {
             Some((&origin, &[Action::GotoTable(table)])) if state.lists.len() == 1 => {
                 note!(self, Thaw, "Resuming from table {table}");
                 self.scope = Scope { origin, ..scope };
-                self.enter_table(table, super::table::Entrance::Instruction);
+                self.enter_table(table, super::lookup::EnteredBy::Instruction);
             }
             _ => {
                 note!(self, Thaw, "Restoring actions");
@@ -245,14 +245,14 @@ mod tests {
 
     #[test]
     fn equal_states_share_an_id_that_lasts_while_it_is_held() {
-        let freezer = Freezer::default();
-        let (held, _megaflow) = freezer.register(state(0));
-        let (released, _) = freezer.register(state(1));
-        assert_eq!(freezer.register(state(0)).0, held);
-        assert!(freezer.find(released).is_some());
-        (2..20_000).for_each(|bridge| _ = freezer.register(state(bridge)));
-        assert!(freezer.find(held).is_some());
-        assert!(freezer.find(released).is_none());
-        assert!(freezer.0.lock().by_id.len() < 8000);
+        let recirculation_ids = RecirculationIds::default();
+        let (held, _megaflow) = recirculation_ids.register(state(0));
+        let (released, _) = recirculation_ids.register(state(1));
+        assert_eq!(recirculation_ids.register(state(0)).0, held);
+        assert!(recirculation_ids.find(released).is_some());
+        (2..20_000).for_each(|bridge| _ = recirculation_ids.register(state(bridge)));
+        assert!(recirculation_ids.find(held).is_some());
+        assert!(recirculation_ids.find(released).is_none());
+        assert!(recirculation_ids.0.lock().by_id.len() < 8000);
     }
 }

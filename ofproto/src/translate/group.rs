@@ -10,7 +10,7 @@ use super::action_set::ActionSet;
 use super::hashing::mix;
 use super::run::{Run, note};
 use super::working::narrow;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 use crate::tables::Group;
 
 /// Groups watching groups, each watching the next. One further down counts as dead.
@@ -21,7 +21,7 @@ const BUCKETS_PER_STEP: usize = 8;
 
 /// Divides the 16-bit numbers among `weights` in proportion. Returns the index whose share holds
 /// `draw`, and the shortest prefix of `draw`, as a mask, that stays within the share.
-fn apportion(weights: impl Iterator<Item = u16> + Clone, draw: u16) -> Option<(usize, u16)> {
+fn choose_by_weight(weights: impl Iterator<Item = u16> + Clone, draw: u16) -> Option<(usize, u16)> {
     let total: u64 = weights.clone().map(u64::from).sum();
     let mut before = 0;
     for (index, weight) in weights.enumerate().filter(|&(_, weight)| weight > 0) {
@@ -37,8 +37,8 @@ fn apportion(weights: impl Iterator<Item = u16> + Clone, draw: u16) -> Option<(u
 
 impl<'a> Run<'a> {
     fn find_group(&mut self, id: GroupId) -> Option<&'a Group> {
-        self.depend(Subject::Group(self.visit.bridge.id, id));
-        self.visit.bridge.tables.groups.get(&id).map(|group| &**group)
+        self.depend(DependsOn::Group(self.in_bridge.bridge.id, id));
+        self.in_bridge.bridge.tables.groups.get(&id).map(|group| &**group)
     }
 
     /// `action` is the one that names the group.
@@ -51,7 +51,7 @@ impl<'a> Run<'a> {
         self.spend_steps(buckets.len() / BUCKETS_PER_STEP);
         let chosen = match (group.definition.kind, &group.definition.selection) {
             (GroupType::All | GroupType::Indirect, _) => {
-                self.ledger.count(&group.counters);
+                self.stats.count(&group.counters);
                 return self.run_buckets(group, 0..buckets.len());
             }
             (GroupType::FastFailover, _) => buckets.iter().position(|bucket| self.is_bucket_live(bucket, 0)),
@@ -78,7 +78,7 @@ impl<'a> Run<'a> {
                 self.choose_by_datapath_hash(buckets)
             }
         };
-        self.ledger.count(&group.counters);
+        self.stats.count(&group.counters);
         match chosen {
             Some(index) => {
                 note!(self, Detail, "using bucket {}", buckets[index].id);
@@ -95,7 +95,7 @@ impl<'a> Run<'a> {
             if !(self.spend() && self.spend_bytes(size_of_val(&*bucket.actions))) {
                 break;
             }
-            self.ledger.count(&group.bucket_counters[index]);
+            self.stats.count(&group.bucket_counters[index]);
             note!(self, Bucket, "bucket {}", bucket.id);
             self.branch(false, |run| {
                 let mut scope = run.scope.nested();
@@ -118,7 +118,7 @@ impl<'a> Run<'a> {
     pub fn is_port_live(&mut self, number: PortNo) -> bool {
         let port = self.port(number);
         if number == PortNo::CONTROLLER {
-            return self.visit.bridge.has_controller;
+            return self.in_bridge.bridge.has_controller;
         }
         port.is_some_and(|port| port.live)
     }
@@ -149,14 +149,14 @@ impl<'a> Run<'a> {
     /// draws among the live ones. So a failure moves only the failed bucket's conversations.
     fn choose_by_datapath_hash(&mut self, buckets: &[Bucket]) -> Option<usize> {
         let hash: u128 = self.packet.peek(KeyField::DpHash);
-        let (first, prefix) = apportion(buckets.iter().map(|bucket| bucket.weight), narrow(hash >> 16))?;
+        let (first, prefix) = choose_by_weight(buckets.iter().map(|bucket| bucket.weight), narrow(hash >> 16))?;
         self.packet.read_bits(KeyField::DpHash, u128::from(prefix) << 16);
         if self.is_bucket_live(&buckets[first], 0) {
             return Some(first);
         }
         let weights: SmallVec<[u16; 16]> =
             buckets.iter().map(|bucket| if self.is_bucket_live(bucket, 1) { bucket.weight } else { 0 }).collect();
-        let (second, prefix) = apportion(weights.iter().copied(), narrow(hash & 0xffff))?;
+        let (second, prefix) = choose_by_weight(weights.iter().copied(), narrow(hash & 0xffff))?;
         self.packet.read_bits(KeyField::DpHash, prefix.into());
         Some(second)
     }
@@ -179,14 +179,14 @@ impl<'a> Run<'a> {
 
 #[cfg(test)]
 mod tests {
-    use super::apportion;
+    use super::choose_by_weight;
 
     #[test]
     fn buckets_get_hashes_in_proportion_to_their_weights() {
         let mut counts = [0; 3];
         for draw in 0..=u16::MAX {
-            let (index, mask) = apportion([1, 0, 2].into_iter(), draw).unwrap();
-            assert_eq!(apportion([1, 0, 2].into_iter(), draw & mask), Some((index, mask)));
+            let (index, mask) = choose_by_weight([1, 0, 2].into_iter(), draw).unwrap();
+            assert_eq!(choose_by_weight([1, 0, 2].into_iter(), draw & mask), Some((index, mask)));
             counts[index] += 1;
         }
         assert_eq!(counts, [21845, 0, 43691]);
@@ -194,8 +194,8 @@ mod tests {
 
     #[test]
     fn equal_buckets_need_only_the_bits_that_number_them() {
-        assert_eq!(apportion([5; 4].into_iter(), 0x9234), Some((2, 0xc000)));
-        assert_eq!(apportion([5].into_iter(), 0x9234), Some((0, 0)));
-        assert_eq!(apportion([0, 0].into_iter(), 0x9234), None);
+        assert_eq!(choose_by_weight([5; 4].into_iter(), 0x9234), Some((2, 0xc000)));
+        assert_eq!(choose_by_weight([5].into_iter(), 0x9234), Some((0, 0)));
+        assert_eq!(choose_by_weight([0, 0].into_iter(), 0x9234), None);
     }
 }

@@ -6,7 +6,8 @@ use packet::protocol::{ETHERNET_HEADER_LEN, packet_type, tunnel_flag};
 use packet::{FlowKey, KeyField};
 
 use super::{Start, Translator, Work};
-use crate::snapshot::{BridgeId, PortKind};
+use crate::id::BridgeId;
+use crate::snapshot::PortKind;
 
 impl Translator {
     /// The flow of `packet` if it came to `bridge` on `in_port`, with the pipeline fields of `metadata`.

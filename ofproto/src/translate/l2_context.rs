@@ -10,12 +10,12 @@ use openflow::message::PortConfig;
 use openflow::{Match, PortNo};
 use packet::KeyField;
 
-use super::account::Entry;
-use super::controller::L2Call;
+use super::controller::L2Cookie;
 use super::run::Run;
+use super::statistics::Entry;
+use super::steps::Kind;
 use crate::l2::{self, Note, Retag};
 use crate::snapshot::PortKind;
-use crate::trace::Kind;
 
 impl Run<'_> {
     /// The `sample` action.
@@ -74,11 +74,11 @@ impl l2::Context for Run<'_> {
     }
 
     fn progress(&mut self) -> &mut l2::Progress {
-        &mut self.visit.progress
+        &mut self.in_bridge.progress
     }
 
     fn egress(&mut self) -> &mut l2::Egress {
-        &mut self.visit.egress
+        &mut self.in_bridge.egress
     }
 
     fn depend(&mut self, dependency: Dependency) {
@@ -86,7 +86,7 @@ impl l2::Context for Run<'_> {
     }
 
     fn credit(&mut self, credit: l2::Credit) {
-        self.ledger.add(Entry::L2(credit));
+        self.stats.add(Entry::L2(credit));
     }
 
     fn uncacheable(&mut self) {
@@ -105,12 +105,13 @@ impl l2::Context for Run<'_> {
     }
 
     fn floods(&self, port: PortNo) -> bool {
-        self.visit.bridge.ports.get(&port).is_none_or(|port| !port.config.contains(PortConfig::NO_FLOOD))
+        self.in_bridge.bridge.ports.get(&port).is_none_or(|port| !port.config.contains(PortConfig::NO_FLOOD))
     }
 
     fn punt(&mut self, punt: l2::Punt, probability: u32) {
         let (class, max_len) = (punt.class(), punt.max_len());
-        let cookie = Shared::<dyn std::any::Any + Send + Sync>(Arc::new(L2Call { bridge: self.visit.bridge.id, punt }));
+        let cookie =
+            Shared::<dyn std::any::Any + Send + Sync>(Arc::new(L2Cookie { bridge: self.in_bridge.bridge.id, punt }));
         let action = Action::Punt { cookie, class, max_len };
         self.packet.emit(if probability == u32::MAX {
             action
@@ -125,7 +126,7 @@ impl l2::Context for Run<'_> {
             Note::Warning => Kind::Warning,
             Note::Error => Kind::Error,
         };
-        if self.explanation.is_some() {
+        if self.trace.is_some() {
             Run::note(self, kind, text);
         }
     }

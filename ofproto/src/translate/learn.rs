@@ -8,9 +8,9 @@ use openflow::{Flow, Prerequisite, Style};
 use packet::protocol::tcp_flag;
 use packet::{FlowKey, KeyField};
 
-use super::account::Entry;
 use super::run::{Run, note};
-use crate::subject::Subject;
+use super::statistics::Entry;
+use crate::dependency::DependsOn;
 
 /// What changing and publishing a table is worth, in steps of translation.
 const LEARN_STEPS: usize = 16;
@@ -19,30 +19,30 @@ impl Run<'_> {
     #[inline(never)]
     pub fn learn(&mut self, learn: &Learn) {
         self.spend_steps(LEARN_STEPS + learn.specs.len());
-        let bridge = self.visit.bridge;
+        let bridge = self.in_bridge.bridge;
         let mut consulted = Flow::ZERO;
         let request = learn.flow_mod(self.packet.flow(), &mut consulted, &bridge.tlv_table);
         (0..FlowKey::WORDS).for_each(|word| self.packet.consult_word(word, consulted.word(word)));
         if !self.has_side_effects() {
             return note!(self, Warning, "suppressing side effects, so learn action ignored");
         }
-        if self.explanation.is_some() {
+        if self.trace.is_some() {
             let (mut matching, mut actions) = (String::new(), String::new());
             request.matching.print(&mut matching, Style::default(), None);
             openflow::action::print_actions(&request.actions, &mut actions, Style::default());
             note!(self, Detail, "table={} {matching} priority={} actions={actions}", learn.table, learn.priority);
         }
-        self.depend(Subject::LearnedFlows(bridge.id, learn.table));
-        self.depend(Subject::learned_flow(bridge.id, learn.table, &request.matching, learn.priority.into()));
+        self.depend(DependsOn::LearnedFlows(bridge.id, learn.table));
+        self.depend(DependsOn::learned_flow(bridge.id, learn.table, &request.matching, learn.priority.into()));
         let learned = self.translator.shared.learn(bridge.id, request, learn.limit, self.now);
         if let Some(result) = learn.result {
             self.store(result, &[learned.is_some().into()]);
         }
         match learned {
-            Some(rule) => self.ledger.add(Entry::Learned(rule)),
+            Some(rule) => self.stats.add(Entry::Learned(rule)),
             None => {
                 note!(self, Warning, "the learned flow is beyond the limit");
-                self.depend(Subject::Vacancy(bridge.id, learn.table));
+                self.depend(DependsOn::Vacancy(bridge.id, learn.table));
             }
         }
     }
@@ -55,7 +55,7 @@ impl Run<'_> {
             && self.packet.read_bits(KeyField::TcpFlags, (tcp_flag::FIN | tcp_flag::RST).into()) != 0
             && self.has_side_effects()
         {
-            self.translator.shared.fin_timeout(self.visit.bridge.id, rule, idle_timeout, hard_timeout);
+            self.translator.shared.fin_timeout(self.in_bridge.bridge.id, rule, idle_timeout, hard_timeout);
         }
     }
 }

@@ -1,10 +1,8 @@
 //! The slow path: runs a packet through the OpenFlow pipeline of an immutable snapshot, and says
 //! which datapath actions result, which bits of the packet decided them, and what they depend on.
 
-mod account;
 mod action_set;
 mod actions;
-mod bridge;
 mod capture;
 mod conntrack;
 mod controller;
@@ -12,15 +10,19 @@ mod fields;
 mod freeze;
 mod group;
 mod hashing;
+mod ingress;
 mod inject;
 mod l2_context;
 mod learn;
+mod lookup;
 mod output;
 mod run;
-mod table;
+mod statistics;
+mod steps;
 #[cfg(test)]
 mod tests;
-mod tunnel;
+mod tunnel_input;
+mod tunnel_output;
 mod working;
 
 use std::sync::Arc;
@@ -32,26 +34,25 @@ use openflow::PortNo;
 use packet::FlowKey;
 use parking_lot::Mutex;
 
+use crate::id::BridgeId;
 use crate::shared::Shared;
-use crate::snapshot::BridgeId;
-pub(crate) use crate::subject::rule_invalidations;
 pub(crate) use action_set::runs_in_set;
 pub use capture::Crossing;
 pub use controller::{Miss, PacketIn, Punted, describe_cookie};
-use freeze::Freezer;
+use freeze::RecirculationIds;
 use run::Run;
-pub(crate) use run::{Explanation, Fork, Start};
+pub(crate) use run::{Fork, Start, Trace};
 
 /// A failed translation is logged at most this often.
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Translates for every bridge, on any thread.
 pub struct Translator {
     shared: Arc<Shared>,
-    freezer: Freezer,
+    recirculation_ids: RecirculationIds,
     /// Tells this process's continuations from those that a controller kept from an earlier one.
     epoch: [u8; 12],
-    last_complaint: Mutex<Option<Instant>>,
+    last_warning: Mutex<Option<Instant>>,
     /// The patch and tunnel ports that are being captured on.
     watched: ArcSwap<Vec<(BridgeId, PortNo)>>,
 }
@@ -69,9 +70,9 @@ impl Translator {
         let epoch = std::array::from_fn(|_| fastrand::u8(..));
         Translator {
             shared,
-            freezer: Freezer::default(),
+            recirculation_ids: RecirculationIds::default(),
             epoch,
-            last_complaint: Mutex::new(None),
+            last_warning: Mutex::new(None),
             watched: ArcSwap::default(),
         }
     }
@@ -80,32 +81,32 @@ impl Translator {
         &self.shared
     }
 
-    /// Translates the packet that `key` describes. With `explanation`, also records each step.
+    /// Translates the packet that `key` describes. With `trace`, also records each step.
     #[inline]
     pub(crate) fn run(
         &self,
         start: Start<'_>,
         key: &FlowKey,
         now: Instant,
-        explanation: Option<&mut Explanation>,
+        trace: Option<&mut Trace>,
         out: &mut Translation,
     ) -> Work {
         let snapshot = self.shared.snapshot();
-        let frozen = Some(key.recirc_id()).filter(|&id| id != 0).and_then(|id| self.freezer.find(id));
-        let is_traced = explanation.is_some();
-        let (steps, outcome) = Run::translate(self, &snapshot, start, frozen.as_ref(), key, now, explanation, out);
+        let frozen = Some(key.recirc_id()).filter(|&id| id != 0).and_then(|id| self.recirculation_ids.find(id));
+        let is_traced = trace.is_some();
+        let (steps, outcome) = Run::translate(self, &snapshot, start, frozen.as_ref(), key, now, trace, out);
         if let Err(reason) = outcome
             && !is_traced
         {
-            self.complain(reason, key, now);
+            self.warn_of_drop(reason, key, now);
         }
         Work { steps, failed: outcome.is_err() }
     }
 
     #[cold]
-    fn complain(&self, reason: DropReason, key: &FlowKey, now: Instant) {
-        let mut last = self.last_complaint.lock();
-        if reason != DropReason::NoBridge && last.is_none_or(|last| now.duration_since(last) >= COMPLAINT_INTERVAL) {
+    fn warn_of_drop(&self, reason: DropReason, key: &FlowKey, now: Instant) {
+        let mut last = self.last_warning.lock();
+        if reason != DropReason::NoBridge && last.is_none_or(|last| now.duration_since(last) >= WARNING_INTERVAL) {
             *last = Some(now);
             log::warn!("dropped a packet because {} (ofproto/trace shows how): {key:?}", reason.description());
         }

@@ -5,10 +5,10 @@ use openflow::message::PortConfig;
 use openflow::{PortNo, Prerequisite, TableId};
 use packet::KeyField;
 
+use super::lookup::EnteredBy;
 use super::run::{Run, note};
-use super::table::Entrance;
+use crate::dependency::DependsOn;
 use crate::snapshot::{Port, PortKind};
-use crate::subject::Subject;
 use crate::tunnel::Payload;
 
 /// A flood looks at every port, even those that it leaves out, and this many make a step.
@@ -22,7 +22,7 @@ impl<'a> Run<'a> {
         match port {
             PortNo::IN_PORT => self.output_to_port(in_port, None),
             PortNo::TABLE | PortNo::NORMAL if self.packet.is_opaque() => self.output_when_parsed(port),
-            PortNo::TABLE => self.enter_table(TableId(0), Entrance::Output),
+            PortNo::TABLE => self.enter_table(TableId(0), EnteredBy::Output),
             PortNo::NORMAL => self.with_l2(|l2, run| l2.normal(run)),
             PortNo::FLOOD => self.flood(PortConfig::NO_FLOOD),
             PortNo::ALL => self.flood(PortConfig::empty()),
@@ -64,8 +64,8 @@ impl<'a> Run<'a> {
 
     /// Outputs to every port but the input port and those with `unless` in their configuration.
     fn flood(&mut self, unless: PortConfig) {
-        let (bridge, in_port) = (self.visit.bridge, self.packet.flow().in_port());
-        self.depend(Subject::Ports(bridge.id));
+        let (bridge, in_port) = (self.in_bridge.bridge, self.packet.flow().in_port());
+        self.depend(DependsOn::Ports(bridge.id));
         self.spend_steps(bridge.ports.len() / PORTS_PER_STEP);
         for port in bridge.ports.values() {
             if port.number != in_port && !port.config.intersects(unless) {
@@ -87,7 +87,7 @@ impl<'a> Run<'a> {
         if !self.spend() {
             return;
         }
-        if self.visit.is_own_frame {
+        if self.in_bridge.is_own_frame {
             return self.transmit(port, max_len);
         }
         if port.config.contains(PortConfig::NO_FWD) {
@@ -119,7 +119,7 @@ impl<'a> Run<'a> {
 
     #[inline]
     fn transmit(&mut self, port: &'a Port, max_len: Option<u32>) {
-        self.visit.reached_local_port |= port.number == PortNo::LOCAL;
+        self.in_bridge.reached_local_port |= port.number == PortNo::LOCAL;
         match port.kind {
             PortKind::Device(device)
                 if self
@@ -133,8 +133,8 @@ impl<'a> Run<'a> {
                     .emit(max_len.map_or(Action::Output(port), |max_len| Action::OutputTruncated { port, max_len }));
             }
             PortKind::Patch(Some((bridge, peer))) => {
-                self.ledger.count(&port.sent);
-                self.show_sent(port.number);
+                self.stats.count(&port.sent);
+                self.capture_sent(port.number);
                 self.cross_patch(bridge, peer);
             }
             PortKind::Patch(None) => note!(self, Warning, "the patch port has no peer, skipping output"),

@@ -13,17 +13,18 @@ use packet::FlowKey;
 use smallvec::SmallVec;
 
 use super::Translator;
-use super::account::{Entry, Ledger};
 use super::action_set::ActionSet;
-use super::bridge::Visit;
 use super::fields::Stack;
 use super::freeze::Frozen;
-use super::tunnel::{self, Arrival};
+use super::ingress::InBridge;
+use super::statistics::{Entry, StatsTargets};
+use super::steps::{Kind, Steps};
+use super::tunnel_input::{self, Arrival};
 use super::working::Working;
-use crate::snapshot::{BridgeId, Snapshot};
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
+use crate::snapshot::Snapshot;
 use crate::tables::Rule;
-use crate::trace::{Kind, Steps};
 
 /// Backward resubmits, groups and patch ports within one another. Beyond this the packet is dropped.
 pub(super) const MAX_DEPTH: u8 = 64;
@@ -45,7 +46,7 @@ pub(crate) enum Start<'a> {
     /// From the datapath: a port received it, or it recirculated.
     Received,
     /// As if the flow's input port had received it.
-    Supposed { bridge: BridgeId, flow: &'a Flow },
+    Simulated { bridge: BridgeId, flow: &'a Flow },
     /// A packet-out.
     Actions { bridge: BridgeId, flow: &'a Flow, actions: &'a [Action] },
     /// A controller has sent a continuation back.
@@ -62,7 +63,7 @@ pub(crate) enum Fork {
 
 /// What a traced translation records.
 #[derive(Default)]
-pub(crate) struct Explanation {
+pub(crate) struct Trace {
     /// Whether `learn` and the like take effect.
     pub side_effects: bool,
     pub steps: Steps,
@@ -117,10 +118,10 @@ pub(super) struct Run<'a> {
     pub snapshot: &'a Snapshot,
     pub now: Instant,
     pub packet: Working<'a>,
-    pub ledger: Box<Ledger>,
+    pub stats: Box<StatsTargets>,
     /// The bridge and port to which the datapath's input port belongs.
     pub arrival: Option<(BridgeId, PortNo)>,
-    pub visit: Visit<'a>,
+    pub in_bridge: InBridge<'a>,
 
     pub frames: SmallVec<[Frame<'a>; 4]>,
     /// The frames below this belong to enclosing branches.
@@ -142,14 +143,14 @@ pub(super) struct Run<'a> {
     work: usize,
     branches: u16,
     pub error: Option<DropReason>,
-    pub explanation: Option<&'a mut Explanation>,
+    pub trace: Option<&'a mut Trace>,
 }
 
 /// Adds a line to the trace, if there is one. The text is formatted only then.
 macro_rules! note {
     ($run:expr, $kind:ident, $($text:tt)+) => {
-        if $run.explanation.is_some() {
-            $run.note(crate::trace::Kind::$kind, format_args!($($text)+));
+        if $run.trace.is_some() {
+            $run.note(crate::translate::steps::Kind::$kind, format_args!($($text)+));
         }
     };
 }
@@ -166,15 +167,15 @@ impl<'a> Run<'a> {
         frozen: Option<&'a Arc<Frozen>>,
         key: &'a FlowKey,
         now: Instant,
-        explanation: Option<&'a mut Explanation>,
+        trace: Option<&'a mut Trace>,
         out: &'a mut Translation,
     ) -> (usize, Result<(), DropReason>) {
         let arrival = snapshot.inputs.get(&PortId(key.in_port())).copied();
-        let mut entrance = arrival;
+        let mut ingress = arrival;
         if arrival.is_none() && matches!(start, Start::Received) && key.recirc_id() == 0 {
-            match tunnel::classify(snapshot, key, out) {
-                Some(Arrival::Port(bridge, port)) => entrance = Some((bridge, port)),
-                Some(Arrival::Settled(action)) => {
+            match tunnel_input::classify(snapshot, key, out) {
+                Some(Arrival::Port(bridge, port)) => ingress = Some((bridge, port)),
+                Some(Arrival::Action(action)) => {
                     out.actions.push(action);
                     return (0, Ok(()));
                 }
@@ -182,18 +183,18 @@ impl<'a> Run<'a> {
             }
         }
         let bridge = match start {
-            Start::Received | Start::Supposed { .. } if key.recirc_id() != 0 => frozen.map(|state| state.bridge),
-            Start::Received => entrance.map(|(bridge, _)| bridge).filter(|_| !snapshot.flow_restore_wait),
+            Start::Received | Start::Simulated { .. } if key.recirc_id() != 0 => frozen.map(|state| state.bridge),
+            Start::Received => ingress.map(|(bridge, _)| bridge).filter(|_| !snapshot.flow_restore_wait),
             Start::Resumed { state, .. } => Some(state.bridge),
-            Start::Supposed { bridge, .. } | Start::Actions { bridge, .. } | Start::Own { bridge, .. } => Some(bridge),
+            Start::Simulated { bridge, .. } | Start::Actions { bridge, .. } | Start::Own { bridge, .. } => Some(bridge),
         };
         let Some(bridge) = bridge.and_then(|bridge| snapshot.bridges.get(&bridge)) else {
             let is_stale = key.recirc_id() != 0 && frozen.is_none();
             let reason = if is_stale { DropReason::NoRecirculationContext } else { DropReason::NoBridge };
             out.uncacheable = key.recirc_id() != 0;
-            out.dependencies.push(datapath::Subject::from(Subject::Unattached).into());
+            out.dependencies.push(datapath::Subject::from(DependsOn::Unattached).into());
             out.actions.push(datapath::Action::Drop(reason));
-            explanation.into_iter().for_each(|explanation| explanation.error = Some(reason));
+            trace.into_iter().for_each(|trace| trace.error = Some(reason));
             return (0, Err(reason));
         };
         let mut run = Run {
@@ -201,9 +202,9 @@ impl<'a> Run<'a> {
             snapshot,
             now,
             packet: Working::new(key, out),
-            ledger: Box::default(),
+            stats: Box::default(),
             arrival,
-            visit: Visit::new(bridge),
+            in_bridge: InBridge::new(bridge),
             frames: SmallVec::new(),
             base: 0,
             scope: Scope::default(),
@@ -217,18 +218,18 @@ impl<'a> Run<'a> {
             work: 0,
             branches: 0,
             error: None,
-            explanation,
+            trace,
         };
-        run.start(start, frozen, entrance.map_or(PortNo::NONE, |(_, port)| port));
+        run.start(start, frozen, ingress.map_or(PortNo::NONE, |(_, port)| port));
         run.packet.finish();
         if let Some(reason) = run.error {
             run.packet.out.actions.clear();
             run.packet.out.actions.push(datapath::Action::Drop(reason));
         }
-        if let Some(explanation) = run.explanation {
-            (explanation.final_flow, explanation.error) = (run.packet.flow().clone(), run.error);
+        if let Some(trace) = run.trace {
+            (trace.final_flow, trace.error) = (run.packet.flow().clone(), run.error);
         }
-        run.packet.out.account = Some(run.ledger);
+        run.packet.out.account = Some(run.stats);
         (run.work, run.error.map_or(Ok(()), Err))
     }
 
@@ -236,10 +237,10 @@ impl<'a> Run<'a> {
     #[inline]
     fn start(&mut self, start: Start<'a>, frozen: Option<&'a Arc<Frozen>>, in_port: PortNo) {
         match (start, frozen) {
-            (Start::Received | Start::Supposed { .. }, Some(state)) => {
-                self.ledger.add(Entry::Frozen { _state: Arc::clone(state) });
+            (Start::Received | Start::Simulated { .. }, Some(state)) => {
+                self.stats.add(Entry::Frozen { _state: Arc::clone(state) });
                 if let Some((bridge, port)) = self.arrival {
-                    self.depend(Subject::Port(bridge, port));
+                    self.depend(DependsOn::Port(bridge, port));
                 }
                 self.packet.assume_words(&state.metadata);
                 self.begin();
@@ -253,7 +254,7 @@ impl<'a> Run<'a> {
                     self.receive();
                 }
             }
-            (Start::Supposed { flow, .. }, None) => {
+            (Start::Simulated { flow, .. }, None) => {
                 self.packet.pipeline_mut().pipeline = flow.pipeline;
                 self.begin();
                 self.receive();
@@ -272,7 +273,7 @@ impl<'a> Run<'a> {
             }
             (Start::Own { port, .. }, _) => {
                 self.packet.enter(PortNo::NONE);
-                self.visit.is_own_frame = true;
+                self.in_bridge.is_own_frame = true;
                 self.begin();
                 self.output_to_port(port, None);
             }
@@ -281,23 +282,23 @@ impl<'a> Run<'a> {
 
     #[inline]
     fn begin(&mut self) {
-        if let Some(explanation) = &mut self.explanation {
-            explanation.initial_flow = self.packet.flow().clone();
-            explanation.bridge = Some(self.visit.bridge.id);
+        if let Some(trace) = &mut self.trace {
+            trace.initial_flow = self.packet.flow().clone();
+            trace.bridge = Some(self.in_bridge.bridge.id);
         }
         self.announce_bridge();
     }
 
     #[cold]
     pub fn note(&mut self, kind: Kind, text: fmt::Arguments<'_>) {
-        if let Some(explanation) = &mut self.explanation {
-            explanation.steps.add(self.scope.level, kind, text);
+        if let Some(trace) = &mut self.trace {
+            trace.steps.add(self.scope.level, kind, text);
         }
     }
 
     /// Whether the translation may change the switch, which one for a packet that does not exist may not.
     pub fn has_side_effects(&self) -> bool {
-        self.explanation.as_ref().is_none_or(|explanation| explanation.side_effects)
+        self.trace.as_ref().is_none_or(|trace| trace.side_effects)
     }
 
     /// Ends the translation. The packet is dropped.
@@ -338,7 +339,7 @@ impl<'a> Run<'a> {
     }
 
     #[inline]
-    pub fn depend(&mut self, subject: Subject) {
+    pub fn depend(&mut self, subject: DependsOn) {
         self.depend_on(datapath::Subject::from(subject).into());
     }
 

@@ -2,6 +2,7 @@
 //! neighbours that lead to their far ends. `translate` turns these into datapath actions.
 
 mod config;
+pub(crate) mod ecn;
 mod header;
 mod neighbors;
 mod ports;

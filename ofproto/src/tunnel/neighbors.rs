@@ -10,8 +10,8 @@ use hashbrown::HashMap;
 use packet::MacAddr;
 use parking_lot::Mutex;
 
-use crate::subject::Subject;
-use crate::tables::Counters;
+use crate::counters::Counters;
+use crate::dependency::DependsOn;
 use crate::time::Moment;
 
 /// Neighbours that are known. Further ones are not learned, and their packets go through the host's IP stack.
@@ -65,7 +65,7 @@ impl Neighbors {
         Self { datapath, state: Mutex::new(state) }
     }
 
-    /// A neighbour's address, and the counters to credit with its traffic. An unknown or doubtful one is asked for.
+    /// A neighbour's address, and the counters to credit with its traffic. An unknown or stale one is asked for.
     pub(crate) fn resolve(&self, hop: &NextHop, now: Instant) -> Option<(MacAddr, Arc<Counters>)> {
         let state = &mut *self.state.lock();
         let found = state.entries.get(hop).map(|entry| (entry.mac, Arc::clone(&entry.traffic), entry.origin));
@@ -101,7 +101,7 @@ impl Neighbors {
         }
         let old = state.entries.remove(hop).filter(|old| old.mac == mac);
         if old.is_none() {
-            self.datapath.invalidate(Subject::neighbor(hop).invalidations());
+            self.datapath.invalidate(DependsOn::neighbor(hop).invalidations());
         }
         state
             .entries
@@ -128,7 +128,7 @@ impl Neighbors {
         match (mac, old) {
             (None, Some((Origin::Kernel { .. }, _))) => {
                 state.entries.remove(hop);
-                self.datapath.invalidate(Subject::neighbor(hop).invalidations());
+                self.datapath.invalidate(DependsOn::neighbor(hop).invalidations());
             }
             (None, _) => {}
             (Some(_), Some((Origin::Learned(_), _))) if stale => {}
@@ -143,13 +143,13 @@ impl Neighbors {
 
     fn retain(&self, state: &mut State, mut keep: impl FnMut(Origin) -> bool) {
         let gone = state.entries.extract_if(|_, entry| !keep(entry.origin));
-        self.datapath.invalidate(gone.flat_map(|(hop, _)| Subject::neighbor(&hop).invalidations()));
+        self.datapath.invalidate(gone.flat_map(|(hop, _)| DependsOn::neighbor(&hop).invalidations()));
         let learned = |entry: &Entry| if let Origin::Learned(at) = entry.origin { Some(at) } else { None };
         state.oldest = state.entries.values().filter_map(learned).min();
         state.asked.clear();
     }
 
-    /// Forgets what came from the kernel, because its news was or will be missed.
+    /// Forgets what came from the kernel, because its notifications were or will be missed.
     pub fn forget_followed(&self) {
         self.retain(&mut self.state.lock(), |origin| matches!(origin, Origin::Learned(_)));
     }

@@ -11,7 +11,7 @@ use packet::protocol::packet_type;
 use packet::{FlowKey, KeyField};
 
 use super::{Key, Listener, LocalAddress, Payload, TunnelConfig};
-use crate::snapshot::BridgeId;
+use crate::id::BridgeId;
 
 /// A listener's ports in the datapath.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use datapath::Datapath;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 
 /// Destinations whose routes are remembered. At one more, all are forgotten and asked for again as needed.
 const MAX_DESTINATIONS: usize = 32_768;
@@ -61,10 +61,10 @@ impl Routes {
 
     fn forget(&self, state: &mut State) {
         state.known = HashMap::new();
-        self.datapath.invalidate(Subject::Routes.invalidations());
+        self.datapath.invalidate(DependsOn::Routes.invalidations());
     }
 
-    /// The answer stands until [`Subject::route`] or [`Subject::Routes`] is invalidated.
+    /// The answer stands until [`DependsOn::route`] or [`DependsOn::Routes`] is invalidated.
     pub fn get(&self, destination: &Destination) -> Option<Route> {
         let state = &mut *self.state.lock();
         if let Some(route) = state.known.get(destination) {
@@ -86,6 +86,6 @@ impl Routes {
             let Some((router, old)) = router.as_ref().zip(known.get_mut(destination)) else { return false };
             std::mem::replace(old, router.route(destination)) != *old
         });
-        self.datapath.invalidate(changed.iter().flat_map(|destination| Subject::route(destination).invalidations()));
+        self.datapath.invalidate(changed.iter().flat_map(|destination| DependsOn::route(destination).invalidations()));
     }
 }

@@ -7,7 +7,7 @@ use packet::KeyField;
 use super::normal::Frame;
 use super::{is_ethernet, read_address, read_tag};
 use crate::l2::config::MirrorOutput;
-use crate::l2::context::{Context, Credit, Creditor, Note};
+use crate::l2::context::{Context, Credit, CreditTarget, Note};
 use crate::l2::view::{MirrorView, PortView, View};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl View {
                 }
             }
         }
-        context.credit(Credit(Creditor::Mirror(mirror.counters.0.clone())));
+        context.credit(Credit(CreditTarget::Mirror(mirror.counters.0.clone())));
     }
 }
 

@@ -14,9 +14,9 @@ use openflow::PortNo;
 use packet::protocol::{VLAN_PRESENT, ether_type, packet_type};
 use packet::{KeyField, MacAddr};
 
-use super::context::{Admission, Context, Credit, Creditor, Note};
+use super::context::{Admission, Context, Credit, CreditTarget, Note};
 use super::view::View;
-use crate::Subject;
+use crate::dependency::DependsOn;
 
 impl View {
     /// Decides whether a packet that enters the bridge goes to the flow tables, and mirrors and samples it.
@@ -28,9 +28,9 @@ impl View {
             return Admission::Stop;
         }
         if let Some(last_data) = &member.last_data {
-            context.credit(Credit(Creditor::Monitor(last_data.0.clone())));
+            context.credit(Credit(CreditTarget::LastData(last_data.0.clone())));
         }
-        if self.settings.monitors.contains(&port.key) {
+        if self.settings.mirror_ports.contains(&port.key) {
             let name = &port.config.name;
             let text =
                 format_args!("dropping packet received on port {name}, which is reserved exclusively for mirroring");
@@ -94,11 +94,11 @@ impl View {
     }
 
     fn depend_on_port(&self, context: &mut dyn Context, number: PortNo) {
-        context.depend(datapath::Subject::from(Subject::Port(self.tables.bridge, number)).into());
+        context.depend(datapath::Subject::from(DependsOn::Port(self.fdb.bridge, number)).into());
     }
 
     fn depend_on_all_ports(&self, context: &mut dyn Context) {
-        context.depend(datapath::Subject::from(Subject::Ports(self.tables.bridge)).into());
+        context.depend(datapath::Subject::from(DependsOn::Ports(self.fdb.bridge)).into());
     }
 }
 

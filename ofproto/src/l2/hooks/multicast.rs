@@ -86,7 +86,7 @@ impl View {
     /// A group's listeners, or without a group the routers, in order.
     fn audience(&self, context: &mut dyn Context, frame: Frame, group: Option<IpAddr>) -> Vec<PortKey> {
         let audience = Audience { vlan: frame.membership.vlan, group };
-        context.depend(self.tables.audience(audience).into());
-        self.tables.groups.lock().ports(audience).collect()
+        context.depend(self.fdb.audience(audience).into());
+        self.fdb.groups.lock().ports(audience).collect()
     }
 }

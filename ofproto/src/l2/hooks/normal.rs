@@ -10,7 +10,7 @@ use packet::{KeyField, MacAddr};
 
 use super::{is_ethernet, read, read_address, read_tag};
 use crate::l2::PortKey;
-use crate::l2::context::{Context, Credit, Creditor, Note};
+use crate::l2::context::{Context, Credit, CreditTarget, Note};
 use crate::l2::view::{PortView, View};
 
 /// A frame that NORMAL has accepted.
@@ -33,7 +33,7 @@ impl View {
             context.note(Note::Error, format_args!("received packet on unknown port {}", number.0));
             return context.note(Note::Warning, format_args!("no input bundle, dropping"));
         }
-        if input.is_some_and(|port| self.settings.monitors.contains(&port.key)) {
+        if input.is_some_and(|port| self.settings.mirror_ports.contains(&port.key)) {
             return context.note(Note::Warning, format_args!("input port is mirror output port, dropping"));
         }
         let Some(membership) = classify(context, input) else { return };
@@ -74,8 +74,8 @@ impl View {
             Verdict::Accept => true,
             Verdict::Drop => false,
             Verdict::DropIfReflected => {
-                context.depend(self.tables.destination(source).into());
-                let entry = self.tables.stations.lock().get(source).copied();
+                context.depend(self.fdb.destination(source).into());
+                let entry = self.fdb.stations.lock().get(source).copied();
                 // Only a gratuitous ARP, and not the echo of one of ours, moves a station onto the bond.
                 entry.is_none_or(|entry| entry.port == port.key || (announces && !entry.is_locked(context.now())))
             }
@@ -86,29 +86,29 @@ impl View {
         if source.address.is_multicast() || self.settings.config.flood_vlans.contains(&source.vlan) {
             return;
         }
-        context.depend(self.tables.source(source).into());
+        context.depend(self.fdb.source(source).into());
         if !context.may_learn() {
             return;
         }
-        if self.tables.learn(source, port.key, context.now()) {
+        if self.fdb.learn(source, port.key, context.now()) {
             let (Station { vlan, address }, name) = (source, &port.config.name);
             context.note(Note::Detail, format_args!("learned that {address} is on port {name} in VLAN {vlan}"));
         }
         if announces && port.bond.is_none() {
-            self.tables.stations.lock().lock(source, context.now());
+            self.fdb.stations.lock().lock(source, context.now());
         }
-        context.credit(Credit(Creditor::Station(self.tables.clone(), source, port.key)));
+        context.credit(Credit(CreditTarget::Station(self.fdb.clone(), source, port.key)));
     }
 
     fn forward_unicast(&self, context: &mut dyn Context, frame: Frame, destination: Station) {
-        context.depend(self.tables.destination(destination).into());
-        let entry = self.tables.stations.lock().get(destination).copied();
+        context.depend(self.fdb.destination(destination).into());
+        let entry = self.fdb.stations.lock().get(destination).copied();
         let learned = entry.filter(|_| !self.settings.config.flood_vlans.contains(&destination.vlan));
         match learned.and_then(|entry| self.ports.get(&entry.port)) {
             Some(port) if frame.input == Some(port.key) => {
                 context.note(Note::Detail, format_args!("learned port is input port, dropping"));
             }
-            Some(port) if !self.settings.monitors.contains(&port.key) => {
+            Some(port) if !self.settings.mirror_ports.contains(&port.key) => {
                 context.note(Note::Detail, format_args!("forwarding to learned port"));
                 self.output(context, port, frame.membership, None);
             }
@@ -139,7 +139,7 @@ impl View {
         self.ports.values().map(|port| &**port).filter(move |port| {
             frame.input != Some(port.key)
                 && port.config.vlans.carries(frame.membership.vlan)
-                && !self.settings.monitors.contains(&port.key)
+                && !self.settings.mirror_ports.contains(&port.key)
         })
     }
 }

@@ -6,7 +6,7 @@ use packet::KeyField;
 use packet::protocol::{ether_type, fragment};
 
 use super::{read, read_address, read_tag};
-use crate::l2::context::{Context, Credit, Creditor, Note};
+use crate::l2::context::{Context, Credit, CreditTarget, Note};
 use crate::l2::view::{PortView, View};
 
 impl View {
@@ -14,8 +14,8 @@ impl View {
         let Some(first) = port.members.first() else { return self.depend_on_all_ports(context) };
         self.depend_on_port(context, first.number);
         let (vlans, tag_at) = (&port.config.vlans, |depth| read_tag(context, depth));
-        let is_monitor = self.settings.monitors.contains(&port.key);
-        let retag = if is_monitor { vlans.egress_in_any_vlan(frame, tag_at) } else { vlans.egress(frame, tag_at) };
+        let is_mirror_port = self.settings.mirror_ports.contains(&port.key);
+        let retag = if is_mirror_port { vlans.egress_in_any_vlan(frame, tag_at) } else { vlans.egress(frame, tag_at) };
         let Some(retag) = retag else { return };
         let Some((plan, loads)) = &port.bond else { return context.output(first.number, retag, max_len) };
 
@@ -23,7 +23,7 @@ impl View {
             (Some(BondMode::ActiveBackup), active) => active,
             (Some(BondMode::BalanceSlb), _) => {
                 let bucket = bond::source_bucket(read_address(context, KeyField::EthSrc), frame.vlan, plan.basis);
-                context.credit(Credit(Creditor::Bucket(loads.0.clone(), bucket)));
+                context.credit(Credit(CreditTarget::Bucket(loads.0.clone(), bucket)));
                 plan.buckets.get(usize::from(bucket)).copied()
             }
             (Some(BondMode::BalanceTcp), Some(active)) => {

@@ -3,13 +3,14 @@
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use flow_export::{Conversation, IpfixPoint};
 use openflow::PortNo;
 use packet::KeyField;
 use packet::protocol::{ether_type, ip_protocol};
 
 use super::read;
-use crate::export::{Conversation, IpfixPoint, Outputs};
-use crate::l2::context::{Context, Credit, Creditor, Note, Punt, Reason, SampleAction};
+use crate::l2::context::{Context, Credit, CreditTarget, Note, Punt, Reason, SampleAction};
+use crate::l2::exporters::Outputs;
 use crate::l2::view::View;
 
 impl View {
@@ -45,7 +46,7 @@ impl View {
             && let Some(conversation) = conversation(context, input)
         {
             let outputs = outputs(context);
-            context.credit(Credit(Creditor::Netflow(table.0.clone(), Box::new(conversation), outputs)));
+            context.credit(Credit(CreditTarget::Netflow(table.0.clone(), Box::new(conversation), outputs)));
         }
     }
 

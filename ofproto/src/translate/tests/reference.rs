@@ -113,7 +113,7 @@ impl Reference {
         counts
     }
 
-    /// What comes out, sorted. What the packet teaches holds from the next packet on.
+    /// What comes out, sorted. What is learned from the packet holds from the next packet on.
     pub fn receive(&mut self, port: u16, frame: &[u8]) -> Sent {
         self.received_len = frame.len();
         self.pipeline(usize::from(PORTS[1].contains(&port)), port, frame, 0);

@@ -79,7 +79,7 @@ pub(in crate::translate) struct Checkpoint {
 }
 
 /// The packet and its actions while a branch writes others.
-pub(in crate::translate) struct Aside(Box<Checkpoint>, Vec<Action>);
+pub(in crate::translate) struct OuterActions(Box<Checkpoint>, Vec<Action>);
 
 /// Whether the action only changes the packet, so that it is useless unless another follows.
 fn is_edit(action: &Action) -> bool {
@@ -109,7 +109,7 @@ fn is_edit(action: &Action) -> bool {
 
 /// Drops the edits at the end of a list, and does a last clone's work on the packet itself.
 #[inline]
-pub(super) fn tidy(actions: &mut Vec<Action>) {
+pub(super) fn trim_actions(actions: &mut Vec<Action>) {
     while let Some(last) = actions.pop_if(|last| is_edit(last) || matches!(last, Action::Clone(_))) {
         if let Action::Clone(nested) = last {
             actions.extend(nested);
@@ -197,17 +197,17 @@ impl Working<'_> {
     }
 
     /// Notes that the last action may have changed headers in ways that translation cannot see.
-    pub fn lose_track(&mut self) {
+    pub fn mark_uncertain(&mut self) {
         self.wire.set = [0; WIRE_WORDS];
         self.wire.uncertain = true;
     }
 
     /// Gives a field the value that the last action gave it in the real packet.
-    pub fn settle(&mut self, field: KeyField, value: u128) {
-        Place::from(field).split(value, u128::MAX, |word, value, bits| self.settle_word(word, value, bits));
+    pub fn set_committed(&mut self, field: KeyField, value: u128) {
+        Place::from(field).split(value, u128::MAX, |word, value, bits| self.set_committed_word(word, value, bits));
     }
 
-    pub(super) fn settle_word(&mut self, word: usize, value: u64, bits: u64) {
+    pub(super) fn set_committed_word(&mut self, word: usize, value: u64, bits: u64) {
         self.assume_word(word, value, bits);
         self.wire.words[word] = self.wire.words[word] & !bits | value & bits;
         self.wire.set[word] |= bits;
@@ -235,7 +235,7 @@ impl Working<'_> {
             checkpoint.wire.clone_from(&self.wire);
         } else {
             let mut nested = self.out.actions.split_off(checkpoint.actions);
-            tidy(&mut nested);
+            trim_actions(&mut nested);
             push_clone(&mut self.out.actions, nested);
             self.wire.clone_from(&checkpoint.wire);
         }
@@ -243,15 +243,15 @@ impl Working<'_> {
     }
 
     /// Starts a branch whose actions go to a list of their own.
-    pub fn set_aside(&mut self) -> Aside {
-        Aside(self.checkpoint(), std::mem::take(&mut self.out.actions))
+    pub fn begin_nested(&mut self) -> OuterActions {
+        OuterActions(self.checkpoint(), std::mem::take(&mut self.out.actions))
     }
 
     /// Ends that branch, and returns its actions.
-    pub fn take_up(&mut self, Aside(checkpoint, actions): Aside) -> Vec<Action> {
+    pub fn end_nested(&mut self, OuterActions(checkpoint, actions): OuterActions) -> Vec<Action> {
         (self.state, self.wire) = (checkpoint.state, checkpoint.wire);
         let mut nested = std::mem::replace(&mut self.out.actions, actions);
-        tidy(&mut nested);
+        trim_actions(&mut nested);
         nested
     }
 

@@ -42,18 +42,18 @@ impl Working<'_> {
         let tags = [KeyField::VlanTci, KeyField::VlanTpid, KeyField::InnerVlanTci, KeyField::InnerVlanTpid];
         for word in FlowKey::COMMON_HEADER_WORDS.chain(FlowKey::RARE_HEADER_WORDS) {
             let kept = link.iter().chain(&tags).filter(|field| field.word() == word);
-            self.settle_word(word, 0, !kept.fold(0, |bits, &field| bits | bits_of(field)));
+            self.set_committed_word(word, 0, !kept.fold(0, |bits, &field| bits | bits_of(field)));
         }
     }
 
     /// Makes the flow that of a packet of `kind`, with zero addresses if that is Ethernet.
     fn set_packet_type(&mut self, kind: u32) {
-        self.settle(PacketType, kind.into());
-        self.settle(EthDst, 0);
-        self.settle(EthSrc, 0);
+        self.set_committed(PacketType, kind.into());
+        self.set_committed(EthDst, 0);
+        self.set_committed(EthSrc, 0);
         self.reset_tags();
         if kind != packet_type::ETHERNET {
-            self.settle(EthType, (kind & 0xffff).into());
+            self.set_committed(EthType, (kind & 0xffff).into());
         }
     }
 
@@ -73,11 +73,11 @@ impl Working<'_> {
 
     fn set_labels(&mut self, kind: u16, labels: &[u32]) {
         self.clear_network();
-        self.settle(EthType, kind.into());
+        self.set_committed(EthType, kind.into());
         if self.packet_type() != packet_type::ETHERNET {
-            self.settle(PacketType, packet_type::bare(kind).into());
+            self.set_committed(PacketType, packet_type::bare(kind).into());
         }
-        LABELS.into_iter().zip(labels).for_each(|(field, &entry)| self.settle(field, entry.into()));
+        LABELS.into_iter().zip(labels).for_each(|(field, &entry)| self.set_committed(field, entry.into()));
     }
 
     /// The entry that starts a label stack above this packet.
@@ -132,7 +132,7 @@ impl Working<'_> {
         // An IP header under the label is no part of the flow, but a second label is.
         if self.read_bits(Mpls0, mpls::BOTTOM.into()) == 0 {
             let entry = self.read_bits(Mpls1, (!mpls::TTL).into()) | self.read_bits(Mpls0, mpls::TTL.into());
-            self.settle(Mpls1, entry);
+            self.set_committed(Mpls1, entry);
         }
     }
 
@@ -140,7 +140,7 @@ impl Working<'_> {
     pub fn copy_ttl_out(&mut self) {
         if ether_type::is_mpls(self.eth_type()) {
             self.change_headers(Action::CopyTtlOut);
-            self.lose_track();
+            self.mark_uncertain();
             self.state.opaque = true;
         }
     }
@@ -155,8 +155,8 @@ impl Working<'_> {
         self.change_headers(Action::PushPbb { tag: priority << 29 | service });
         self.clear_network();
         self.reset_tags();
-        self.settle(EthType, ether_type::PBB.into());
-        self.settle(KeyField::PbbIsid, service.into());
+        self.set_committed(EthType, ether_type::PBB.into());
+        self.set_committed(KeyField::PbbIsid, service.into());
     }
 
     pub fn pop_pbb(&mut self) {
@@ -169,9 +169,9 @@ impl Working<'_> {
     /// Notes that the packet now is an unparsed one of type `kind`.
     fn uncover(&mut self, kind: u32) {
         self.clear_network();
-        self.settle(EthType, 0);
+        self.set_committed(EthType, 0);
         self.set_packet_type(kind);
-        self.lose_track();
+        self.mark_uncertain();
         self.state.opaque = true;
         self.state.link_is_opaque = true;
     }
@@ -215,10 +215,10 @@ impl Working<'_> {
         self.change_headers(Action::PushNsh([&base, context].concat().into()));
         self.clear_network();
         self.set_packet_type(packet_type::bare(ether_type::NSH));
-        self.settle(KeyField::NshTtl, DEFAULT_NSH_TTL.into());
-        self.settle(KeyField::NshMdType, md_type.into());
-        self.settle(KeyField::NshNextProtocol, next_protocol.into());
-        self.settle(KeyField::NshSi, u8::MAX.into());
+        self.set_committed(KeyField::NshTtl, DEFAULT_NSH_TTL.into());
+        self.set_committed(KeyField::NshMdType, md_type.into());
+        self.set_committed(KeyField::NshNextProtocol, next_protocol.into());
+        self.set_committed(KeyField::NshSi, u8::MAX.into());
         Ok(())
     }
 
@@ -227,7 +227,7 @@ impl Working<'_> {
         self.change_headers(Action::PushTunnel(header));
         self.reset_tags();
         for word in FlowKey::COMMON_HEADER_WORDS.chain(FlowKey::RARE_HEADER_WORDS) {
-            self.settle_word(word, outer.words[word], u64::MAX);
+            self.set_committed_word(word, outer.words[word], u64::MAX);
         }
         (self.state.opaque, self.state.link_is_opaque, self.state.ttl_is_relative) = (false, false, false);
     }

@@ -306,7 +306,7 @@ impl<'a> Working<'a> {
 
     /// Runs `look` while the flow has other values in some fields.
     #[inline]
-    pub fn disguised<T>(&mut self, fields: &[(Place, u128)], look: impl FnOnce(&mut Self) -> T) -> T {
+    pub fn with_overrides<T>(&mut self, fields: &[(Place, u128)], look: impl FnOnce(&mut Self) -> T) -> T {
         let mut saved = Vec::new();
         for &(place, value) in fields {
             place.split(value, u128::MAX, |word, value, bits| {
@@ -374,7 +374,7 @@ impl<'a> Working<'a> {
             // Lookups may see a fragment's ports as zero.
             mask.cover_bits(KeyField::IpFragment, fragment::ANY.into());
         }
-        commit::tidy(&mut self.out.actions);
+        commit::trim_actions(&mut self.out.actions);
     }
 }
 

@@ -158,7 +158,7 @@ impl Working<'_> {
     /// Starts afresh after an action that hid or removed the Ethernet header. The packet has no tags.
     pub(super) fn reset_tags(&mut self) {
         for field in [VlanTpid, VlanTci, InnerVlanTpid, InnerVlanTci] {
-            self.settle(field, 0);
+            self.set_committed(field, 0);
         }
         self.state.tags = Tags::default();
         self.wire.tags = Tags::default();

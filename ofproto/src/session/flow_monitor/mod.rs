@@ -1,5 +1,7 @@
 //! Flow monitors: which changes a session hears of, and the pause that protects the switch from a slow listener.
 
+mod updates;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
@@ -7,8 +9,8 @@ use std::time::Instant;
 use openflow::message::{FlowEvent, FlowUpdate, Message, MonitorCommand, MonitorFlags, MonitorRequest, Reply};
 use openflow::{Error, Version};
 
+use self::updates::{Candidate, MonitorSet, UpdateStream, filter};
 use super::Session;
-use super::sieve::{Candidate, MonitorSet, Sieve, filter};
 use super::stream::{Stream, warn_if_lost};
 use crate::tables::{Change, Origin, Rule, Store};
 use crate::time::Moment;
@@ -26,7 +28,7 @@ pub(crate) struct Monitors {
 }
 
 /// The flows that a monitor may select and that have an `event`, oldest first.
-fn survey(monitors: &MonitorSet, store: &Store, event: impl Fn(&Rule) -> Option<FlowEvent>) -> Vec<Candidate> {
+fn select_flows(monitors: &MonitorSet, store: &Store, event: impl Fn(&Rule) -> Option<FlowEvent>) -> Vec<Candidate> {
     let rules = store.select_at_least(monitors.values().map(filter)).into_iter();
     rules.filter_map(|rule| Some(Candidate { event: event(&rule)?, rule, former: None, own: None })).collect()
 }
@@ -77,19 +79,21 @@ impl Session {
         }
         self.monitors.active = Arc::new(active);
         let started = Arc::new(started);
-        let initial = survey(&started, store, |_| Some(FlowEvent::Initial));
-        self.output.push_stream(Sieve::new(started, initial, self.protocol, Some(xid)));
+        let initial = select_flows(&started, store, |_| Some(FlowEvent::Initial));
+        self.output.push_stream(UpdateStream::new(started, initial, self.protocol, Some(xid)));
         Ok(())
     }
 
     /// Tells the monitors of changes. `next_serial` is the store's.
-    pub fn report_changes(&mut self, news: &[(Change, Option<Origin>)], next_serial: u64, now: Instant) {
+    pub fn report_changes(&mut self, notifications: &[(Change, Option<Origin>)], next_serial: u64, now: Instant) {
         if self.monitors.is_empty() || !self.is_established() {
             return;
         }
         let behind = self.output.streamed_entries() > PAUSE_THRESHOLD;
         let own = |origin: &Option<Origin>| origin.filter(|origin| origin.session == self.id).map(|origin| origin.xid);
-        self.stream_updates(news.iter().filter_map(|(change, by)| self.monitors.candidate(change, own(by))).collect());
+        self.stream_updates(
+            notifications.iter().filter_map(|(change, by)| self.monitors.candidate(change, own(by))).collect(),
+        );
         if behind && self.monitors.paused.is_none() {
             self.monitors.paused = Some((now.into(), next_serial));
             self.stream_marker(Message::FlowMonitorPaused, FlowUpdate::Paused);
@@ -103,7 +107,7 @@ impl Session {
     /// Reports what changed during the pause, and ends it.
     pub fn resume_monitors(&mut self, store: &Store) {
         let Some((since, serial)) = self.monitors.paused.take() else { return };
-        let missed = survey(&self.monitors.active, store, |rule| {
+        let missed = select_flows(&self.monitors.active, store, |rule| {
             if rule.serial >= serial {
                 Some(FlowEvent::Added)
             } else {
@@ -115,9 +119,9 @@ impl Session {
     }
 
     fn stream_updates(&mut self, candidates: Vec<Candidate>) {
-        let sieve = Sieve::new(self.monitors.active.clone(), candidates, self.protocol, None);
-        if sieve.remaining() > 0 {
-            self.output.push_stream(sieve);
+        let stream = UpdateStream::new(self.monitors.active.clone(), candidates, self.protocol, None);
+        if stream.remaining() > 0 {
+            self.output.push_stream(stream);
         }
     }
 

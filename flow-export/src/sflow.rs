@@ -4,13 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use datapath::{Datapath, Punt};
 use openflow::PortNo;
 use packet::protocol::{ether_type, packet_type};
 
-use super::{Collectors, Fate, Interfaces, MAX_DATAGRAM, SflowSampling, probability, wrapped};
-use crate::BridgeId;
-use crate::l2::Interface;
+use super::{Collectors, Forwarding, Interface, MAX_DATAGRAM, Sample, probability, wrapped};
 
 /// Longer headers are cut to this, so that a sample fits a datagram.
 const MAX_HEADER: u32 = 1200;
@@ -34,6 +31,22 @@ pub struct SflowConfig {
     pub header_length: u32,
     /// How often counters are sent.
     pub polling: Option<Duration>,
+}
+
+/// Which packets an exporter wants, and how much of each.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct SflowSampling {
+    pub probability: u32,
+    pub header_length: u32,
+}
+
+/// What an interface has received, or sent.
+#[derive(Clone, Copy, Debug)]
+pub struct InterfaceCounters {
+    pub packets: u64,
+    pub bytes: u64,
+    pub dropped: u64,
+    pub errors: u64,
 }
 
 /// Writes XDR (RFC 4506).
@@ -71,10 +84,11 @@ struct Sequences {
     counters: u32,
 }
 
-pub(super) struct Sflow {
+/// One bridge's sFlow agent.
+pub struct Sflow {
     config: SflowConfig,
     collectors: Box<dyn Collectors>,
-    bridge: BridgeId,
+    bridge: u32,
     started: Instant,
     datagrams: u32,
     sequences: BTreeMap<PortNo, Sequences>,
@@ -86,7 +100,7 @@ pub(super) struct Sflow {
 }
 
 impl Sflow {
-    pub fn new(config: SflowConfig, collectors: Box<dyn Collectors>, bridge: BridgeId, now: Instant) -> Self {
+    pub fn new(config: SflowConfig, collectors: Box<dyn Collectors>, bridge: u32, now: Instant) -> Self {
         Self {
             config,
             collectors,
@@ -110,14 +124,19 @@ impl Sflow {
         self.next_poll.into_iter().chain(self.send_at).min()
     }
 
-    pub fn run(&mut self, datapath: &Datapath, interfaces: &Interfaces, now: Instant) {
+    /// `counters` gives each interface with what it has received and sent, and is called only when a poll is due.
+    pub fn run<'a>(
+        &mut self,
+        counters: impl FnOnce() -> Vec<(Interface<'a>, Option<[InterfaceCounters; 2]>)>,
+        now: Instant,
+    ) {
         if self.next_poll.is_some_and(|due| due <= now) {
             self.next_poll = self.config.polling.map(|period| now + period);
-            self.sequences.retain(|number, _| interfaces.contains_key(number));
-            let mut counters: BTreeMap<_, _> = datapath.all_port_counters().into_iter().collect();
-            for interface in interfaces.values() {
-                if let Some(counters) = interface.datapath_port.and_then(|id| counters.remove(&id)) {
-                    self.poll(interface, &counters, now);
+            let mut sequences = std::mem::take(&mut self.sequences);
+            for (interface, counters) in counters() {
+                self.sequences.extend(sequences.remove_entry(&interface.number));
+                if let Some(counters) = counters {
+                    self.poll(interface, counters, now);
                 }
             }
             self.flush(now);
@@ -126,16 +145,16 @@ impl Sflow {
         }
     }
 
-    pub fn sample(&mut self, interfaces: &Interfaces, input: PortNo, fate: Fate, punt: &Punt, now: Instant) {
-        let Some(source) = interfaces.get(&input).map(|interface| self.index(interface)) else { return };
-        let output = match fate {
-            Fate::One(port) => interfaces.get(&port).map_or(0, |interface| self.index(interface)),
+    pub fn sample(&mut self, sample: &Sample<'_>, forwarding: Forwarding, now: Instant) {
+        let Some((input, source)) = sample.input.map(|input| (input.number, self.index(input))) else { return };
+        let output = match forwarding {
+            Forwarding::One(_) => sample.output.map_or(0, |interface| self.index(interface)),
             // Format 1 is "discarded", with reason 256 "unknown"; format 2 is a count of ports.
-            Fate::Dropped => 1 << 30 | 256,
-            Fate::Several(count) => 2 << 30 | count,
+            Forwarding::Dropped => 1 << 30 | 256,
+            Forwarding::Several(count) => 2 << 30 | count,
         };
         // An Ethernet frame is reported with the check sequence that it had on the wire.
-        let (protocol, stripped) = match punt.key.packet_type() {
+        let (protocol, stripped) = match sample.key.packet_type() {
             packet_type::ETHERNET => (1, 4),
             bare if bare == packet_type::bare(ether_type::IPV4) => (11, 0),
             bare if bare == packet_type::bare(ether_type::IPV6) => (12, 0),
@@ -143,20 +162,20 @@ impl Sflow {
         };
         let sequence = &mut self.sequences.entry(input).or_default().flows;
         *sequence = sequence.wrapping_add(1);
-        let (sequence, rate, tci) = (*sequence, self.config.sampling, u32::from(punt.key.vlan_tci()));
-        let mut sample = Xdr::default();
-        sample.record(FLOW_SAMPLE, |sample| {
-            sample.words(&[sequence, source, rate, sequence.wrapping_mul(rate), 0, source, output, 2]);
-            sample.record(EXTENDED_SWITCH, |record| record.words(&[tci & 0xfff, tci >> 13, tci & 0xfff, tci >> 13]));
-            sample.record(RAW_HEADER, |record| {
-                record.words(&[protocol, wrapped(punt.original_len as u64) + stripped, stripped]);
-                record.opaque(&punt.packet);
+        let (sequence, rate, tci) = (*sequence, self.config.sampling, u32::from(sample.key.vlan_tci()));
+        let mut out = Xdr::default();
+        out.record(FLOW_SAMPLE, |out| {
+            out.words(&[sequence, source, rate, sequence.wrapping_mul(rate), 0, source, output, 2]);
+            out.record(EXTENDED_SWITCH, |record| record.words(&[tci & 0xfff, tci >> 13, tci & 0xfff, tci >> 13]));
+            out.record(RAW_HEADER, |record| {
+                record.words(&[protocol, wrapped(sample.original_len as u64) + stripped, stripped]);
+                record.opaque(sample.packet);
             });
         });
-        self.queue(&sample.0, now);
+        self.queue(&out.0, now);
     }
 
-    fn poll(&mut self, interface: &Interface, counters: &datapath::PortCounters, now: Instant) {
+    fn poll(&mut self, interface: Interface<'_>, [rx, tx]: [InterfaceCounters; 2], now: Instant) {
         const ETHERNET: u32 = 6;
         const FULL_DUPLEX: u32 = 1;
         let source = self.index(interface);
@@ -169,12 +188,12 @@ impl Sflow {
                 record.words(&[source, ETHERNET]);
                 record.long(interface.speed);
                 record.words(&[FULL_DUPLEX, 1 | u32::from(interface.carrier) << 1]);
-                record.long(counters.rx.bytes);
-                record.words(&[wrapped(counters.rx.packets), UNKNOWN, UNKNOWN]);
-                record.words(&[wrapped(counters.rx_dropped), wrapped(counters.rx_errors), UNKNOWN]);
-                record.long(counters.tx.bytes);
-                record.words(&[wrapped(counters.tx.packets), UNKNOWN, UNKNOWN]);
-                record.words(&[wrapped(counters.tx_dropped), wrapped(counters.tx_errors), 0]);
+                record.long(rx.bytes);
+                record.words(&[wrapped(rx.packets), UNKNOWN, UNKNOWN]);
+                record.words(&[wrapped(rx.dropped), wrapped(rx.errors), UNKNOWN]);
+                record.long(tx.bytes);
+                record.words(&[wrapped(tx.packets), UNKNOWN, UNKNOWN]);
+                record.words(&[wrapped(tx.dropped), wrapped(tx.errors), 0]);
             });
             let name = interface.name.as_bytes();
             sample.record(PORT_NAME, |record| record.opaque(&name[..name.len().min(128)]));
@@ -183,10 +202,10 @@ impl Sflow {
     }
 
     /// The kernel's index, or else a number above any of those that fits a source identifier's 24 bits.
-    fn index(&self, interface: &Interface) -> u32 {
+    fn index(&self, interface: Interface<'_>) -> u32 {
         match interface.ifindex {
             1..0x80_0000 => interface.ifindex,
-            _ => 0x80_0000 | (self.bridge.0 & 0x7f) << 16 | u32::from(interface.number.0),
+            _ => 0x80_0000 | (self.bridge & 0x7f) << 16 | u32::from(interface.number.0),
         }
     }
 
@@ -212,7 +231,7 @@ impl Sflow {
         }
         self.datagrams = self.datagrams.wrapping_add(1);
         let uptime = wrapped(now.saturating_duration_since(self.started).as_millis());
-        datagram.words(&[self.bridge.0, self.datagrams, uptime, std::mem::take(&mut self.count)]);
+        datagram.words(&[self.bridge, self.datagrams, uptime, std::mem::take(&mut self.count)]);
         datagram.0.append(&mut self.waiting);
         self.collectors.send(&datagram.0);
     }

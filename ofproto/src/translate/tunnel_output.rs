@@ -11,24 +11,25 @@ use openflow::{PortNo, Prerequisite};
 use packet::protocol::{packet_type, tunnel_flag};
 use packet::{KeyField, MacAddr};
 
-use super::{CONGESTION, ECN, ECN_CAPABLE};
-use crate::snapshot::{BridgeId, Port};
-use crate::subject::Subject;
-use crate::translate::run::{Run, note};
+use super::run::{Run, note};
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
+use crate::snapshot::Port;
+use crate::tunnel::ecn::{CONGESTION, ECN, ECN_CAPABLE};
 use crate::tunnel::{
     Destination, Endpoint, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel, TunnelConfig, addresses_of,
 };
 
 /// Where an outer packet goes.
 struct Path {
-    way: Way,
+    underlay: Underlay,
     /// The outer Ethernet source and destination.
     macs: [MacAddr; 2],
     /// A longer outer packet would be lost.
     mtu: u32,
 }
 
-enum Way {
+enum Underlay {
     Bridge(BridgeId, PortNo),
     Host(datapath::PortId),
 }
@@ -38,16 +39,16 @@ impl<'a> Run<'a> {
         let config = &tunnel.config;
         let Some(destination) = self.destination(config) else { return };
         note!(self, Detail, "output to native tunnel");
-        self.depend(Subject::Routes);
-        self.depend(Subject::route(&destination));
+        self.depend(DependsOn::Routes);
+        self.depend(DependsOn::route(&destination));
         let Some(route) = self.translator.shared().routes().get(&destination) else {
             note!(self, Warning, "native tunnel routing failed");
             return self.lose_copy(DropReason::NoRoute);
         };
-        let Some(Path { way, macs, mtu }) = self.find_path(config, &destination, &route) else { return };
+        let Some(Path { underlay, macs, mtu }) = self.find_path(config, &destination, &route) else { return };
         let addresses = [destination.source.unwrap_or(route.source), destination.address];
 
-        self.show_sent(port.number);
+        self.capture_sent(port.number);
         let mut checkpoint = self.packet.checkpoint();
         if config.payload == Payload::Network && self.packet.packet_type() == packet_type::ETHERNET {
             self.packet.strip_ethernet();
@@ -55,17 +56,17 @@ impl<'a> Run<'a> {
         let outer = self.outer(config, macs, addresses, max_len);
         if let Some(mut header) = outer.header(tunnel) {
             header.limit = self.limit(config, &header, mtu);
-            self.ledger.count(&port.sent);
+            self.stats.count(&port.sent);
             let overhead = header.bytes.len();
             self.packet.encapsulate(Arc::new(header), &outer.key(tunnel));
-            match way {
-                Way::Host(port) => self.packet.emit(Action::Output(port)),
-                Way::Bridge(bridge, port) => {
+            match underlay {
+                Underlay::Host(port) => self.packet.emit(Action::Output(port)),
+                Underlay::Bridge(bridge, port) => {
                     note!(self, Detail, "tunneling from {} {} to {} {}", macs[0], addresses[0], macs[1], addresses[1]);
                     self.packet.assume(KeyField::PacketMark, destination.mark.into());
-                    let (start, conntracked) = (self.ledger.position(), std::mem::take(&mut self.conntracked));
+                    let (start, conntracked) = (self.stats.position(), std::mem::take(&mut self.conntracked));
                     self.cross_patch(bridge, port);
-                    self.ledger.lengthen_since(start, overhead);
+                    self.stats.lengthen_since(start, overhead);
                     self.conntracked = conntracked;
                 }
             }
@@ -127,7 +128,7 @@ impl<'a> Run<'a> {
     /// Whether the packet comes from the tunnel's own address and goes to its far end. A bridge that has both the
     /// tunnel and its address would wrap such a packet again each time that it floods it.
     fn is_underlay_traffic(&mut self, endpoint: &Endpoint, remote: IpAddr) -> bool {
-        (self.visit.bridge.id, self.packet.flow().in_port()) == (endpoint.bridge, endpoint.port)
+        (self.in_bridge.bridge.id, self.packet.flow().in_port()) == (endpoint.bridge, endpoint.port)
             && match remote {
                 IpAddr::V4(remote) => {
                     self.holds(Prerequisite::Ipv4) && self.packet.equals(KeyField::Ipv4Dst, remote.to_bits().into())
@@ -143,17 +144,17 @@ impl<'a> Run<'a> {
         let hop = NextHop { device: Arc::clone(device), address: route.gateway.unwrap_or(to.address) };
         note!(self, Detail, "tunneling to {} via {device}", hop.address);
         if let Some(endpoint) = snapshot.tunnels.endpoint_named(device) {
-            self.depend(Subject::Port(endpoint.bridge, endpoint.port));
+            self.depend(DependsOn::Port(endpoint.bridge, endpoint.port));
             if self.is_underlay_traffic(endpoint, to.address) {
                 note!(self, Warning, "the packet is on its way to the tunnel's far end already, skipping output");
                 return None;
             }
-            self.depend(Subject::neighbor(&hop));
+            self.depend(DependsOn::neighbor(&hop));
             let own = snapshot.bridges.get(&endpoint.bridge)?.ports.get(&endpoint.port)?;
             if let Some((mac, traffic)) = self.translator.shared().neighbors().resolve(&hop, self.now) {
-                self.ledger.count(&traffic);
-                let way = Way::Bridge(endpoint.bridge, endpoint.port);
-                return Some(Path { way, macs: [own.mac, mac], mtu: endpoint.largest_mtu });
+                self.stats.count(&traffic);
+                let underlay = Underlay::Bridge(endpoint.bridge, endpoint.port);
+                return Some(Path { underlay, macs: [own.mac, mac], mtu: endpoint.largest_mtu });
             }
             let request = if hop.address.is_ipv4() { "ARP" } else { "ND" };
             note!(
@@ -174,7 +175,7 @@ impl<'a> Run<'a> {
         };
         note!(self, Detail, "the host's IP stack sends the packet");
         let mtu = if to.address.is_ipv4() && !config.dont_fragment { u32::MAX } else { mtu };
-        Some(Path { way: Way::Host(host), macs: [datapath::source_for_mark(to.mark), MacAddr::ZERO], mtu })
+        Some(Path { underlay: Underlay::Host(host), macs: [datapath::source_for_mark(to.mark), MacAddr::ZERO], mtu })
     }
 
     fn outer(
@@ -216,7 +217,7 @@ impl<'a> Run<'a> {
             } else {
                 (0, 0)
             },
-            options: if is_geneve { self.visit.bridge.tlv_table.options(packet.flow()) } else { Vec::new() },
+            options: if is_geneve { self.in_bridge.bridge.tlv_table.options(packet.flow()) } else { Vec::new() },
             inner_packet_type: packet.packet_type(),
             source_ports: self.snapshot.tunnels.source_ports(),
             max_len,

@@ -7,35 +7,36 @@ use openflow::{PortNo, Prerequisite};
 use packet::protocol::{ether_type, fragment, ip_protocol, packet_type};
 use packet::{FlowKey, KeyField, MacAddr};
 
-use super::{CONGESTION, ECN, NOT_ECN_CAPABLE};
-use crate::snapshot::{BridgeId, Port, PortKind, Snapshot};
-use crate::subject::Subject;
-use crate::translate::run::{Run, note};
+use super::run::{Run, note};
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
+use crate::snapshot::{Port, PortKind, Snapshot};
+use crate::tunnel::ecn::{CONGESTION, ECN, NOT_ECN_CAPABLE};
 use crate::tunnel::{Endpoint, Input, NextHop, Payload, addresses_of};
 
 const ARP_REPLY: u8 = 2;
 
 /// What becomes of a packet from one of a listener's datapath ports.
-pub(in crate::translate) enum Arrival {
+pub(super) enum Arrival {
     /// It enters a bridge on this tunnel port.
     Port(BridgeId, PortNo),
-    /// This one action settles it.
-    Settled(Action),
+    /// This one action is all that it needs.
+    Action(Action),
 }
 
 /// `None` if the packet's port is no listener's.
 #[cold]
-pub(in crate::translate) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation) -> Option<Arrival> {
+pub(super) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation) -> Option<Arrival> {
     let input = snapshot.tunnels.input(PortId(key.in_port()))?;
     let mut depend = |subject| out.dependencies.push(datapath::Subject::from(subject).into());
-    depend(Subject::Listeners);
+    depend(DependsOn::Listeners);
     Some(match input {
-        Input::Outer(kind, port) => Arrival::Settled(Action::PopTunnel { kind, port }),
+        Input::Outer(kind, port) => Arrival::Action(Action::PopTunnel { kind, port }),
         Input::Inner(listener) => {
-            depend(Subject::tunnel_peer(Some(addresses_of(key).0)));
-            depend(Subject::tunnel_peer(None));
+            depend(DependsOn::tunnel_peer(Some(addresses_of(key).0)));
+            depend(DependsOn::tunnel_peer(None));
             let found = snapshot.tunnels.find(listener, key, &mut out.mask);
-            found.map_or(Arrival::Settled(Action::Drop(DropReason::NoTunnelPort)), |(bridge, port)| {
+            found.map_or(Arrival::Action(Action::Drop(DropReason::NoTunnelPort)), |(bridge, port)| {
                 Arrival::Port(bridge, port)
             })
         }
@@ -46,7 +47,7 @@ impl<'a> Run<'a> {
     /// Readies an inner packet for the flow tables, and says whether it may go on.
     pub fn leave_tunnel(&mut self, number: PortNo) -> bool {
         let Some(port @ Port { kind: PortKind::Tunnel(tunnel), .. }) = self.port(number) else { return false };
-        self.ledger.count(&port.received);
+        self.stats.count(&port.received);
         if tunnel.config.listener.kind == TunnelKind::Geneve && !self.load_tunnel_options() {
             self.fail(DropReason::InvalidTunnelMetadata);
         }
@@ -66,7 +67,7 @@ impl<'a> Run<'a> {
         {
             self.fail(reason);
         }
-        self.show_received(number);
+        self.capture_received(number);
         self.error.is_none()
     }
 
@@ -75,12 +76,12 @@ impl<'a> Run<'a> {
         for word in FlowKey::TUNNEL_OPTION_WORDS.take(len.div_ceil(8).into()) {
             self.packet.consult_word(word, u64::MAX);
         }
-        self.visit.bridge.tlv_table.load_options(self.packet.pipeline_mut())
+        self.in_bridge.bridge.tlv_table.load_options(self.packet.pipeline_mut())
     }
 
     /// Looks at a packet on its way to an internal port that has addresses. Takes it, and says so, if it is a tunnel's.
     pub fn end_tunnel(&mut self, endpoint: &Endpoint, port: &Port) -> bool {
-        self.depend(Subject::Listeners);
+        self.depend(DependsOn::Listeners);
         let address = match self.packet.eth_type() {
             ether_type::IPV4 => KeyField::Ipv4Dst,
             ether_type::IPV6 if self.holds(Prerequisite::NdAdvert) => {

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 
 use super::record::Record;
-use crate::export::{Collectors, Delivery, MAX_DATAGRAM, unix_time, wrapped};
+use crate::{Collectors, Delivery, MAX_DATAGRAM, unix_time, wrapped};
 
 const HEADER_LENGTH: usize = 16;
 const TEMPLATE_SET: u16 = 2;

@@ -1,42 +1,19 @@
-//! Flow export: NetFlow v5, sFlow v5 and IPFIX. The exporters build datagrams; whoever configures one
-//! supplies the [`Collectors`] that carry them away.
-
-mod ipfix;
-mod netflow;
-mod sflow;
+//! A bridge's NetFlow, sFlow and IPFIX exporters, and what they need from translation and the datapath.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Instant;
 
-use datapath::{Datapath, Punt, Shared};
+use datapath::{Datapath, PortCounters, Punt, Shared};
+use flow_export::{
+    BridgeSampling, Collectors, ConversationTable, Forwarding, InterfaceCounters, Ipfix, IpfixConfig, IpfixPoint,
+    Netflow, NetflowConfig, Sample, Sflow, SflowConfig, SflowSampling,
+};
 use openflow::PortNo;
 use openflow::message::IpfixStats;
 
-pub(crate) use ipfix::IpfixPoint;
-pub use ipfix::{BridgeSampling, IpfixConfig};
-pub use netflow::NetflowConfig;
-pub(crate) use netflow::{Conversation, ConversationTable};
-pub use sflow::SflowConfig;
-
-use crate::BridgeId;
-use crate::l2::Interface;
-
-/// Datagrams are filled up to this size, which crosses most paths whole.
-const MAX_DATAGRAM: usize = 1400;
-
-/// The destinations of one exporter.
-pub trait Collectors: Send {
-    /// Sends to each collector without blocking.
-    fn send(&mut self, datagram: &[u8]) -> Delivery;
-}
-
-/// For how many collectors a datagram left, and for how many it did not.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Delivery {
-    pub sent: u64,
-    pub failed: u64,
-}
+use super::Interface;
+use crate::id::BridgeId;
 
 type Interfaces = BTreeMap<PortNo, Interface>;
 
@@ -47,24 +24,17 @@ pub(crate) struct Outputs {
     last: AtomicU32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
-    Dropped,
-    One(PortNo),
-    Several(u32),
-}
-
 impl Outputs {
     pub fn add(&self, port: PortNo) {
         self.count.fetch_add(1, Relaxed);
         self.last.store(port.0.into(), Relaxed);
     }
 
-    pub fn get(&self) -> Fate {
+    pub fn get(&self) -> Forwarding {
         match self.count.load(Relaxed) {
-            0 => Fate::Dropped,
-            1 => Fate::One(u16::try_from(self.last.load(Relaxed)).map_or(PortNo::NONE, PortNo)),
-            count => Fate::Several(count),
+            0 => Forwarding::Dropped,
+            1 => Forwarding::One(u16::try_from(self.last.load(Relaxed)).map_or(PortNo::NONE, PortNo)),
+            count => Forwarding::Several(count),
         }
     }
 }
@@ -79,12 +49,6 @@ pub(crate) struct Sampling {
     pub collector_sets: BTreeSet<u32>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct SflowSampling {
-    pub probability: u32,
-    pub header_length: u32,
-}
-
 impl Sampling {
     pub fn watches_outputs(&self) -> bool {
         self.netflow.is_some() || self.sflow.is_some() || self.ipfix_output.is_some()
@@ -95,10 +59,10 @@ impl Sampling {
 pub struct Exporters {
     datapath: Datapath,
     bridge: BridgeId,
-    netflow: Option<netflow::Netflow>,
-    sflow: Option<sflow::Sflow>,
+    netflow: Option<Netflow>,
+    sflow: Option<Sflow>,
     /// By collector set; the bridge's own sampling has none.
-    ipfix: BTreeMap<Option<u32>, ipfix::Ipfix>,
+    ipfix: BTreeMap<Option<u32>, Ipfix>,
     bridge_sampling: Option<BridgeSampling>,
 }
 
@@ -109,15 +73,17 @@ impl Exporters {
 
     pub fn set_netflow(&mut self, netflow: Option<(NetflowConfig, Box<dyn Collectors>)>, now: Instant) {
         let new = netflow.map(|(config, collectors)| {
-            netflow::Netflow::new(config, collectors, self.bridge, self.datapath.clone(), now)
+            let datapath = self.datapath.clone();
+            Netflow::new(config, collectors, self.bridge.0, Box::new(move || datapath.wake()), now)
         });
         if let Some(mut old) = std::mem::replace(&mut self.netflow, new) {
+            self.datapath.sync_counters();
             old.export(true, now);
         }
     }
 
     pub fn set_sflow(&mut self, sflow: Option<(SflowConfig, Box<dyn Collectors>)>, now: Instant) {
-        let new = sflow.map(|(config, collectors)| sflow::Sflow::new(config, collectors, self.bridge, now));
+        let new = sflow.map(|(config, collectors)| Sflow::new(config, collectors, self.bridge.0, now));
         if let Some(mut old) = std::mem::replace(&mut self.sflow, new) {
             old.flush(now);
         }
@@ -142,14 +108,14 @@ impl Exporters {
         if let Some(mut old) = self.ipfix.remove(&set) {
             old.finish(now);
         }
-        self.ipfix.extend(ipfix.map(|(config, collectors)| (set, ipfix::Ipfix::new(config, collectors))));
+        self.ipfix.extend(ipfix.map(|(config, collectors)| (set, Ipfix::new(config, collectors))));
     }
 
     pub(crate) fn sampling(&self) -> Sampling {
         let point = |egress| self.bridge_sampling.and_then(|sampling| sampling.point(egress));
         Sampling {
-            netflow: self.netflow.as_ref().map(netflow::Netflow::table),
-            sflow: self.sflow.as_ref().map(sflow::Sflow::sampling),
+            netflow: self.netflow.as_ref().map(|netflow| Shared(netflow.table())),
+            sflow: self.sflow.as_ref().map(Sflow::sampling),
             ipfix_input: point(false),
             ipfix_output: point(true),
             collector_sets: self.ipfix.keys().flatten().copied().collect(),
@@ -160,35 +126,44 @@ impl Exporters {
         &mut self,
         interfaces: &Interfaces,
         input: PortNo,
-        fate: Fate,
+        forwarding: Forwarding,
         punt: &Punt,
         now: Instant,
     ) {
         if let Some(sflow) = &mut self.sflow {
-            sflow.sample(interfaces, input, fate, punt, now);
+            let output = if let Forwarding::One(port) = forwarding { Some(port) } else { None };
+            sflow.sample(&sample(interfaces, input, output, punt), forwarding, now);
         }
     }
 
     pub(crate) fn ipfix_sample(&mut self, interfaces: &Interfaces, point: &IpfixPoint, punt: &Punt, now: Instant) {
         if let Some(ipfix) = self.ipfix.get_mut(&point.collector_set) {
-            ipfix.sample(interfaces, point, punt, now);
+            ipfix.sample(point, &sample(interfaces, point.input, point.output, punt), now);
         }
     }
 
     pub(crate) fn run(&mut self, interfaces: &Interfaces, now: Instant) {
-        if let Some(netflow) = &mut self.netflow {
-            netflow.run(now);
+        if let Some(netflow) = &mut self.netflow
+            && netflow.next_deadline().is_some_and(|due| due <= now)
+        {
+            self.datapath.sync_counters();
+            netflow.export(false, now);
         }
         if let Some(sflow) = &mut self.sflow {
-            sflow.run(&self.datapath, interfaces, now);
+            let poll = || {
+                let devices: BTreeMap<_, _> = self.datapath.all_port_counters().into_iter().collect();
+                let counters = |interface: &Interface| devices.get(&interface.datapath_port?).map(rx_and_tx);
+                interfaces.values().map(|interface| (describe(interface), counters(interface))).collect()
+            };
+            sflow.run(poll, now);
         }
         self.ipfix.values_mut().for_each(|ipfix| ipfix.run(now));
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        let netflow = self.netflow.as_ref().and_then(netflow::Netflow::next_deadline);
-        let sflow = self.sflow.as_ref().and_then(sflow::Sflow::next_deadline);
-        self.ipfix.values().map(ipfix::Ipfix::next_deadline).chain([netflow, sflow]).flatten().min()
+        let netflow = self.netflow.as_ref().and_then(Netflow::next_deadline);
+        let sflow = self.sflow.as_ref().and_then(Sflow::next_deadline);
+        self.ipfix.values().map(Ipfix::next_deadline).chain([netflow, sflow]).flatten().min()
     }
 
     pub(crate) fn ipfix_bridge_stats(&self) -> Option<IpfixStats> {
@@ -209,16 +184,24 @@ impl Drop for Exporters {
     }
 }
 
-/// The probability, in `u32::MAX`, of sampling one packet in `rate`.
-fn probability(rate: u32) -> u32 {
-    u32::MAX / rate.max(1)
+fn describe(interface: &Interface) -> flow_export::Interface<'_> {
+    let Interface { number, ref name, ifindex, speed, carrier, tunnel, .. } = *interface;
+    flow_export::Interface { number, name, ifindex, speed, carrier, tunnel }
 }
 
-fn unix_time() -> Duration {
-    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+fn sample<'a>(interfaces: &'a Interfaces, input: PortNo, output: Option<PortNo>, punt: &'a Punt) -> Sample<'a> {
+    let find = |number| interfaces.get(&number).map(describe);
+    let (input, output) = (find(input), output.and_then(find));
+    Sample { key: &punt.key, packet: &punt.packet, original_len: punt.original_len, input, output }
 }
 
-/// The low 32 bits, for counters and clocks that wrap on the wire.
-fn wrapped(value: impl Into<u128>) -> u32 {
-    u32::try_from(value.into() & u128::from(u32::MAX)).unwrap_or_default()
+fn rx_and_tx(port: &PortCounters) -> [InterfaceCounters; 2] {
+    [(port.rx, port.rx_dropped, port.rx_errors), (port.tx, port.tx_dropped, port.tx_errors)].map(
+        |(traffic, dropped, errors)| InterfaceCounters {
+            packets: traffic.packets,
+            bytes: traffic.bytes,
+            dropped,
+            errors,
+        },
+    )
 }

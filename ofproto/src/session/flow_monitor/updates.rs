@@ -1,4 +1,4 @@
-//! Holds flows against a session's monitors. That costs their product, so a large job is done a little at a time.
+//! Matches flows against a session's flow monitors. That costs their product, so a large job is done in slices.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::vec;
 use openflow::message::{FlowChange, FlowEvent, FlowUpdate, Message, MonitorFlags, MonitorRequest, Reply};
 use openflow::{Actions, GroupId, PortNo, Protocol, Writer, action};
 
-use super::stream::{CHUNK, EFFORT_PER_FILL, Stream, warn_if_lost};
+use crate::session::stream::{CHUNK, EFFORT_PER_FILL, Stream, warn_if_lost};
 use crate::tables::{Filter, Rule};
 
 /// With so few monitors, or so few flows, the cost is in proportion to the other number, and the job is done at once.
@@ -63,7 +63,7 @@ pub(super) fn filter(monitor: &MonitorRequest) -> Filter<'_> {
 }
 
 /// The stream of the updates that some monitors ask for.
-pub(super) struct Sieve {
+pub(super) struct UpdateStream {
     monitors: MonitorSet,
     candidates: vec::IntoIter<Candidate>,
     found: VecDeque<Update>,
@@ -72,18 +72,18 @@ pub(super) struct Sieve {
     request: Option<u32>,
 }
 
-impl Sieve {
+impl UpdateStream {
     pub fn new(monitors: MonitorSet, candidates: Vec<Candidate>, protocol: Protocol, request: Option<u32>) -> Self {
         let is_small = monitors.len() <= FEW_MONITORS || candidates.len() <= FEW_FLOWS;
-        let mut sieve =
+        let mut stream =
             Self { monitors, candidates: candidates.into_iter(), found: VecDeque::new(), protocol, request };
         if is_small {
-            std::mem::take(&mut sieve.candidates).for_each(|candidate| sieve.sift(candidate));
+            std::mem::take(&mut stream.candidates).for_each(|candidate| stream.match_monitors(candidate));
         }
-        sieve
+        stream
     }
 
-    fn sift(&mut self, Candidate { event, rule, former, own }: Candidate) {
+    fn match_monitors(&mut self, Candidate { event, rule, former, own }: Candidate) {
         let wanted = match event {
             FlowEvent::Initial => MonitorFlags::INITIAL,
             FlowEvent::Added => MonitorFlags::ADD,
@@ -106,7 +106,7 @@ impl Sieve {
     }
 }
 
-impl Stream for Sieve {
+impl Stream for UpdateStream {
     fn remaining(&self) -> usize {
         self.candidates.len() + self.found.len()
     }
@@ -120,7 +120,7 @@ impl Stream for Sieve {
             let rules = candidate.former.iter().chain([&candidate.rule]);
             let tests: usize = rules.map(|rule| 1 + action::footprint(&rule.actions) / ACTION_BYTES_PER_TEST).sum();
             effort += tests * self.monitors.len();
-            self.sift(candidate);
+            self.match_monitors(candidate);
             if effort >= EFFORT_PER_FILL && self.candidates.len() > 0 {
                 return effort;
             }

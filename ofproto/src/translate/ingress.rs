@@ -1,4 +1,4 @@
-//! A packet's stay in one bridge: what happens before its tables and after them.
+//! A packet enters a bridge: what happens before its flow tables and after them.
 
 use std::sync::Arc;
 
@@ -8,9 +8,10 @@ use packet::protocol::{ether_type, fragment, ip_protocol};
 use packet::{KeyField, MacAddr};
 
 use super::run::{Origin, Run, Scope, note};
+use crate::dependency::DependsOn;
+use crate::id::BridgeId;
 use crate::l2::{self, Admission};
-use crate::snapshot::{BridgeId, BridgeSnapshot, Port};
-use crate::subject::Subject;
+use crate::snapshot::{BridgeSnapshot, Port};
 
 /// Where spanning tree's frames are sent.
 const BRIDGE_GROUP_ADDRESS: MacAddr = MacAddr([0x01, 0x80, 0xc2, 0, 0, 0]);
@@ -21,7 +22,7 @@ const DHCP_CLIENT_PORT: u16 = 68;
 static FIRST_TABLE: [Action; 1] = [Action::GotoTable(TableId(0))];
 
 /// The bridge that the packet is in.
-pub(super) struct Visit<'a> {
+pub(super) struct InBridge<'a> {
     pub bridge: &'a BridgeSnapshot,
     pub l2: Arc<l2::View>,
     pub progress: l2::Progress,
@@ -31,11 +32,11 @@ pub(super) struct Visit<'a> {
     pub reached_local_port: bool,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> InBridge<'a> {
     #[inline]
     pub fn new(bridge: &'a BridgeSnapshot) -> Self {
         let (l2, progress) = (bridge.l2.view(), l2::Progress::default());
-        Visit { bridge, l2, progress, egress: l2::Egress::default(), is_own_frame: false, reached_local_port: false }
+        InBridge { bridge, l2, progress, egress: l2::Egress::default(), is_own_frame: false, reached_local_port: false }
     }
 }
 
@@ -43,20 +44,20 @@ impl<'a> Run<'a> {
     /// A port of this bridge. The translation depends on it even if there is none.
     #[inline]
     pub fn port(&mut self, number: PortNo) -> Option<&'a Port> {
-        self.depend(Subject::Port(self.visit.bridge.id, number));
-        self.visit.bridge.ports.get(&number).map(|port| &**port)
+        self.depend(DependsOn::Port(self.in_bridge.bridge.id, number));
+        self.in_bridge.bridge.ports.get(&number).map(|port| &**port)
     }
 
     /// Calls a layer 2 hook of this bridge.
     #[inline]
     pub fn with_l2<T>(&mut self, hook: impl FnOnce(&l2::View, &mut Self) -> T) -> T {
-        hook(&Arc::clone(&self.visit.l2), self)
+        hook(&Arc::clone(&self.in_bridge.l2), self)
     }
 
     #[inline]
     pub fn announce_bridge(&mut self) {
-        let bridge = self.visit.bridge;
-        self.depend(Subject::Bridge(bridge.id));
+        let bridge = self.in_bridge.bridge;
+        self.depend(DependsOn::Bridge(bridge.id));
         note!(self, Bridge, "bridge(\"{}\")", bridge.name);
         self.scope = Scope { origin: Origin::default(), rule: None, ..self.scope.nested() };
     }
@@ -65,14 +66,14 @@ impl<'a> Run<'a> {
     pub fn receive(&mut self) {
         let admission = self.with_l2(|l2, run| l2.admit(run));
         if admission != Admission::Stop && self.may_receive() {
-            let discarded = (admission == Admission::LearnOnly).then(|| self.packet.set_aside());
+            let discarded = (admission == Admission::LearnOnly).then(|| self.packet.begin_nested());
             let scope = self.scope;
             self.enter_first_table();
             self.run_pipeline();
             self.scope = scope;
             match discarded {
-                Some(aside) => _ = self.packet.take_up(aside),
-                None if self.visit.bridge.in_band => self.deliver_dhcp_reply(),
+                Some(outer) => _ = self.packet.end_nested(outer),
+                None if self.in_bridge.bridge.in_band => self.deliver_dhcp_reply(),
                 None => {}
             }
         }
@@ -83,7 +84,7 @@ impl<'a> Run<'a> {
         if self.packet.is_opaque() {
             self.push(&FIRST_TABLE, self.scope);
         } else {
-            self.enter_table(TableId(0), super::table::Entrance::Instruction);
+            self.enter_table(TableId(0), super::lookup::EnteredBy::Instruction);
         }
     }
 
@@ -97,7 +98,7 @@ impl<'a> Run<'a> {
                 return false;
             }
         }
-        if self.visit.bridge.fragments == FragmentMode::Drop
+        if self.in_bridge.bridge.fragments == FragmentMode::Drop
             && self.packet.read_bits(KeyField::IpFragment, fragment::ANY.into()) != 0
         {
             note!(
@@ -113,7 +114,7 @@ impl<'a> Run<'a> {
     /// In-band control needs the local port's address, so DHCP replies reach it whatever the flows say.
     fn deliver_dhcp_reply(&mut self) {
         let packet = &mut self.packet;
-        if !self.visit.reached_local_port
+        if !self.in_bridge.reached_local_port
             && packet.equals(KeyField::EthType, ether_type::IPV4.into())
             && packet.equals(KeyField::IpProtocol, ip_protocol::UDP.into())
             && packet.equals(KeyField::L4Dst, DHCP_CLIENT_PORT.into())
@@ -127,13 +128,13 @@ impl<'a> Run<'a> {
 
     /// Takes a copy of the packet through the bridge at the other end of a patch port.
     pub fn cross_patch(&mut self, bridge: BridgeId, port: PortNo) {
-        self.depend(Subject::Port(bridge, port));
+        self.depend(DependsOn::Port(bridge, port));
         let Some(peer) = self.snapshot.bridges.get(&bridge).filter(|_| self.may_descend()) else { return };
         if let Some(port) = peer.ports.get(&port) {
-            self.ledger.count(&port.received);
+            self.stats.count(&port.received);
         }
         let mut checkpoint = self.packet.checkpoint();
-        let visit = std::mem::replace(&mut self.visit, Visit::new(peer));
+        let in_bridge = std::mem::replace(&mut self.in_bridge, InBridge::new(peer));
         let saved = (std::mem::take(&mut self.stack), std::mem::take(&mut self.action_set));
         self.branch(true, |run| {
             run.scope.depth += 1;
@@ -141,11 +142,11 @@ impl<'a> Run<'a> {
             run.packet.clear_tunnel();
             run.clear_conntrack();
             run.announce_bridge();
-            run.show_received(port);
+            run.capture_received(port);
             run.receive();
         });
         (self.stack, self.action_set) = saved;
-        (self.visit, self.exited) = (visit, false);
+        (self.in_bridge, self.exited) = (in_bridge, false);
         self.packet.restore(&mut checkpoint);
     }
 }

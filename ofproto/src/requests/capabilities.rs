@@ -7,12 +7,12 @@ use openflow::message::{ActionFeatures, ActionKinds, InstructionFeatures, Instru
 
 pub(super) const ACTIONS: ActionKinds = ActionKinds::ALL;
 
-/// The abilities of a table that has others after it, and of the last one.
-static ABILITIES: LazyLock<[Arc<TableAbilities>; 2]> =
+/// The capabilities of a table that has others after it, and of the last one.
+static CAPABILITIES: LazyLock<[Arc<TableAbilities>; 2]> =
     LazyLock::new(|| [InstructionKinds::all(), InstructionKinds::all() - InstructionKinds::GOTO_TABLE].map(build));
 
 pub(super) fn of_table(last: bool) -> Arc<TableAbilities> {
-    ABILITIES[usize::from(last)].clone()
+    CAPABILITIES[usize::from(last)].clone()
 }
 
 fn build(instructions: InstructionKinds) -> Arc<TableAbilities> {

@@ -26,7 +26,7 @@ impl Counters {
     }
 
     /// Counts that start again from zero, without making their flow look idle.
-    pub(super) fn cleared(&self) -> Self {
+    pub(crate) fn cleared(&self) -> Self {
         Self { used: AtomicMoment::new(self.used()), ..Self::default() }
     }
 

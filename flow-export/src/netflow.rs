@@ -5,13 +5,11 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::{Datapath, Shared, Usage};
 use hashbrown::HashMap;
 use openflow::PortNo;
 use parking_lot::Mutex;
 
-use super::{Collectors, Fate, unix_time, wrapped};
-use crate::BridgeId;
+use super::{Collectors, Forwarding, unix_time, wrapped};
 
 /// A conversation that has been silent for this long is over.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -35,7 +33,7 @@ pub struct NetflowConfig {
 
 /// What a megaflow's packets have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Conversation {
+pub struct Conversation {
     pub input: PortNo,
     pub source: Ipv4Addr,
     pub destination: Ipv4Addr,
@@ -46,7 +44,7 @@ pub(crate) struct Conversation {
 }
 
 struct Record {
-    fate: Fate,
+    forwarding: Forwarding,
     tcp_flags: u8,
     packets: u64,
     bytes: u64,
@@ -55,40 +53,42 @@ struct Record {
 }
 
 /// The open records, which any thread may add to. Their keys have no TCP flags.
-pub(crate) struct ConversationTable {
-    datapath: Datapath,
+pub struct ConversationTable {
+    /// Called when the exporter's deadline has moved.
+    wake: Box<dyn Fn() + Send + Sync>,
     records: Mutex<HashMap<Conversation, Record>>,
 }
 
 impl ConversationTable {
-    pub fn add(&self, conversation: Conversation, fate: Fate, usage: &Usage) {
+    pub fn add(&self, conversation: Conversation, forwarding: Forwarding, packets: u64, bytes: u64, used: Instant) {
         let key = Conversation { tcp_flags: 0, ..conversation };
         let mut records = self.records.lock();
         let count = records.len();
-        if usage.packets == 0 || (count >= MAX_RECORDS && !records.contains_key(&key)) {
+        if packets == 0 || (count >= MAX_RECORDS && !records.contains_key(&key)) {
             return;
         }
         let record = records.entry(key).or_insert(Record {
-            fate,
+            forwarding,
             tcp_flags: 0,
             packets: 0,
             bytes: 0,
-            first: usage.used,
-            last: usage.used,
+            first: used,
+            last: used,
         });
-        record.fate = fate;
+        record.forwarding = forwarding;
         record.tcp_flags |= conversation.tcp_flags;
-        record.packets += usage.packets;
-        record.bytes += usage.bytes;
-        (record.first, record.last) = (record.first.min(usage.used), record.last.max(usage.used));
+        record.packets += packets;
+        record.bytes += bytes;
+        (record.first, record.last) = (record.first.min(used), record.last.max(used));
         drop(records);
         if count == 0 || count == EARLY_EXPORT {
-            self.datapath.wake();
+            (self.wake)();
         }
     }
 }
 
-pub(super) struct Netflow {
+/// One bridge's NetFlow exporter.
+pub struct Netflow {
     config: NetflowConfig,
     engine: [u8; 2],
     collectors: Box<dyn Collectors>,
@@ -102,17 +102,17 @@ impl Netflow {
     pub fn new(
         config: NetflowConfig,
         collectors: Box<dyn Collectors>,
-        bridge: BridgeId,
-        datapath: Datapath,
+        bridge: u32,
+        wake: Box<dyn Fn() + Send + Sync>,
         now: Instant,
     ) -> Self {
-        let engine = [config.engine_type, config.engine_id].map(|number| number.unwrap_or(bridge.0.to_le_bytes()[0]));
-        let table = Arc::new(ConversationTable { datapath, records: Mutex::default() });
+        let engine = [config.engine_type, config.engine_id].map(|number| number.unwrap_or(bridge.to_le_bytes()[0]));
+        let table = Arc::new(ConversationTable { wake, records: Mutex::default() });
         Self { config, engine, collectors, table, started: now, last_scan: now, sequence: 0 }
     }
 
-    pub fn table(&self) -> Shared<ConversationTable> {
-        Shared(self.table.clone())
+    pub fn table(&self) -> Arc<ConversationTable> {
+        self.table.clone()
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
@@ -123,16 +123,9 @@ impl Netflow {
         }
     }
 
-    pub fn run(&mut self, now: Instant) {
-        if self.next_deadline().is_some_and(|deadline| deadline <= now) {
-            self.export(false, now);
-        }
-    }
-
-    /// Sends the records that are due, or all of them.
+    /// Sends the records that are due, or all of them. The table must have been credited with all traffic so far.
     pub fn export(&mut self, all: bool, now: Instant) {
         self.last_scan = now;
-        self.table.datapath.sync_counters();
         let mut records = self.table.records.lock();
         let all = all || records.len() > EARLY_EXPORT;
         let overdue = |record: &Record| self.config.active_timeout.is_some_and(|timeout| record.first + timeout <= now);
@@ -166,10 +159,10 @@ impl Netflow {
 
     fn write_record(&self, out: &mut Vec<u8>, conversation: &Conversation, record: &Record) {
         // OVS's numbers for a packet that went nowhere, and to several ports.
-        let output = match record.fate {
-            Fate::One(port) => port,
-            Fate::Dropped => PortNo(0xffff),
-            Fate::Several(_) => PortNo(0xfffc),
+        let output = match record.forwarding {
+            Forwarding::One(port) => port,
+            Forwarding::Dropped => PortNo(0xffff),
+            Forwarding::Several(_) => PortNo(0xfffc),
         };
         out.extend(
             [conversation.source, conversation.destination, Ipv4Addr::UNSPECIFIED].iter().flat_map(Ipv4Addr::octets),

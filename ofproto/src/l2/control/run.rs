@@ -10,7 +10,7 @@ use bridging::vlan::Membership;
 use openflow::PortNo;
 
 use super::{Bridge, Event};
-use crate::Subject;
+use crate::dependency::DependsOn;
 use crate::l2::PortKey;
 use crate::l2::config::MirrorOutput;
 use crate::l2::view::PortView;
@@ -29,9 +29,9 @@ impl Bridge {
         }
         if self.ageing_deadline().is_some_and(|deadline| deadline <= now) {
             self.last_ageing = now;
-            self.tables.datapath.sync_counters();
-            self.tables.change_stations(|stations| stations.expire(now));
-            self.tables.change_groups(|groups| groups.expire(now));
+            self.fdb.datapath.sync_counters();
+            self.fdb.change_stations(|stations| stations.expire(now));
+            self.fdb.change_groups(|groups| groups.expire(now));
         }
         self.exporters.run(&self.interfaces, now);
     }
@@ -46,8 +46,8 @@ impl Bridge {
     }
 
     fn ageing_deadline(&self) -> Option<Instant> {
-        let stations = self.tables.stations.lock().next_deadline();
-        let groups = self.tables.groups.lock().next_deadline();
+        let stations = self.fdb.stations.lock().next_deadline();
+        let groups = self.fdb.groups.lock().next_deadline();
         Some(stations.into_iter().chain(groups).min()?.max(self.last_ageing + AGEING_PERIOD))
     }
 
@@ -67,7 +67,7 @@ impl Bridge {
         touched.extend(configured);
         for key in &touched {
             if let Some(port) = self.ports.get_mut(key) {
-                port.run(&self.tables.datapath, &mut self.events, now);
+                port.run(&self.fdb.datapath, &mut self.events, now);
                 self.port_timers.set(*key, port.next_deadline(now));
             }
         }
@@ -79,9 +79,9 @@ impl Bridge {
         // Only now that packets see the new view can they no longer learn by the old one.
         for key in stale {
             let gone = !self.ports.contains_key(&key);
-            self.tables
+            self.fdb
                 .change_stations(|stations| if gone { stations.remove_port(key) } else { stations.flush(Some(key)) });
-            self.tables.change_groups(|groups| groups.flush(Some(key)));
+            self.fdb.change_groups(|groups| groups.flush(Some(key)));
         }
         for port in flushes {
             self.flush_for_tree(port);
@@ -95,12 +95,12 @@ impl Bridge {
     fn apply_settings(&mut self, now: Instant) {
         let config = &self.settings.config;
         let flood_vlans_changed = config.flood_vlans != self.view.settings.config.flood_vlans;
-        self.tables.change_stations(|stations| {
+        self.fdb.change_stations(|stations| {
             let mut removed = stations.configure(config.mac_ageing, config.mac_table_size);
             removed.extend(if flood_vlans_changed { stations.flush(None) } else { Vec::new() });
             removed
         });
-        self.tables.change_groups(|groups| match config.snooping {
+        self.fdb.change_groups(|groups| match config.snooping {
             Some(snooping) => groups.configure(snooping.ageing, snooping.table_size),
             None => groups.flush(None),
         });
@@ -110,7 +110,7 @@ impl Bridge {
             (tree, config) => {
                 *tree = config.map(|config| SpanningTree::new(config, self.address, now));
                 self.pending.configure.extend(self.ports.keys());
-                self.tables.change_stations(|stations| stations.flush(None));
+                self.fdb.change_stations(|stations| stations.flush(None));
             }
         }
         (self.pending.tree, self.changed_tree) = (true, true);
@@ -120,9 +120,9 @@ impl Bridge {
                 mirror.port = self.keys.get(name).copied();
             }
         }
-        let monitors: BTreeSet<PortKey> = self.settings.mirrors.iter().filter_map(|mirror| mirror.port).collect();
-        self.pending.configure.extend(monitors.symmetric_difference(&self.settings.monitors));
-        self.settings.monitors = monitors;
+        let mirror_ports: BTreeSet<PortKey> = self.settings.mirrors.iter().filter_map(|mirror| mirror.port).collect();
+        self.pending.configure.extend(mirror_ports.symmetric_difference(&self.settings.mirror_ports));
+        self.settings.mirror_ports = mirror_ports;
         self.settings.sampling = self.exporters.sampling();
     }
 
@@ -144,7 +144,7 @@ impl Bridge {
             self.slb_bonds.remove(&key);
         }
         let new_vlans = self.view.ports.get(&key).is_some_and(|before| before.config.vlans != port.config.vlans);
-        let stale = new_vlans || port.members.is_empty() || self.settings.monitors.contains(&key);
+        let stale = new_vlans || port.members.is_empty() || self.settings.mirror_ports.contains(&key);
         if port.config.name.is_empty() {
             self.ports.remove(&key);
             self.port_timers.set(key, None);
@@ -157,7 +157,7 @@ impl Bridge {
     fn join_tree(&mut self, key: PortKey, now: Instant) {
         let (Some(tree), Some(port)) = (&mut self.tree, self.ports.get(&key)) else { return };
         let config = if tree.version() == Version::Stp { port.config.stp } else { port.config.rstp };
-        let config = config.filter(|_| !port.config.is_bond() && !self.settings.monitors.contains(&key));
+        let config = config.filter(|_| !port.config.is_bond() && !self.settings.mirror_ports.contains(&key));
         for (number, member) in &port.members {
             let interface = &member.link;
             let Some(config) = config.filter(|_| !interface.internal) else {
@@ -198,20 +198,20 @@ impl Bridge {
 
     fn flush_for_tree(&mut self, number: Option<PortNo>) {
         let port = number.and_then(|number| self.owner_of(number));
-        self.tables.change_stations(|stations| stations.flush(port));
+        self.fdb.change_stations(|stations| stations.flush(port));
         // Forgetting a group helps its moved listeners only if the group is then flooded.
         if self.settings.config.snooping.is_some_and(|snooping| snooping.flood_unregistered) {
-            self.tables.change_groups(|groups| groups.flush(port));
+            self.fdb.change_groups(|groups| groups.flush(port));
         }
     }
 
-    /// Publishes the ports that differ from their views, then drops the megaflows that rest on them.
+    /// Publishes the ports that differ from their views, then drops the megaflows that depend on them.
     fn publish(&mut self, ports: &BTreeSet<PortKey>, check_settings: bool) {
-        let bridge = self.tables.bridge;
-        let mut subjects = Vec::new();
+        let bridge = self.fdb.bridge;
+        let mut dependencies = Vec::new();
         if check_settings && *self.view.settings != self.settings {
             self.view.settings = Arc::new(self.settings.clone());
-            subjects.push(Subject::Bridge(bridge));
+            dependencies.push(DependsOn::Bridge(bridge));
         }
         let mut changed: Vec<Arc<PortView>> = Vec::new();
         let mut any_port = false;
@@ -226,21 +226,21 @@ impl Bridge {
             any_port = true;
             for member in self.view.ports.remove(key).iter().flat_map(|before| &before.members) {
                 self.view.by_interface.remove(&member.number);
-                subjects.push(Subject::Port(bridge, member.number));
+                dependencies.push(DependsOn::Port(bridge, member.number));
             }
             changed.extend(view.map(Arc::new));
         }
         for port in changed {
             for member in &port.members {
                 self.view.by_interface.insert(member.number, port.clone());
-                subjects.push(Subject::Port(bridge, member.number));
+                dependencies.push(DependsOn::Port(bridge, member.number));
             }
             self.view.ports.insert(port.key, port);
         }
-        subjects.extend(any_port.then_some(Subject::Ports(bridge)));
-        if !subjects.is_empty() {
+        dependencies.extend(any_port.then_some(DependsOn::Ports(bridge)));
+        if !dependencies.is_empty() {
             self.handle.0.store(Arc::new(self.view.clone()));
-            self.tables.invalidate(subjects.into_iter().map(datapath::Subject::from));
+            self.fdb.invalidate(dependencies.into_iter().map(datapath::Subject::from));
         }
     }
 
@@ -252,7 +252,7 @@ impl Bridge {
             return;
         }
         let plan = bond.plan();
-        let entries = self.tables.stations.lock().entries();
+        let entries = self.fdb.stations.lock().entries();
         for (station, _) in entries.into_iter().filter(|(_, entry)| entry.port != key) {
             let member = match plan.mode {
                 Some(BondMode::BalanceSlb) => plan

@@ -1,4 +1,4 @@
-//! Makes changes take effect, and tells the sessions that want to know.
+//! Publishes a bridge's changes to translation, and sends the asynchronous messages that they cause.
 
 use std::time::Instant;
 
@@ -6,16 +6,16 @@ use openflow::message::{AsyncKind, Message};
 use openflow::{FlowFlags, PacketInReason, PortNo, Version};
 
 use super::Bridge;
+use crate::dependency::DependsOn;
+use crate::event::Event;
 use crate::session::{Removal, Session};
-use crate::subject::Subject;
-use crate::switch::Event;
 use crate::tables::Change;
 use crate::translate::{Miss, PacketIn};
 
 impl Bridge {
     /// Publishes every change made so far. No later packet follows an older rule.
-    pub fn settle(&mut self, now: Instant) {
-        self.end_fallback();
+    pub fn publish_changes(&mut self, now: Instant) {
+        self.end_fail_open();
         let miss_to_controller = self.sessions.iter().any(Session::wants_table_misses);
         if std::mem::replace(&mut self.miss_to_controller, miss_to_controller) != miss_to_controller {
             self.publish_setting(|bridge| bridge.miss_to_controller = miss_to_controller);
@@ -23,17 +23,18 @@ impl Bridge {
         let has_controller = self.sessions.iter().any(|session| session.config.primary && session.is_established());
         if std::mem::replace(&mut self.has_controller, has_controller) != has_controller {
             self.shared.update_bridge(self.id, |bridge| bridge.has_controller = has_controller);
-            self.shared.invalidate([Subject::Port(self.id, PortNo::CONTROLLER)]);
+            self.shared.invalidate([DependsOn::Port(self.id, PortNo::CONTROLLER)]);
         }
 
         let mut store = self.store.lock();
         self.shared.publish(&mut store);
         store.set_monitored(self.sessions.iter().any(|session| !session.monitors.is_empty()));
         self.expiry = store.next_expiry().map(|due| Instant::from(due).max(self.expiry_floor));
-        let (news, vacancies, unsaved) = (store.take_news(), store.take_vacancy_events(), store.take_unsaved());
+        let (notifications, vacancies, unsaved) =
+            (store.take_notifications(), store.take_vacancy_events(), store.take_unsaved());
         for session in &mut self.sessions {
-            if !news.is_empty() {
-                session.report_changes(&news, store.next_serial(), now);
+            if !notifications.is_empty() {
+                session.report_changes(&notifications, store.next_serial(), now);
             }
             if session.may_resume_monitors() {
                 session.resume_monitors(&store);
@@ -41,7 +42,7 @@ impl Bridge {
         }
         drop(store);
 
-        let removals = news.into_iter().filter_map(|(change, _)| match change {
+        let removals = notifications.into_iter().filter_map(|(change, _)| match change {
             Change::Removed(rule, reason) if rule.flags.contains(FlowFlags::SEND_FLOW_REM) => Some((rule, reason)),
             _ => None,
         });

@@ -21,12 +21,12 @@ use packet::MacAddr;
 
 use super::PortKey;
 use super::config::{BridgeConfig, Interface, MAX_MIRRORS, MirrorConfig, PortConfig};
+use super::exporters::Exporters;
+use super::fdb::Fdb;
 use super::port::{Port, PortState, PortStatus};
-use super::tables::Tables;
 use super::timers::Timers;
 use super::view::{Handle, MirrorView, Settings, View};
-use crate::BridgeId;
-use crate::export::Exporters;
+use crate::id::BridgeId;
 
 /// Something for the switch to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,7 +61,7 @@ pub struct Bridge {
     address: MacAddr,
     /// Becomes the view's settings at the next run.
     pub(super) settings: Settings,
-    pub(super) tables: Arc<Tables>,
+    pub(super) fdb: Arc<Fdb>,
     view: View,
     handle: Handle,
 
@@ -89,18 +89,14 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(id: BridgeId, name: &str, datapath: Datapath, now: Instant) -> Self {
-        let tables = Arc::new(Tables::new(id, datapath.clone()));
-        let view = View {
-            tables: tables.clone(),
-            settings: Arc::default(),
-            ports: OrdMap::new(),
-            by_interface: OrdMap::new(),
-        };
+        let fdb = Arc::new(Fdb::new(id, datapath.clone()));
+        let view =
+            View { fdb: fdb.clone(), settings: Arc::default(), ports: OrdMap::new(), by_interface: OrdMap::new() };
         Self {
             name: name.to_owned(),
             address: MacAddr::ZERO,
             settings: Settings::default(),
-            tables,
+            fdb,
             handle: Handle(Arc::new(ArcSwap::from_pointee(view.clone()))),
             view,
             interfaces: BTreeMap::new(),
@@ -189,7 +185,7 @@ impl Bridge {
 
     pub fn remove_port(&mut self, name: &str) {
         if let Some(key) = self.keys.remove(name) {
-            self.pending.settings |= self.settings.monitors.contains(&key);
+            self.pending.settings |= self.settings.mirror_ports.contains(&key);
             let lacp = self.ports.get_mut(&key).and_then(|port| port.lacp.take());
             self.pending.departed.extend(lacp.map(|lacp| (name.to_owned(), lacp)));
             // Nameless and empty, it is dropped at the next run.

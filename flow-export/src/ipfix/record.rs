@@ -3,13 +3,11 @@
 
 use std::time::Instant;
 
-use datapath::Punt;
 use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_PRESENT, ip_protocol, packet_type};
 use packet::{Network, be16};
 
 use super::{IpfixConfig, IpfixPoint};
-use crate::export::{Interfaces, unix_time};
-use crate::l2::Interface;
+use crate::{Interface, Sample, unix_time};
 
 /// The enterprise under which OVS's collectors expect tunnels and the virtual observation point.
 const VMWARE: u32 = 6876;
@@ -111,37 +109,33 @@ impl FlowKey {
     }
 }
 
-pub fn describe(
-    config: &IpfixConfig,
-    interfaces: &Interfaces,
-    point: &IpfixPoint,
-    punt: &Punt,
-    now: Instant,
-) -> (FlowKey, Totals) {
+pub fn describe(config: &IpfixConfig, point: &IpfixPoint, sample: &Sample<'_>, now: Instant) -> (FlowKey, Totals) {
     let mut key = packet::FlowKey::ZERO;
-    let layout = packet::parse_headers(&punt.packet, punt.key.packet_type(), packet::MAX_VLANS, &mut key);
-    let input = interfaces.get(&point.input);
+    let layout = packet::parse_headers(sample.packet, sample.key.packet_type(), packet::MAX_VLANS, &mut key);
+    let input = sample.input;
 
     let mut fields = Record::default();
     fields.fixed(138, point.point.to_be_bytes()); // observationPointId
     fields.fixed(61, [u8::from(point.egress)]); // flowDirection
-    if punt.key.packet_type() == packet_type::ETHERNET {
+    if sample.key.packet_type() == packet_type::ETHERNET {
         describe_ethernet(&mut fields, &key, layout.l3);
     }
     // ingressInterface and interfaceName, then egressInterface.
     fields.fixed(10, input.map_or(0, index).to_be_bytes());
-    fields.variable(82, input.map_or("", |interface| &interface.name).as_bytes());
+    fields.variable(82, input.map_or("", |interface| interface.name).as_bytes());
     if point.egress {
-        let output = point.output.and_then(|number| interfaces.get(&number));
+        let output = sample.output;
         fields.fixed(14, output.map_or(0, index).to_be_bytes());
-        fields.variable(82, output.map_or("", |interface| &interface.name).as_bytes());
+        fields.variable(82, output.map_or("", |interface| interface.name).as_bytes());
     }
-    let ip_length = describe_ip(&mut fields, &key, layout, &punt.packet);
-    if config.tunnels && input.is_some_and(|interface| interface.tunnel) && !punt.key.tunnel_ipv4_dst().is_unspecified()
+    let ip_length = describe_ip(&mut fields, &key, layout, sample.packet);
+    if config.tunnels
+        && input.is_some_and(|interface| interface.tunnel)
+        && !sample.key.tunnel_ipv4_dst().is_unspecified()
     {
-        fields.fixed(ENTERPRISE_BIT | 893, punt.key.tunnel_ipv4_src().octets()); // tunnelSourceIPv4Address
-        fields.fixed(ENTERPRISE_BIT | 894, punt.key.tunnel_ipv4_dst().octets()); // tunnelDestinationIPv4Address
-        let id = punt.key.tunnel_id();
+        fields.fixed(ENTERPRISE_BIT | 893, sample.key.tunnel_ipv4_src().octets()); // tunnelSourceIPv4Address
+        fields.fixed(ENTERPRISE_BIT | 894, sample.key.tunnel_ipv4_dst().octets()); // tunnelDestinationIPv4Address
+        let id = sample.key.tunnel_id();
         let unused_bytes =
             [(1 << 24, 5), (1 << 32, 4)].iter().find(|(limit, _)| id < *limit).map_or(0, |(_, unused)| *unused);
         fields.variable(ENTERPRISE_BIT | 892, &id.to_be_bytes()[unused_bytes..]); // tunnelKey
@@ -157,7 +151,7 @@ pub fn describe(
         first: now,
         last: now,
         packets: scale,
-        frame_bytes: scale * punt.original_len as u64,
+        frame_bytes: scale * sample.original_len as u64,
         ip_bytes: scale * ip_length,
         ip_bytes_squared: scale.wrapping_mul(ip_length * ip_length),
         shortest: ip_length,
@@ -168,7 +162,7 @@ pub fn describe(
 }
 
 /// The kernel's index, or else the OpenFlow port number.
-fn index(interface: &Interface) -> u32 {
+fn index(interface: Interface<'_>) -> u32 {
     if interface.ifindex == 0 { interface.number.0.into() } else { interface.ifindex }
 }
 

@@ -6,8 +6,9 @@ use datapath::{Account, Usage};
 use smallvec::SmallVec;
 
 use super::freeze::Frozen;
+use crate::counters::Counters;
 use crate::l2;
-use crate::tables::{Counters, Rule};
+use crate::tables::Rule;
 
 /// The rarer things that a megaflow holds.
 pub(super) enum Entry {
@@ -23,13 +24,13 @@ pub(super) enum Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct StatsTargets {
     /// One for each time that a packet passes a rule, table, group, bucket or patch port.
     counters: SmallVec<[Arc<Counters>; 4]>,
     entries: Vec<Entry>,
 }
 
-impl Ledger {
+impl StatsTargets {
     #[inline]
     pub fn count(&mut self, counters: &Arc<Counters>) {
         if self.counters.len() == self.counters.inline_size() {
@@ -59,7 +60,7 @@ impl Ledger {
     }
 }
 
-impl Account for Ledger {
+impl Account for StatsTargets {
     fn credit(&mut self, usage: &Usage) {
         let &Usage { packets, bytes, used } = usage;
         for counters in &self.counters {

@@ -1,5 +1,5 @@
-//! The learned tables, which PMD threads and the control thread share, and the megaflows that rest on
-//! each of their entries.
+//! The forwarding database: the MAC and multicast tables, which PMD threads and the control thread share, and the
+//! megaflows that depend on each of their entries.
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -10,32 +10,32 @@ use datapath::{Datapath, Invalidation, Subject};
 use parking_lot::Mutex;
 
 use super::PortKey;
-use crate::BridgeId;
+use crate::id::BridgeId;
 
-/// Kinds of [`Subject`], apart from those of [`crate::Subject`].
+/// Kinds of [`Subject`], apart from those of [`crate::dependency::DependsOn`].
 const SOURCE: u32 = 0x100;
 const DESTINATION: u32 = 0x101;
 const AUDIENCE: u32 = 0x102;
 
 /// Neither lock may be held across a call that waits for PMD threads.
-pub(super) struct Tables {
+pub(super) struct Fdb {
     pub bridge: BridgeId,
     pub datapath: Datapath,
     pub stations: Mutex<MacTable<PortKey>>,
     pub groups: Mutex<SnoopingTable<PortKey>>,
 }
 
-impl Tables {
+impl Fdb {
     pub fn new(bridge: BridgeId, datapath: Datapath) -> Self {
         Self { bridge, datapath, stations: Mutex::default(), groups: Mutex::default() }
     }
 
-    /// Megaflows from a station rest on its entry staying where it is: they no longer teach the table.
+    /// Megaflows from a station depend on its entry staying where it is: their packets are no longer learned from.
     pub fn source(&self, station: Station) -> Subject {
         Subject { kind: SOURCE, ..self.destination(station) }
     }
 
-    /// Megaflows to a station rest on its entry, or on the lack of one.
+    /// Megaflows to a station depend on its entry, or on the lack of one.
     pub fn destination(&self, station: Station) -> Subject {
         let detail = u64::from(station.vlan.get()) << 48 | station.address.to_u64();
         Subject { owner: self.bridge.0, kind: DESTINATION, detail }
@@ -50,7 +50,7 @@ impl Tables {
         Subject { owner: self.bridge.0, kind: AUDIENCE, detail: u64::from(audience.vlan.get()) << 48 | group }
     }
 
-    /// Records a frame from `station`, and returns whether that was news.
+    /// Records a frame from `station`, and returns whether that changed the table.
     pub fn learn(&self, station: Station, port: PortKey, now: Instant) -> bool {
         let mut stations = self.stations.lock();
         let was_empty = stations.dynamic_count() == 0;
@@ -87,10 +87,10 @@ impl Tables {
         self.invalidate(stations.into_iter().flat_map(|station| [self.source(station), self.destination(station)]));
     }
 
-    pub fn invalidate(&self, subjects: impl Iterator<Item = Subject>) {
-        let mut subjects = subjects.peekable();
-        if subjects.peek().is_some() {
-            self.datapath.invalidate(subjects.map(Invalidation::Subject));
+    pub fn invalidate(&self, dependencies: impl Iterator<Item = Subject>) {
+        let mut dependencies = dependencies.peekable();
+        if dependencies.peek().is_some() {
+            self.datapath.invalidate(dependencies.map(Invalidation::Subject));
         }
     }
 }

@@ -1,45 +1,23 @@
 //! Looking the packet up in a flow table, and what happens after a miss.
 
-use std::sync::Arc;
-
 use datapath::{Dependency, DropReason};
 use openflow::message::{FragmentMode, PortConfig, TableMiss};
-use openflow::{Action, Field, Match, PortNo, Style, TableId};
+use openflow::{Field, PortNo, Style, TableId};
 use packet::KeyField;
 use packet::protocol::{ct_state, ether_type, fragment};
 use smallvec::SmallVec;
 
 use super::run::{MAX_LOOKUPS, Origin, Run, Scope, note};
 use super::working::Place;
-use crate::classifier::{Classified, Clause};
-use crate::snapshot::Table;
-use crate::subject::{Subject, dependency_priority};
-use crate::tables::Rule;
-
-impl Classified for Arc<Rule> {
-    fn matcher(&self) -> &Match {
-        &self.matcher
-    }
-
-    fn priority(&self) -> u32 {
-        self.priority
-    }
-
-    fn clauses(&self) -> impl Iterator<Item = Clause> {
-        let is_allowed = |action: &&Action| matches!(action, Action::Conjunction { .. } | Action::Note(_));
-        self.actions.iter().take_while(is_allowed).filter_map(|action| match *action {
-            Action::Conjunction { id, clause, clauses } => Some(Clause { id, clause, n_clauses: clauses }),
-            _ => None,
-        })
-    }
-}
+use crate::dependency::{DependsOn, dependency_priority};
+use crate::tables::{Rule, Table};
 
 /// Fields that a lookup sees with other values than the packet's.
-type Disguise = SmallVec<[(Place, u128); 2]>;
+type FieldOverrides = SmallVec<[(Place, u128); 2]>;
 
 /// How the packet comes to a table.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Entrance {
+pub(super) enum EnteredBy {
     /// At the start of the pipeline or by `goto_table`. The table's miss behaviour applies.
     Instruction,
     /// By output to `TABLE`, which is the same but can loop.
@@ -50,24 +28,24 @@ pub(super) enum Entrance {
 
 impl<'a> Run<'a> {
     #[inline]
-    pub fn enter_table(&mut self, table: TableId, entrance: Entrance) {
-        self.enter_disguised(table, entrance, &mut Disguise::new());
+    pub fn enter_table(&mut self, table: TableId, entered_by: EnteredBy) {
+        self.enter_with_overrides(table, entered_by, &mut FieldOverrides::new());
     }
 
     pub fn resubmit(&mut self, port: PortNo, table: Option<TableId>, with_ct_tuple: bool) {
-        let mut disguise = Disguise::new();
+        let mut overrides = FieldOverrides::new();
         if port != PortNo::IN_PORT {
-            disguise.push((Field::InPort.into(), port.0.into()));
+            overrides.push((Field::InPort.into(), port.0.into()));
         }
-        if with_ct_tuple && !self.swap_ct_tuple(&mut disguise) {
+        if with_ct_tuple && !self.swap_ct_tuple(&mut overrides) {
             note!(self, Error, "resubmit(ct) with non-tracked or non-IP packet!");
             return;
         }
-        self.enter_disguised(table.unwrap_or(self.scope.origin.table), Entrance::Resubmit, &mut disguise);
+        self.enter_with_overrides(table.unwrap_or(self.scope.origin.table), EnteredBy::Resubmit, &mut overrides);
     }
 
     /// Exchanges the packet's 5-tuple with its connection's original one, if it has a connection.
-    fn swap_ct_tuple(&mut self, disguise: &mut Disguise) -> bool {
+    fn swap_ct_tuple(&mut self, overrides: &mut FieldOverrides) -> bool {
         use KeyField::*;
         let addresses = match self.packet.eth_type() {
             ether_type::IPV4 => [(Ipv4Src, CtIpv4Src), (Ipv4Dst, CtIpv4Dst)],
@@ -80,13 +58,13 @@ impl<'a> Run<'a> {
         for (own, original) in
             addresses.into_iter().chain([(IpProtocol, CtProtocol), (L4Src, CtL4Src), (L4Dst, CtL4Dst)])
         {
-            disguise.push((own.into(), self.packet.read(original)));
-            disguise.push((original.into(), self.packet.read(own)));
+            overrides.push((own.into(), self.packet.read(original)));
+            overrides.push((original.into(), self.packet.read(own)));
         }
         true
     }
 
-    fn enter_disguised(&mut self, mut id: TableId, entrance: Entrance, disguise: &mut Disguise) {
+    fn enter_with_overrides(&mut self, mut id: TableId, entered_by: EnteredBy, overrides: &mut FieldOverrides) {
         self.lookups += 1;
         if self.lookups > MAX_LOOKUPS {
             note!(self, Error, "over {MAX_LOOKUPS} resubmit actions");
@@ -95,29 +73,29 @@ impl<'a> Run<'a> {
         if !self.may_descend() {
             return;
         }
-        let bridge = self.visit.bridge;
-        let goes_back = entrance != Entrance::Instruction && id <= self.scope.origin.table;
+        let bridge = self.in_bridge.bridge;
+        let goes_back = entered_by != EnteredBy::Instruction && id <= self.scope.origin.table;
         let mut scope = Scope { depth: self.scope.depth + u8::from(goes_back), ..self.scope.nested() };
         if self.packet.peek::<u8>(KeyField::IpFragment) != 0 && bridge.fragments != FragmentMode::NxMatch {
             self.packet.read_bits(KeyField::IpFragment, fragment::ANY.into());
-            disguise.extend([KeyField::L4Src, KeyField::L4Dst].map(|port| (port.into(), 0)));
+            overrides.extend([KeyField::L4Src, KeyField::L4Dst].map(|port| (port.into(), 0)));
         }
         while let Some(table) = bridge.tables.flows.get(&id) {
-            let rule = self.look_up(id, table, disguise);
+            let rule = self.look_up(id, table, overrides);
             let is_table_miss = rule.is_some_and(|rule| rule.priority == 0 && rule.matcher.is_any());
             scope.origin = Origin { table: id, cookie: rule.map(|rule| rule.cookie), is_table_miss, ..scope.origin };
             scope.rule = rule;
-            if self.explanation.is_some() {
+            if self.trace.is_some() {
                 self.note_lookup(id, rule);
             }
             if let Some(rule) = rule {
-                self.ledger.count(&table.matched);
-                self.ledger.count(&rule.counters);
+                self.stats.count(&table.matched);
+                self.stats.count(&rule.counters);
                 return self.push(&rule.actions, scope);
             }
-            self.ledger.count(&table.missed);
+            self.stats.count(&table.missed);
             let default = if bridge.miss_to_controller { TableMiss::Controller } else { TableMiss::Drop };
-            match if entrance == Entrance::Resubmit { TableMiss::Drop } else { table.miss.unwrap_or(default) } {
+            match if entered_by == EnteredBy::Resubmit { TableMiss::Drop } else { table.miss.unwrap_or(default) } {
                 TableMiss::Continue if id < TableId::MAX => id = TableId(id.0 + 1),
                 TableMiss::Continue | TableMiss::Controller => return self.miss(scope, true),
                 TableMiss::Drop => return self.miss(scope, false),
@@ -126,16 +104,16 @@ impl<'a> Run<'a> {
     }
 
     #[inline]
-    fn look_up(&mut self, id: TableId, table: &'a Table, disguise: &Disguise) -> Option<&'a Rule> {
-        let (bridge, arrival) = (self.visit.bridge.id, self.arrival);
-        let found = self.packet.disguised(disguise, |packet| {
+    fn look_up(&mut self, id: TableId, table: &'a Table, overrides: &FieldOverrides) -> Option<&'a Rule> {
+        let (bridge, arrival) = (self.in_bridge.bridge.id, self.arrival);
+        let found = self.packet.with_overrides(overrides, |packet| {
             if arrival != Some((bridge, packet.flow().in_port())) {
                 packet.out.rewritten.cover(KeyField::InPort);
             }
             let (flow, mut observer) = packet.observed();
             table.classifier.lookup(flow, &mut observer)
         });
-        let subject = Subject::Table(bridge, id).into();
+        let subject = DependsOn::Table(bridge, id).into();
         self.depend_on(Dependency { subject, priority: dependency_priority(found.floor) });
         found.rule.map(|rule| &**rule)
     }

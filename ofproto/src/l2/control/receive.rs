@@ -24,7 +24,7 @@ impl Bridge {
     }
 
     fn receive_control_frame(&mut self, number: PortNo, protocol: Protocol, frame: &[u8], now: Instant) {
-        // A neighbour can speak the moment a link is up, before that news has been worked through.
+        // A neighbour can speak the moment a link is up, before that change has been processed.
         if !self.pending.configure.is_empty() {
             self.run(now);
         }
@@ -53,7 +53,7 @@ impl Bridge {
             return log::debug!("bridge {}: ignoring a damaged IGMP or MLD packet", self.name);
         };
         match snooping::parse(source, message) {
-            Ok(announcements) => self.tables.change_groups(|groups| {
+            Ok(announcements) => self.fdb.change_groups(|groups| {
                 announcements
                     .into_iter()
                     .flat_map(|announcement| groups.record(announcement, vlan, port, now))

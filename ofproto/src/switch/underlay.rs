@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datapath::PortId;
 
 use super::Switch;
-use crate::subject::Subject;
+use crate::dependency::DependsOn;
 use crate::tunnel::{Endpoint, Listener, ListenerPorts, TunnelConfig};
 
 impl Switch {
@@ -18,7 +18,7 @@ impl Switch {
     /// The daemon adds these ports to the datapath first, and removes them from it after the switch has let go.
     pub fn set_tunnel_listeners(&mut self, listeners: BTreeMap<Listener, ListenerPorts>) {
         self.shared.update(|snapshot| snapshot.tunnels.listeners = Arc::new(listeners));
-        self.shared.invalidate([Subject::Listeners, Subject::Routes, Subject::Unattached]);
+        self.shared.invalidate([DependsOn::Listeners, DependsOn::Routes, DependsOn::Unattached]);
     }
 
     /// Says whether they differ from the last.
@@ -29,14 +29,15 @@ impl Switch {
         }
         self.shared.update(|snapshot| snapshot.tunnels.endpoints = new.clone());
         let changed = old.iter().chain(&*new).filter(|(port, _)| old.get(port) != new.get(port));
-        let ports = changed.flat_map(|(_, each)| [Subject::Port(each.bridge, each.port), Subject::Ports(each.bridge)]);
-        self.shared.invalidate(ports.chain([Subject::Routes]));
+        let ports =
+            changed.flat_map(|(_, each)| [DependsOn::Port(each.bridge, each.port), DependsOn::Ports(each.bridge)]);
+        self.shared.invalidate(ports.chain([DependsOn::Routes]));
         true
     }
 
     /// The first and last UDP source port of outer packets.
     pub fn set_tunnel_source_ports(&mut self, range: (u16, u16)) {
         self.shared.update(|snapshot| snapshot.tunnels.source_ports = Some(range));
-        self.shared.invalidate([Subject::Routes]);
+        self.shared.invalidate([DependsOn::Routes]);
     }
 }

@@ -6,7 +6,6 @@ mod record;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use datapath::Punt;
 use hashbrown::HashMap;
 use openflow::PortNo;
 use openflow::message::IpfixStats;
@@ -14,7 +13,7 @@ use packet::Network;
 
 use self::message::Sender;
 use self::record::{EndReason, FlowKey, Totals};
-use super::{Collectors, Interfaces, probability};
+use super::{Collectors, Sample, probability};
 
 /// The cache holds no more flows than this, whatever is configured. Beyond its size the oldest is exported.
 const MAX_CACHED_FLOWS: usize = 1 << 18;
@@ -43,7 +42,7 @@ pub struct BridgeSampling {
 }
 
 impl BridgeSampling {
-    pub(super) fn point(self, egress: bool) -> Option<IpfixPoint> {
+    pub fn point(self, egress: bool) -> Option<IpfixPoint> {
         let Self { domain, point, .. } = self;
         let point = IpfixPoint {
             collector_set: None,
@@ -60,7 +59,7 @@ impl BridgeSampling {
 
 /// Where a packet was sampled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct IpfixPoint {
+pub struct IpfixPoint {
     pub collector_set: Option<u32>,
     pub domain: u32,
     pub point: u32,
@@ -71,7 +70,8 @@ pub(crate) struct IpfixPoint {
     pub egress: bool,
 }
 
-pub(super) struct Ipfix {
+/// An exporting process, for one set of collectors.
+pub struct Ipfix {
     config: IpfixConfig,
     sender: Sender,
     cache: HashMap<FlowKey, Totals>,
@@ -91,8 +91,8 @@ impl Ipfix {
         }
     }
 
-    pub fn sample(&mut self, interfaces: &Interfaces, point: &IpfixPoint, punt: &Punt, now: Instant) {
-        let (key, totals) = record::describe(&self.config, interfaces, point, punt, now);
+    pub fn sample(&mut self, point: &IpfixPoint, sample: &Sample<'_>, now: Instant) {
+        let (key, totals) = record::describe(&self.config, point, sample, now);
         self.stats.packets += 1;
         self.stats.ipv4_packets += u64::from(totals.network == Network::Ipv4);
         self.stats.ipv6_packets += u64::from(totals.network == Network::Ipv6);
