@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use datapath::{Clock, Datapath};
 use ofproto::{BridgeConfig, FailMode, Switch};
 
-#[path = "../../vswitchd/src/persist/file.rs"]
+#[path = "../../vswitchd/src/running/saved_flows/file.rs"]
 #[allow(dead_code, reason = "the daemon does not export its reader, and the writer comes with it")]
 mod file;
 

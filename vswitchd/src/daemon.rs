@@ -1,204 +1,168 @@
-//! The daemon's parts, and the order in which they get their turns.
+//! Owns the daemon's parts, hands each what it needs, and gives them their turns in order.
 
-use std::time::Instant;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
-use mio::Registry;
-use ofproto::{Event, Switch};
-use ovsdb_lite::{Change, Database};
+use mio::{Registry, Token};
+use ovsdb_lite::Database;
 
-use crate::bridges::Bridges;
-use crate::config::{Complaints, GlobalSettings, ManagerSettings, Membership};
-use crate::connections::Connections;
-use crate::features::Features;
-use crate::insight::{self, Insight};
-use crate::interfaces::Interfaces;
-use crate::options::Options;
-use crate::overlay::{self, Overlay};
-use crate::persist::Persistence;
-use crate::process::{Launcher, memory};
-use crate::tls::TlsLoader;
-use crate::{datapath_commands, reconfigure, status};
-
-/// How the daemon is to exit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Exit {
-    /// Internal ports stay in the kernel with their addresses, for the next daemon to take over.
-    KeepInternalPorts,
-    CleanUp,
-}
+use crate::capture::Captures;
+use crate::commands::{self, Context, Exit, FollowUp, Reply, Request};
+use crate::event_sources::Source;
+use crate::http;
+use crate::process::Restarts;
+use crate::process::memory::{self, HeapTrimmer};
+use crate::report::columns::StatusColumns;
+use crate::report::flow_rates::FlowRates;
+use crate::report::history::History;
+use crate::running::Running;
 
 pub(crate) struct Daemon {
-    pub options: Options,
-    pub launcher: Launcher,
-    pub registry: Registry,
-    pub database: Database,
-    pub switch: Switch,
-    pub bridges: Bridges,
-    pub interfaces: Interfaces,
-    pub connections: Connections,
-    pub persistence: Persistence,
-    pub features: Features,
-    pub overlay: Overlay,
-    pub datapath_commands: datapath_commands::State,
-    pub insight: Insight,
-    pub membership: Membership,
-    pub settings: GlobalSettings,
-    pub managers: Vec<ManagerSettings>,
-    pub manager_complaints: Complaints,
-    pub zone_complaints: Complaints,
-    pub tls: TlsLoader,
-    /// Whether `flow-restore-wait` has been set ever since the start.
-    pub restoring: bool,
-    pub next_statistics: Instant,
-    pub next_rebalance: Option<Instant>,
+    registry: Registry,
+    database: Database,
     /// Whether the database's descriptor has had an event.
-    pub database_ready: bool,
+    database_ready: bool,
+    running: Running,
+    status_columns: StatusColumns,
+    history: History,
+    flow_rates: FlowRates,
+    captures: Captures,
+    http: http::Server,
+    heap_trimmer: HeapTrimmer,
     pub exit: Option<Exit>,
-    shrinkage: memory::Shrinkage,
 }
 
 impl Daemon {
     pub(crate) fn new(
-        options: Options,
-        launcher: Launcher,
-        registry: &Registry,
         database: Database,
-        switch: Switch,
-    ) -> std::io::Result<Self> {
-        let settings = GlobalSettings::read(None, &options);
-        switch.datapath().configure(settings.datapath.clone());
+        running: Running,
+        restarts: Restarts,
+        registry: &Registry,
+    ) -> io::Result<Self> {
+        Source::Links.watch(registry, running.interfaces.descriptor())?;
+        Source::Datapath.watch(registry, running.switch.datapath().punt_descriptor().as_raw_fd())?;
+        Source::Database.watch(registry, database.as_raw_fd())?;
         Ok(Self {
-            next_statistics: switch.datapath().clock().now(),
-            overlay: Overlay::new(&options),
-            options,
-            launcher,
             registry: registry.try_clone()?,
             database,
-            switch,
-            bridges: Bridges::default(),
-            interfaces: Interfaces::new()?,
-            connections: Connections::new(registry.try_clone()?),
-            persistence: Persistence::default(),
-            features: Features::default(),
-            datapath_commands: datapath_commands::State::default(),
-            insight: Insight::default(),
-            membership: Membership::default(),
-            settings,
-            managers: Vec::new(),
-            manager_complaints: Complaints::default(),
-            zone_complaints: Complaints::default(),
-            tls: TlsLoader::default(),
-            restoring: true,
-            next_rebalance: None,
             database_ready: true,
+            status_columns: StatusColumns::new(restarts, running.now()),
+            running,
+            history: History::default(),
+            flow_rates: FlowRates::default(),
+            captures: Captures::new(registry.try_clone()?),
+            http: http::Server::default(),
+            heap_trimmer: HeapTrimmer::default(),
             exit: None,
-            shrinkage: memory::Shrinkage::default(),
         })
     }
 
-    /// The time on the switch's clock, which the sandbox can stop and warp.
-    pub(crate) fn now(&self) -> Instant {
-        self.switch.datapath().clock().now()
+    /// Whether the configuration has been read and applied.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.database.has_loaded()
     }
 
-    /// Reads a device's state again, after something changed it that the kernel does not report.
-    pub(crate) fn refresh_device(&mut self, name: &str) {
-        self.interfaces.refresh(name, &mut self.switch);
+    pub(crate) fn program(&self) -> &str {
+        &self.running.options.program
+    }
+
+    /// Passes an event on to the part whose descriptor had it.
+    pub(crate) fn notify(&mut self, token: Token) {
+        match Source::of(token) {
+            Some(Source::Links) => {
+                let now = self.running.now();
+                self.running.interfaces.follow_links(&mut self.running.switch, now);
+            }
+            Some(Source::Database) => self.database_ready = true,
+            Some(Source::Underlay) => self.running.underlay.monitor_ready = true,
+            Some(Source::Connections) => self.running.connections.notify(token),
+            Some(Source::Captures) => self.captures.notify(),
+            Some(Source::Http) => self.http.notify(token),
+            // The switch looks for punted packets in every turn, and the event loop serves the other two.
+            Some(Source::Datapath | Source::Signals | Source::Appctl) | None => {}
+        }
     }
 
     /// Does a bounded amount of all the work that is due.
     pub(crate) fn run(&mut self) {
         self.run_database();
-        let now = self.now();
-        self.connections.run(&mut self.switch, now);
-        self.interfaces.run(&mut self.switch, now);
-        self.report_reopened();
-        self.overlay.reconfigured |= self.interfaces.has_changed();
-        self.run_switch();
-        overlay::run(self);
-        if self.next_rebalance.is_some_and(|due| due <= now) {
-            self.switch.datapath().rebalance_if_uneven();
-            self.next_rebalance = self.settings.rebalance_interval.map(|interval| now + interval);
-        }
-        self.persistence.run(&mut self.switch);
-        status::write_changes(self, false);
-        insight::run(self);
-        let flows = self.bridges.iter().map(|(_, bridge)| self.switch.usage(bridge.id).flows).sum();
-        if self.shrinkage.is_due(flows, now) | self.connections.take_bulk_ended() {
+        let running = &mut self.running;
+        running.run(&self.database);
+        self.status_columns.write_changes(&mut self.database, running, false);
+        // These serve people, so they keep real time.
+        let real_now = Instant::now();
+        self.captures.run(&running.switch, &running.interfaces, real_now);
+        self.http.run(running, &self.registry, real_now);
+        self.flow_rates.expire(real_now);
+        let flows = running.bridges.iter().map(|(_, bridge)| running.switch.usage(bridge.id).flows).sum();
+        if self.heap_trimmer.is_due(flows, running.now()) | running.connections.take_bulk_ended() {
             memory::release_unused();
         }
     }
 
-    /// When `run` next has work without an event, on the switch's clock.
-    pub(crate) fn deadline(&self) -> Option<Instant> {
-        let deadlines = [
-            self.database.deadline(),
-            self.switch.next_deadline(),
-            self.connections.deadline(self.now()),
-            self.interfaces.deadline(),
-            self.next_rebalance,
-            self.shrinkage.deadline(),
-            Some(self.next_statistics).filter(|_| self.has_audience()),
-        ];
-        deadlines.into_iter().flatten().min()
-    }
-
-    /// Whether anyone could read fresh statistics. If not, they wait for the next client, and the daemon sleeps.
-    fn has_audience(&self) -> bool {
-        !self.database.is_built_in() || self.database.client_count() > 0 || self.database_ready
-    }
-
     fn run_database(&mut self) {
-        let now = self.now();
-        if self.next_statistics <= now && self.has_audience() {
-            self.next_statistics = now + self.settings.statistics_interval;
-            status::write_changes(self, true);
+        let now = self.running.now();
+        if self.statistics_due().is_some_and(|due| due <= now) {
+            self.status_columns.write_changes(&mut self.database, &mut self.running, true);
+            self.history.sample(self.running.switch.datapath());
+            self.running.retry(&self.database);
         }
         if std::mem::take(&mut self.database_ready) || self.database.deadline().is_some_and(|due| due <= now) {
             self.database.run(now);
         }
         let changes = self.database.take_changes();
         if !changes.is_empty() {
-            reconfigure::apply(self, &changes);
+            let applied = self.running.apply(&mut self.database, &changes);
+            self.status_columns.write_applied(&mut self.database, &self.running, &applied);
         }
     }
 
-    /// Presents interfaces that were opened again as if their rows were new, so that QoS and the like are reapplied.
-    fn report_reopened(&mut self) {
-        let row = |name: String| self.database.find("Interface", "name", name).cloned();
-        let rows = self.interfaces.take_reopened().into_iter().filter_map(row);
-        let changes: Vec<Change> = rows.map(|row| Change { uuid: row.uuid(), old: None, new: Some(row) }).collect();
-        if !changes.is_empty() {
-            let now = self.now();
-            self.features.reconfigure(&self.database, &changes, &mut self.switch, now);
+    /// While nobody could read fresh statistics, they wait for the next client, and the daemon sleeps.
+    fn statistics_due(&self) -> Option<Instant> {
+        let has_reader = !self.database.is_built_in() || self.database.client_count() > 0 || self.database_ready;
+        has_reader.then_some(self.status_columns.statistics_due)
+    }
+
+    /// How long it is until `run` has work without an event.
+    pub(crate) fn timeout(&self) -> Option<Duration> {
+        let until = |due: &[Option<Instant>], now| Some(due.iter().flatten().min()?.saturating_duration_since(now));
+        let on_switch_clock =
+            [self.database.deadline(), self.running.deadline(), self.heap_trimmer.deadline(), self.statistics_due()];
+        let in_real_time =
+            [self.running.real_deadline(), self.captures.deadline(), self.http.deadline(), self.flow_rates.deadline()];
+        // A stopped clock reaches no deadline by waiting.
+        let clock = self.running.switch.datapath().clock();
+        let wait = until(&on_switch_clock, clock.now()).filter(|wait| wait.is_zero() || !clock.is_stopped());
+        wait.into_iter().chain(until(&in_real_time, Instant::now())).min()
+    }
+
+    /// Runs an `appctl` command. Whatever it changed is in effect before the client hears of it.
+    pub(crate) fn run_command(&mut self, name: &str, request: &Request) -> Reply {
+        let Self { running, database, captures, history, flow_rates, .. } = self;
+        let mut context = Context { running, database, captures, history, flow_rates, follow_up: None };
+        let reply = commands::dispatch(&mut context, name, request);
+        match context.follow_up {
+            Some(FollowUp::Exit(exit)) => self.exit = Some(exit),
+            Some(FollowUp::Warp { total, step }) => self.warp(total, step),
+            None => {}
+        }
+        self.running.run_switch();
+        reply
+    }
+
+    fn warp(&mut self, mut remaining: Duration, step: Duration) {
+        while !remaining.is_zero() {
+            let datapath = self.running.switch.datapath();
+            datapath.clock().warp(step.min(remaining));
+            datapath.sweep();
+            remaining = remaining.saturating_sub(step);
+            self.run();
         }
     }
 
-    /// Lets the switch work and publish its changes, and acts on what it reports.
-    pub(crate) fn run_switch(&mut self) {
-        let now = self.now();
-        self.switch.run(now);
-        while let Some(event) = self.switch.poll_event() {
-            match event {
-                Event::SessionReady(session) => self.connections.session_ready(session),
-                Event::SessionEstablished(session) => {
-                    // A controller that is given by name has an address now, which in-band control needs.
-                    let bridge = self.connections.session_established(session).and_then(|id| self.bridges.by_id(id));
-                    if let Some(bridge) = bridge {
-                        let config = bridge.switch_config(&self.managers, &self.connections);
-                        self.switch.configure_bridge(bridge.id, config, now);
-                    }
-                }
-                Event::SessionEnded { session, reason, last_output } => {
-                    self.connections.session_ended(session, &reason, &last_output);
-                }
-                Event::ControllerChanged(bridge) => self.connections.mark_changed(bridge),
-                Event::SetAdminState { interface, up } => {
-                    self.interfaces.set_admin_state(&interface, up, &mut self.switch);
-                    self.switch.run(now);
-                }
-                Event::SavedFlowsChanged(bridge) => self.persistence.flows_changed(bridge),
-            }
-        }
+    /// Saves whatever is unsaved, before the daemon exits.
+    pub(crate) fn flush(&mut self) {
+        self.running.flush();
     }
 }

@@ -8,16 +8,17 @@ use std::time::Instant;
 use datapath::{Clock, Datapath};
 use mio::Poll;
 use ofproto::Switch;
-use ovsdb_lite::{Database, Remote, Schema};
+use ovsdb_lite::{Database, Schema};
 use transport::{Endpoint, OVSDB_PORT, SocketOptions, Tls};
 
-use crate::daemon::{Daemon, Exit};
+use crate::commands::{self, Exit};
+use crate::daemon::Daemon;
 use crate::event_loop::EventLoop;
-use crate::health::HealthCheck;
-use crate::options::Options;
+use crate::process::options::Options;
 use crate::process::privileges::{self, Identity};
-use crate::process::{self, Launcher, Pidfile, Signals};
-use crate::{appctl, logging, reconfigure, tls};
+use crate::process::{self, Launcher, Pidfile, PmdWatchdog, Signals, logging};
+use crate::running::managers::Managers;
+use crate::running::{Running, tls};
 
 /// The database lock that a running daemon holds. It keeps a second one away, and tells tools that there is one.
 const DATABASE_LOCK: &str = "ovs_vswitchd";
@@ -58,24 +59,25 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     }
     let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
     let database = open_database(&options, clock.now())?;
-    let control_socket = appctl::Server::bind(options.control_socket(std::process::id()).as_deref(), poll.registry())
+    let control_socket = commands::Server::bind(options.control_socket(std::process::id()).as_deref(), poll.registry())
         .map_err(context("cannot listen on the control socket"))?;
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
     let mut switch = Switch::new(datapath.clone());
     fit_limits_to_memory(&mut switch, &datapath);
+    let running = Running::new(options, switch, poll.registry()).map_err(context("cannot start"))?;
     let mut daemon =
-        Daemon::new(options, launcher, poll.registry(), database, switch).map_err(context("cannot start"))?;
-    let mut event_loop = EventLoop::new(poll, signals, control_socket, &daemon).map_err(context("cannot poll"))?;
-    let health_check = HealthCheck::start(datapath.clone()).map_err(context("cannot start a thread"))?;
+        Daemon::new(database, running, launcher.restarts, poll.registry()).map_err(context("cannot start"))?;
+    let mut event_loop = EventLoop::new(poll, signals, control_socket, launcher).map_err(context("cannot poll"))?;
+    let watchdog = PmdWatchdog::start(datapath.clone()).map_err(context("cannot start a thread"))?;
 
     let exit = event_loop.run(&mut daemon);
 
-    daemon.persistence.flush(&mut daemon.switch);
+    daemon.flush();
     if !matches!(exit, Ok(Exit::CleanUp)) {
         drivers::keep_taps();
     }
     datapath.shutdown();
-    health_check.stop();
+    watchdog.stop();
     // The pidfile goes last: scripts take its absence to mean that the NICs and sockets are free.
     drop((daemon, event_loop, datapath));
     drivers::finish();
@@ -136,13 +138,10 @@ fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
         Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;
     database.hold_lock(DATABASE_LOCK);
     database.limit_size(process::memory::ceiling() / DATABASE_SHARE);
-    let targets = reconfigure::database_remotes(options);
+    let managers = Managers::new(options);
     database.set_tls(tls, now);
-    database.set_remotes(
-        &targets.iter().map(|target| Remote { target: target.clone(), ..Remote::default() }).collect::<Vec<_>>(),
-        now,
-    );
-    for target in &targets {
+    managers.serve(&mut database, now);
+    for target in &managers.fixed() {
         let endpoint = Endpoint::parse(target, OVSDB_PORT).map_err(|error| error.to_string())?;
         // A TLS remote may yet get its keys from the database.
         let status =

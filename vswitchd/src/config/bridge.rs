@@ -1,4 +1,4 @@
-//! A Bridge row, with its controllers and flow tables. Its layer 2 features are read in `features`.
+//! A Bridge row, with its controllers and flow tables. Its layer 2 features are read in `layer2`.
 
 use std::collections::BTreeMap;
 
@@ -8,11 +8,11 @@ use openflow::{Subfield, TableId, Version};
 use ovsdb_lite::{Database, Row, Uuid};
 use packet::MacAddr;
 
-use super::keys::{Complaints, Keys};
+use super::keys::{Keys, Warnings};
 use super::remote::ControllerSettings;
-use crate::options::{Dummy, Options};
+use crate::process::options::{Dummy, Options};
 
-/// The `other_config` keys that `features` reads.
+/// The `other_config` keys that `layer2` reads.
 const FEATURE_KEYS: &[&str] = &["stp-", "rstp-", "mcast-snooping-", "mac-aging-time", "mac-table-size", "forward-bpdu"];
 
 /// All mean the one userspace datapath. They differ only in which ports the sandbox simulates.
@@ -66,7 +66,7 @@ pub(crate) struct BridgeSettings {
     pub controllers: Vec<ControllerSettings>,
     /// Lacks the bridge's identity and its in-band remotes, which depend on more than its row.
     pub switch: BridgeConfig,
-    pub complaints: Complaints,
+    pub warnings: Warnings,
 }
 
 impl BridgeSettings {
@@ -77,13 +77,13 @@ impl BridgeSettings {
             return Err("a bridge's name must not be empty or contain a slash".to_owned());
         }
         let datapath_type = DatapathType::parse(row.string("datapath_type"), options)?;
-        let mut complaints = Complaints::default();
-        let controllers = read_controllers(row, database, options, &mut complaints);
-        let tables = read_tables(row, database, &mut complaints);
+        let mut warnings = Warnings::default();
+        let controllers = read_controllers(row, database, options, &mut warnings);
+        let tables = read_tables(row, database, &mut warnings);
         if row.reference("auto_attach").is_some() {
-            complaints.add("auto_attach has no effect: there is no LLDP");
+            warnings.add("auto_attach has no effect: there is no LLDP");
         }
-        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut complaints);
+        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut warnings);
         let switch = BridgeConfig {
             fail_mode: if row.string("fail_mode") == "secure" { FailMode::Secure } else { FailMode::Standalone },
             protocols: row.strings("protocols").filter_map(Version::from_name).collect(),
@@ -104,7 +104,7 @@ impl BridgeSettings {
         let (persist_flows, in_band) = (keys.flag("persist-flows"), !keys.flag("disable-in-band"));
         keys.finish(FEATURE_KEYS);
         let uuid = row.uuid();
-        Ok(Self { uuid, datapath_type, hwaddr, datapath_id, persist_flows, in_band, controllers, switch, complaints })
+        Ok(Self { uuid, datapath_type, hwaddr, datapath_id, persist_flows, in_band, controllers, switch, warnings })
     }
 }
 
@@ -117,24 +117,24 @@ fn read_controllers(
     row: &Row,
     database: &Database,
     options: &Options,
-    complaints: &mut Complaints,
+    warnings: &mut Warnings,
 ) -> Vec<ControllerSettings> {
     let mut controllers = BTreeMap::new();
     for row in super::referenced(database, row, "controller", "Controller") {
         let target = row.string("target");
-        if controllers.insert(target, ControllerSettings::read(row, options, complaints)).is_some() {
-            complaints.add(format!("controller {target} is listed twice, and one of its rows is ignored"));
+        if controllers.insert(target, ControllerSettings::read(row, options, warnings)).is_some() {
+            warnings.add(format!("controller {target} is listed twice, and one of its rows is ignored"));
         }
     }
     controllers.into_values().collect()
 }
 
-fn read_tables(row: &Row, database: &Database, complaints: &mut Complaints) -> BTreeMap<TableId, TableConfig> {
+fn read_tables(row: &Row, database: &Database, warnings: &mut Warnings) -> BTreeMap<TableId, TableConfig> {
     let mut read = |(id, uuid): (i64, Uuid)| {
         let table = database.row("Flow_Table", uuid)?;
         let group = |text| {
             let complain =
-                |error: &_| complaints.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
+                |error: &_| warnings.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
             Subfield::parse(text).inspect_err(complain).ok()
         };
         let config = TableConfig {
@@ -144,7 +144,7 @@ fn read_tables(row: &Row, database: &Database, complaints: &mut Complaints) -> B
             eviction_groups: table.strings("groups").filter_map(group).collect(),
         };
         if table.strings("prefixes").next().is_some() {
-            complaints.add(format!("flow table {id}: prefixes has no effect: the classifier needs no such hint"));
+            warnings.add(format!("flow table {id}: prefixes has no effect: the classifier needs no such hint"));
         }
         Some((TableId(id.try_into().ok()?), config))
     };

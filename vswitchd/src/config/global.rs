@@ -8,8 +8,8 @@ use nix::unistd::{SysconfVar, sysconf};
 use ofproto::SwitchConfig;
 use ovsdb_lite::Row;
 
-use super::keys::{Complaints, Keys};
-use crate::options::Options;
+use super::keys::{Keys, Warnings};
+use crate::process::options::Options;
 
 const MIN_STATISTICS_INTERVAL_MS: u32 = 5000;
 
@@ -58,19 +58,19 @@ pub(crate) struct GlobalSettings {
     pub statistics_interval: Duration,
     pub system_statistics: bool,
     pub http_listen: Option<SocketAddr>,
-    pub complaints: Complaints,
+    pub warnings: Warnings,
 }
 
 impl GlobalSettings {
     /// Reads the row, or gives the defaults if there is none.
     pub(crate) fn read(root: Option<&Row>, options: &Options) -> Self {
         let other_config = root.map(|root| super::string_map(root, "other_config")).unwrap_or_default();
-        let mut complaints = Complaints::default();
+        let mut warnings = Warnings::default();
         let dpdk = dpdk::Config::parse(&other_config, &options.run_dir).unwrap_or_else(|error| {
-            complaints.add(format!("DPDK's settings are ignored: {error}"));
+            warnings.add(format!("DPDK's settings are ignored: {error}"));
             dpdk::Config::default()
         });
-        let mut keys = Keys::new("other_config", other_config, &mut complaints);
+        let mut keys = Keys::new("other_config", other_config, &mut warnings);
         let datapath = read_datapath(&mut keys, options);
         let bundle_idle_timeout =
             keys.number("bundle-idle-timeout", 1..=u32::MAX).map(u64::from).map(Duration::from_secs);
@@ -94,7 +94,7 @@ impl GlobalSettings {
             statistics_interval,
             system_statistics,
             http_listen,
-            complaints,
+            warnings,
         }
     }
 }

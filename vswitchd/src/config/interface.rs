@@ -1,4 +1,4 @@
-//! An Interface row. Its BFD, CFM and LACP settings are read in `features`.
+//! An Interface row. Its BFD, CFM and LACP settings are read with its port.
 
 use std::collections::BTreeMap;
 
@@ -9,10 +9,10 @@ use ovsdb_lite::{Row, Uuid};
 use packet::MacAddr;
 
 use super::count;
-use super::keys::{Complaints, Keys};
-use crate::overlay::{TUNNEL_TYPES, read_tunnel};
+use super::keys::{Keys, Warnings};
+use super::tunnel::{TUNNEL_TYPES, read_tunnel};
 
-/// The `other_config` keys that `features` reads.
+/// The `other_config` keys that are read with its port.
 const FEATURE_KEYS: &[&str] = &["cfm_", "lacp-"];
 /// The highest ordinary OpenFlow port number.
 const LAST_PORT_NUMBER: u16 = 65_279;
@@ -50,7 +50,7 @@ pub(crate) struct InterfaceSettings {
     pub previous_number: Option<u16>,
     pub affinity: Vec<(usize, u32)>,
     pub policing: Policing,
-    pub complaints: Complaints,
+    pub warnings: Warnings,
 }
 
 impl InterfaceSettings {
@@ -67,13 +67,13 @@ impl InterfaceSettings {
             previous_number: None,
             affinity: Vec::new(),
             policing: Policing::default(),
-            complaints: Complaints::default(),
+            warnings: Warnings::default(),
         }
     }
 
     /// `is_local` says that the interface is named after its bridge, which makes it internal whatever its type.
     pub(crate) fn read(row: &Row, is_local: bool, dummies: DummyMode) -> Self {
-        let mut complaints = Complaints::default();
+        let mut warnings = Warnings::default();
         let type_name = if is_local { "internal" } else { row.string("type") };
         let options = super::string_map(row, "options");
         let number = |column| {
@@ -86,13 +86,13 @@ impl InterfaceSettings {
                 Some(_) if !type_name.ends_with("internal") => "it applies only to internal interfaces",
                 mac => return mac,
             };
-            complaints.add(format!("mac={text:?} is ignored; {problem}"));
+            warnings.add(format!("mac={text:?} is ignored; {problem}"));
             None
         });
         if row.option("lldp", "enable") == Some("true") {
-            complaints.add("lldp:enable has no effect: there is no LLDP");
+            warnings.add("lldp:enable has no effect: there is no LLDP");
         }
-        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut complaints);
+        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut warnings);
         let affinity =
             keys.parsed("pmd-rxq-affinity", "a list of QUEUE:CORE pairs", parse_affinity).unwrap_or_default();
         keys.without_effect("emc-enable", "true", "the exact-match cache steps aside by itself when it does not help");
@@ -100,13 +100,13 @@ impl InterfaceSettings {
         keys.finish(FEATURE_KEYS);
         let kind = if TUNNEL_TYPES.contains(&type_name) {
             let invalid = |reason| InterfaceType::Invalid(format!("{}: {reason}", row.string("name")));
-            read_tunnel(type_name, &options, &mut complaints).map_or_else(invalid, InterfaceType::Tunnel)
+            read_tunnel(type_name, &options, &mut warnings).map_or_else(invalid, InterfaceType::Tunnel)
         } else {
             read_kind(type_name, &options, dummies)
         };
         if let InterfaceType::Device(device) = &kind {
             for key in device.ignored_options(&options) {
-                complaints.add(format!("options:{key} has no effect on this type of interface"));
+                warnings.add(format!("options:{key} has no effect on this type of interface"));
             }
         }
         let limit = |column| count(row, column).unwrap_or(0);
@@ -126,7 +126,7 @@ impl InterfaceSettings {
                 kpps: limit("ingress_policing_kpkts_rate"),
                 burst_kpkts: limit("ingress_policing_kpkts_burst"),
             },
-            complaints,
+            warnings,
         }
     }
 

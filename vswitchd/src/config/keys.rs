@@ -7,9 +7,9 @@ use std::str::FromStr;
 
 /// What is wrong with one row's settings.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Complaints(BTreeSet<String>);
+pub(crate) struct Warnings(BTreeSet<String>);
 
-impl Complaints {
+impl Warnings {
     pub(crate) fn add(&mut self, complaint: impl Into<String>) {
         self.0.insert(complaint.into());
     }
@@ -26,12 +26,12 @@ impl Complaints {
 pub(crate) struct Keys<'a> {
     column: &'static str,
     map: BTreeMap<String, String>,
-    complaints: &'a mut Complaints,
+    warnings: &'a mut Warnings,
 }
 
 impl<'a> Keys<'a> {
-    pub(crate) fn new(column: &'static str, map: BTreeMap<String, String>, complaints: &'a mut Complaints) -> Self {
-        Self { column, map, complaints }
+    pub(crate) fn new(column: &'static str, map: BTreeMap<String, String>, warnings: &'a mut Warnings) -> Self {
+        Self { column, map, warnings }
     }
 
     pub(crate) fn text(&mut self, key: &str) -> Option<String> {
@@ -43,7 +43,7 @@ impl<'a> Keys<'a> {
         let text = self.text(key)?;
         let value = parse(text.trim());
         if value.is_none() {
-            self.complaints.add(format!("{}:{key}={text:?} is ignored; it must be {expected}", self.column));
+            self.warnings.add(format!("{}:{key}={text:?} is ignored; it must be {expected}", self.column));
         }
         value
     }
@@ -64,14 +64,14 @@ impl<'a> Keys<'a> {
     /// Complains of a key of OVS's that does nothing here, unless it has the `harmless` value.
     pub(crate) fn without_effect(&mut self, key: &str, harmless: &str, reason: &str) {
         if self.text(key).is_some_and(|value| value != harmless) {
-            self.complaints.add(format!("{}:{key} has no effect: {reason}", self.column));
+            self.warnings.add(format!("{}:{key} has no effect: {reason}", self.column));
         }
     }
 
     /// Complains of the remaining keys, except those that begin with a prefix that is read `elsewhere`.
     pub(crate) fn finish(self, elsewhere: &[&str]) {
         for key in self.map.keys().filter(|key| !elsewhere.iter().any(|prefix| key.starts_with(prefix))) {
-            self.complaints.add(format!("{}:{key} is not a setting that this switch knows", self.column));
+            self.warnings.add(format!("{}:{key} is not a setting that this switch knows", self.column));
         }
     }
 }

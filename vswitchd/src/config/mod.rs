@@ -1,22 +1,32 @@
-//! Database rows as typed settings. Strings stop here; whatever cannot be honoured becomes a [`Complaints`] entry.
+//! Database rows as typed settings. Strings stop here; whatever cannot be honoured becomes a [`Warnings`] entry.
 
+mod bfd;
 mod bridge;
+mod cfm;
+mod conntrack;
+pub(crate) mod flow_export;
 mod global;
 mod interface;
 mod keys;
+pub(crate) mod layer2;
 mod membership;
+pub(crate) mod mirror;
+pub(crate) mod port;
+pub(crate) mod qos;
 mod remote;
-mod zones;
+mod tunnel;
 
 pub(crate) use bridge::{BridgeSettings, DatapathType};
+pub(crate) use conntrack::timeout_policies;
 pub(crate) use global::GlobalSettings;
 pub(crate) use interface::{InterfaceSettings, InterfaceType};
-pub(crate) use keys::{Complaints, Keys};
+use keys::Keys;
+pub(crate) use keys::Warnings;
 pub(crate) use membership::{Affected, Membership};
-pub(crate) use remote::{LocalAddress, ManagerSettings};
-pub(crate) use zones::timeout_policies;
+pub(crate) use remote::{LocalAddress, ManagerSettings, Remote};
+pub(crate) use tunnel::TUNNEL_TYPES;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ovsdb_lite::{Database, Row};
 
@@ -46,4 +56,41 @@ fn count(row: &Row, column: &str) -> Option<u32> {
 
 fn unicast_mac(text: &str) -> Option<packet::MacAddr> {
     text.parse::<packet::MacAddr>().ok().filter(|mac| !mac.is_zero() && !mac.is_multicast())
+}
+
+/// A port's interfaces, in the order that its configuration and its status share.
+pub(crate) fn interfaces_of<'a>(database: &'a Database, port: &'a Row) -> impl Iterator<Item = &'a Row> {
+    port.references("interfaces").filter_map(|uuid| database.row("Interface", uuid))
+}
+
+fn keys<'a>(row: &Row, column: &'static str, warnings: &'a mut Warnings) -> Keys<'a> {
+    Keys::new(column, row.options(column).map(|(key, value)| (key.to_owned(), value.to_owned())).collect(), warnings)
+}
+
+/// A key that is true unless it says otherwise.
+fn flag_or_true(keys: &mut Keys, key: &str) -> bool {
+    keys.parsed(key, "true or false", |text| text.to_ascii_lowercase().parse().ok()).unwrap_or(true)
+}
+
+fn address(keys: &mut Keys, key: &str) -> Option<packet::MacAddr> {
+    keys.parsed(key, "a nonzero Ethernet address", |text| {
+        text.parse().ok().filter(|mac: &packet::MacAddr| !mac.is_zero())
+    })
+}
+
+/// A key that is one of a few words.
+fn choice<T: Copy>(keys: &mut Keys, key: &str, choices: &[(&str, T)]) -> Option<T> {
+    let expected = choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(" or ");
+    keys.parsed(key, &expected, |text| {
+        choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)).map(|(_, value)| *value)
+    })
+}
+
+/// An integer column, if it is set and fits.
+pub(crate) fn integer<T: TryFrom<i64>>(row: &Row, column: &str) -> Option<T> {
+    row.integer(column)?.try_into().ok()
+}
+
+fn vlans(row: &Row, column: &str) -> BTreeSet<packet::VlanId> {
+    row.integers(column).filter_map(|id| packet::VlanId::new(id.try_into().ok()?)).collect()
 }

@@ -6,17 +6,46 @@ use std::time::Duration;
 
 use ofproto::{ControllerConfig, Peer};
 use ovsdb_lite::{Row, Uuid};
-use transport::{Address, Endpoint, OPENFLOW_PORT, OVSDB_PORT, Timers};
+use transport::{Address, Endpoint, OPENFLOW_PORT, OVSDB_PORT, SocketOptions, Timers, Tls};
 
 use super::count;
-use super::keys::{Complaints, Keys};
-use crate::connections::Remote;
-use crate::options::Options;
+use super::keys::{Keys, Warnings};
+use crate::process::options::Options;
 
 /// Network control, the class of RFC 4594 section 3.2.
 const DEFAULT_DSCP: u8 = 48;
 /// Shorter probe intervals and back-offs count as this.
 const MIN_TIMER: Duration = Duration::from_secs(1);
+
+/// One place that a bridge connects to or listens on.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Remote {
+    pub peer: Peer,
+    pub endpoint: Endpoint,
+    pub max_backoff: Duration,
+    pub dscp: Option<u8>,
+}
+
+impl Remote {
+    /// The two sockets that every bridge has.
+    pub(crate) fn built_in(run_dir: &Path, bridge: &str) -> [Self; 2] {
+        [(Peer::Management, "mgmt"), (Peer::Snoop, "snoop")].map(|(peer, suffix)| Self {
+            peer,
+            endpoint: Endpoint::passive_unix(run_dir.join(format!("{bridge}.{suffix}"))),
+            max_backoff: Duration::ZERO,
+            dscp: None,
+        })
+    }
+
+    /// Sessions send their own probes.
+    pub(crate) fn timers(&self) -> Timers {
+        Timers { max_backoff: self.max_backoff, probe_interval: None }
+    }
+
+    pub(crate) fn options(&self, tls: Option<&Tls>) -> SocketOptions {
+        SocketOptions { tls: tls.cloned(), dscp: self.dscp }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct ControllerSettings {
@@ -37,9 +66,9 @@ pub(crate) struct LocalAddress {
 }
 
 impl ControllerSettings {
-    pub(super) fn read(row: &Row, options: &Options, complaints: &mut Complaints) -> Self {
+    pub(super) fn read(row: &Row, options: &Options, warnings: &mut Warnings) -> Self {
         let target = row.string("target");
-        let (timers, dscp) = (timers(row), dscp(row, "controller other_config", complaints));
+        let (timers, dscp) = (timers(row), dscp(row, "controller other_config", warnings));
         let endpoint = Endpoint::parse(target, OPENFLOW_PORT).map_err(|error| error.to_string());
         let remote = endpoint.and_then(|endpoint| confine(endpoint, options)).map(|endpoint| Remote {
             peer: Peer::Controller(target.to_owned()),
@@ -48,7 +77,7 @@ impl ControllerSettings {
             dscp: Some(dscp),
         });
         if let Err(error) = &remote {
-            complaints.add(format!("controller {error}"));
+            warnings.add(format!("controller {error}"));
         }
         let session = ControllerConfig {
             target: target.to_owned(),
@@ -60,7 +89,7 @@ impl ControllerSettings {
             burst_limit: count(row, "controller_burst_limit"),
         };
         let local_address = LocalAddress::read(row).unwrap_or_else(|error| {
-            complaints.add(format!("controller {target}: {error}"));
+            warnings.add(format!("controller {target}: {error}"));
             None
         });
         Self { uuid: row.uuid(), session, remote, in_band: is_in_band(row), local_address }
@@ -110,9 +139,9 @@ pub(crate) struct ManagerSettings {
 }
 
 impl ManagerSettings {
-    pub(crate) fn read(row: &Row, complaints: &mut Complaints) -> Self {
+    pub(crate) fn read(row: &Row, warnings: &mut Warnings) -> Self {
         let target = row.string("target");
-        let dscp = Some(dscp(row, "manager other_config", complaints));
+        let dscp = Some(dscp(row, "manager other_config", warnings));
         let endpoint = Endpoint::parse(target, OVSDB_PORT).ok().filter(|_| is_in_band(row));
         Self {
             uuid: row.uuid(),
@@ -146,8 +175,8 @@ fn timers(row: &Row) -> Timers {
     }
 }
 
-fn dscp(row: &Row, description: &'static str, complaints: &mut Complaints) -> u8 {
-    let mut keys = Keys::new(description, super::string_map(row, "other_config"), complaints);
+fn dscp(row: &Row, description: &'static str, warnings: &mut Warnings) -> u8 {
+    let mut keys = Keys::new(description, super::string_map(row, "other_config"), warnings);
     let dscp = keys.number("dscp", 0..=63).unwrap_or(DEFAULT_DSCP);
     keys.finish(&[]);
     dscp

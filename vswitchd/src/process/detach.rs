@@ -27,6 +27,11 @@ const RESTART_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) struct Launcher {
     waiting_parent: Option<PipeWriter>,
     chdir: bool,
+    pub restarts: Restarts,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Restarts {
     /// How often the monitor has restarted the daemon.
     pub crashes: u32,
     /// When the first daemon started.
@@ -37,7 +42,8 @@ impl Launcher {
     /// Returns only in the process that is to be the daemon.
     pub(crate) fn start(detach: bool, monitor: bool, chdir: bool) -> io::Result<Self> {
         let waiting_parent = if detach { Some(fork_from_terminal()?) } else { None };
-        let mut launcher = Self { waiting_parent, chdir, crashes: 0, first_start: Instant::now() };
+        let mut launcher =
+            Self { waiting_parent, chdir, restarts: Restarts { crashes: 0, first_start: Instant::now() } };
         if monitor {
             launcher.monitor()?;
         }
@@ -82,8 +88,8 @@ impl Launcher {
             };
             match status {
                 WaitStatus::Signaled(_, signal, _) if CRASHES.contains(&signal) => {
-                    self.crashes += 1;
-                    log::error!("{} crashes: pid {child} died ({signal}), restarting", self.crashes);
+                    self.restarts.crashes += 1;
+                    log::error!("{} crashes: pid {child} died ({signal}), restarting", self.restarts.crashes);
                 }
                 status => std::process::exit(exit_code(status)),
             }

@@ -13,12 +13,12 @@ const GRACE: Duration = Duration::from_millis(500);
 
 /// Notices when most of a large number of flows have gone.
 #[derive(Default)]
-pub(crate) struct Shrinkage {
+pub(crate) struct HeapTrimmer {
     peak: usize,
     due: Option<Instant>,
 }
 
-impl Shrinkage {
+impl HeapTrimmer {
     /// Whether it is time for [`release_unused`], now that there are this many `flows`.
     pub(crate) fn is_due(&mut self, flows: usize, now: Instant) -> bool {
         self.peak = self.peak.max(flows);

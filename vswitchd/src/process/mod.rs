@@ -1,16 +1,20 @@
-//! Being a Unix daemon: the pidfile, detaching, signals, privileges, limits and the service manager.
+//! Being a Unix daemon: options, logging, the pidfile, detaching, signals, privileges, limits and the service manager.
 
 mod detach;
+pub(crate) mod logging;
 pub(crate) mod memory;
+pub(crate) mod options;
 mod pidfile;
 pub(crate) mod privileges;
 mod signals;
 mod systemd;
+mod watchdog;
 
-pub(crate) use detach::Launcher;
+pub(crate) use detach::{Launcher, Restarts};
 pub(crate) use pidfile::{Pidfile, lock_holder};
 pub(crate) use signals::Signals;
 pub(crate) use systemd::ServiceManager;
+pub(crate) use watchdog::PmdWatchdog;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 

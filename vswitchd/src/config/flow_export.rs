@@ -1,0 +1,99 @@
+//! NetFlow, sFlow and IPFIX rows.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use ofproto::export::{BridgeSampling, IpfixConfig, NetflowConfig, SflowConfig};
+use ovsdb_lite::Row;
+
+use super::{Warnings, flag_or_true, integer, keys};
+
+const DEFAULT_SAMPLING: u32 = 400;
+
+/// A column of seconds in which zero or less means never. It is capped so that it can be added to a time.
+fn period(seconds: i64) -> Option<Duration> {
+    (seconds > 0).then(|| Duration::from_secs(seconds.min(u32::MAX.into()).unsigned_abs()))
+}
+
+pub(crate) fn netflow(row: &Row) -> NetflowConfig {
+    NetflowConfig {
+        engine_type: integer(row, "engine_type"),
+        engine_id: integer(row, "engine_id"),
+        active_timeout: period(row.integer("active_timeout").filter(|seconds| *seconds != 0).unwrap_or(600)),
+        add_id_to_interface: row.boolean("add_id_to_interface"),
+    }
+}
+
+pub(crate) fn sflow(row: &Row, agent: IpAddr) -> SflowConfig {
+    SflowConfig {
+        agent,
+        sampling: integer(row, "sampling").unwrap_or(DEFAULT_SAMPLING),
+        header_length: integer(row, "header").unwrap_or(128),
+        polling: period(row.integer("polling").unwrap_or(30)),
+    }
+}
+
+pub(crate) fn ipfix(row: &Row, warnings: &mut Warnings) -> IpfixConfig {
+    let mut keys = keys(row, "other_config", warnings);
+    let config = IpfixConfig {
+        cache_timeout: row.integer("cache_active_timeout").and_then(period).unwrap_or_default(),
+        cache_size: integer(row, "cache_max_flows").unwrap_or(0),
+        tunnels: flag_or_true(&mut keys, "enable-tunnel-sampling"),
+        virtual_observation_id: keys
+            .parsed("virtual_obs_id", "at most 254 bytes", |id| (id.len() <= 254).then(|| id.to_owned())),
+    };
+    keys.finish(&["enable-input-sampling", "enable-output-sampling"]);
+    config
+}
+
+pub(crate) fn bridge_sampling(row: &Row, warnings: &mut Warnings) -> BridgeSampling {
+    let keys = &mut keys(row, "other_config", warnings);
+    BridgeSampling {
+        rate: integer(row, "sampling").unwrap_or(DEFAULT_SAMPLING),
+        domain: integer(row, "obs_domain_id").unwrap_or(0),
+        point: integer(row, "obs_point_id").unwrap_or(0),
+        input: flag_or_true(keys, "enable-input-sampling"),
+        output: flag_or_true(keys, "enable-output-sampling"),
+    }
+}
+
+/// The usable `targets` of a NetFlow, sFlow or IPFIX row.
+pub(crate) fn targets(row: &Row, warnings: &mut Warnings) -> Vec<SocketAddr> {
+    let table = row.table().name.as_str();
+    let default_port = match table {
+        "NetFlow" => 2055,
+        "sFlow" => 6343,
+        _ => 4739,
+    };
+    let parse = |text: &str| {
+        let target = parse_target(text, default_port);
+        if target.is_none() {
+            warnings
+                .add(format!("{table} target {text:?} is ignored: it must be a numeric address, as in 192.0.2.1:4739"));
+        }
+        target
+    };
+    row.strings("targets").filter_map(parse).collect()
+}
+
+fn parse_target(text: &str, default_port: u16) -> Option<SocketAddr> {
+    let text = text.trim();
+    let without_port =
+        || Some(SocketAddr::new(text.trim_start_matches('[').trim_end_matches(']').parse().ok()?, default_port));
+    text.parse().ok().or_else(without_port).filter(|target: &SocketAddr| target.port() != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_target;
+
+    #[test]
+    fn a_target_is_a_numeric_address_with_an_optional_port() {
+        let parse = |text| parse_target(text, 6343).map(|target| target.to_string());
+        assert_eq!(parse("127.0.0.1:9").as_deref(), Some("127.0.0.1:9"));
+        assert_eq!(parse("127.0.0.1").as_deref(), Some("127.0.0.1:6343"));
+        assert_eq!(parse("[::1]:9").as_deref(), Some("[::1]:9"));
+        assert_eq!(parse("[::1]").as_deref(), Some("[::1]:6343"));
+        assert_eq!([parse("localhost:9"), parse("127.0.0.1:0"), parse("")], [None, None, None]);
+    }
+}

@@ -1,0 +1,145 @@
+//! The read-only HTTP listener of `other_config:http-listen`: its socket, and how clients take turns.
+
+mod client;
+mod listing;
+mod message;
+mod routes;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use mio::{Interest, Registry, Token};
+use transport::{Address, Endpoint, SocketOptions};
+
+use self::client::Client;
+use crate::event_sources::{Acceptor, Source, Tokens};
+use crate::running::Running;
+
+/// The most clients at once. Another displaces the oldest, and one that awaits an answer only if all do.
+const MAX_CLIENTS: usize = 32;
+/// The most bytes of answers that clients may leave unread, besides the newest. Beyond it the oldest is dropped.
+const MAX_UNREAD: usize = 16 << 20;
+/// How soon to try an address again. It may belong to an interface that is still to come.
+const BIND_RETRY: Duration = Duration::from_secs(2);
+/// After each piece of work the server rests this many times as long, so that no crowd of clients can starve
+/// controllers, or keep stopping the PMD threads for their counters.
+const REST_FACTOR: u32 = 3;
+const LONGEST_REST: Duration = Duration::from_millis(250);
+const LISTENER: Token = Source::Http.token(0);
+
+pub(crate) struct Server {
+    address: Option<SocketAddr>,
+    acceptor: Option<Acceptor>,
+    /// When to listen again after a failure, or to accept without an event.
+    listener_due: Option<Instant>,
+    clients: BTreeMap<Token, Client>,
+    tokens: Tokens,
+    /// The clients whose answers are to be worked on, in turn.
+    queue: VecDeque<Token>,
+    rests_until: Option<Instant>,
+}
+
+impl Default for Server {
+    fn default() -> Self {
+        Self {
+            address: None,
+            acceptor: None,
+            listener_due: None,
+            clients: BTreeMap::new(),
+            tokens: Tokens::new(Source::Http),
+            queue: VecDeque::new(),
+            rests_until: None,
+        }
+    }
+}
+
+impl Server {
+    pub(crate) fn notify(&mut self, token: Token) {
+        match self.clients.get_mut(&token) {
+            Some(client) => client.is_ready = true,
+            None if token == LISTENER => self.listener_due = Some(Instant::now()),
+            None => {}
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let work = (!self.queue.is_empty()).then(|| self.rests_until.unwrap_or_else(Instant::now));
+        self.clients.values().map(Client::deadline).chain(self.listener_due).chain(work).min()
+    }
+
+    pub(crate) fn run(&mut self, running: &Running, registry: &Registry, now: Instant) {
+        if running.settings.http_listen != self.address {
+            *self = Self { address: running.settings.http_listen, ..Self::default() };
+            self.listen(registry, now, log::Level::Error);
+        } else if self.listener_due.is_some_and(|due| due <= now) {
+            if self.acceptor.is_some() {
+                self.accept(registry, now)
+            } else {
+                self.listen(registry, now, log::Level::Debug)
+            }
+        }
+        self.clients.retain(|&token, client| {
+            let was_waiting = client.awaits_answer();
+            let goes_on = client.transfer(now);
+            self.queue.extend((client.awaits_answer() && !was_waiting).then_some(token));
+            goes_on
+        });
+        self.queue.retain(|token| self.clients.contains_key(token));
+        if self.rests_until.is_none_or(|end| end <= now) {
+            self.work(running);
+        }
+    }
+
+    /// A failure is logged at `level`.
+    fn listen(&mut self, registry: &Registry, now: Instant, level: log::Level) {
+        let Some(wanted) = self.address else { return };
+        let address = Address::Inet { host: wanted.ip().to_string(), port: wanted.port() };
+        let endpoint = Endpoint { address, tls: false, passive: true };
+        match Acceptor::bind(&endpoint, &SocketOptions::default(), registry, LISTENER) {
+            Ok(acceptor) => {
+                log::info!("serving http://{}/", acceptor.listener.local_address().unwrap_or(wanted));
+                (self.acceptor, self.listener_due) = (Some(acceptor), None);
+            }
+            Err(error) => {
+                let error = transport::describe(&error);
+                log::log!(level, "other_config:http-listen: cannot listen on {wanted} ({error}); will keep trying");
+                self.listener_due = Some(now + BIND_RETRY);
+            }
+        }
+    }
+
+    /// Takes so few in one turn that each is read before a later one can displace it.
+    fn accept(&mut self, registry: &Registry, now: Instant) {
+        let Some(acceptor) = &mut self.acceptor else { return };
+        for _ in 0..MAX_CLIENTS / 4 {
+            let Some(mut stream) = acceptor.accept(now) else {
+                self.listener_due = acceptor.retry_at;
+                return;
+            };
+            if self.clients.len() >= MAX_CLIENTS {
+                let oldest = self.clients.iter().min_by_key(|(_, client)| (client.is_being_served(), client.opened));
+                oldest.map(|(&token, _)| token).and_then(|token| self.clients.remove(&token));
+            }
+            let token = self.tokens.next(|token| self.clients.contains_key(&token));
+            if registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE).is_ok() {
+                self.clients.insert(token, Client::new(stream, now));
+            }
+        }
+    }
+
+    /// Does one piece of work for the client whose turn it is.
+    fn work(&mut self, running: &Running) {
+        let Some(token) = self.queue.pop_front() else { return };
+        while self.clients.values().map(Client::unread).sum::<usize>() > MAX_UNREAD {
+            let slow = self.clients.iter().filter(|(_, client)| client.unread() > 0);
+            let oldest = slow.min_by_key(|(_, client)| client.opened);
+            oldest.map(|(&token, _)| token).and_then(|token| self.clients.remove(&token));
+        }
+        let Some(client) = self.clients.get_mut(&token) else { return };
+        let start = Instant::now();
+        client.work(running);
+        self.queue.extend(client.awaits_answer().then_some(token));
+        self.rests_until = Some(Instant::now() + (start.elapsed() * REST_FACTOR).min(LONGEST_REST));
+    }
+}

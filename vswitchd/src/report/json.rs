@@ -1,0 +1,84 @@
+//! A report as JSON, for the status page and `dpctl top`. Both work out rates from two of them.
+
+use datapath::{DropReason, PmdInfo, PortCounters};
+use ofproto::Role;
+use serde_json::{Value, json};
+
+use super::{BridgeReport, ControllerReport, InterfaceReport, Report};
+
+pub(crate) fn render(report: &Report) -> Value {
+    let totals = &report.totals;
+    let drop = |&reason: &DropReason| {
+        let packets = Some(totals.dropped(reason)).filter(|packets| *packets > 0)?;
+        Some(json!({ "name": reason.name(), "description": reason.description(), "packets": packets }))
+    };
+    json!({
+        "version": crate::version::VERSION,
+        "seconds": report.time.as_secs_f64(),
+        "bridges": Value::from_iter(report.bridges.iter().map(bridge)),
+        "pmds": Value::from_iter(report.pmds.iter().map(pmd)),
+        "cache": {
+            "lookups": totals.lookups,
+            "exact_hits": totals.exact_hits,
+            "megaflow_hits": totals.megaflow_hits(),
+            "upcalls": totals.upcalls,
+            "megaflows": report.pmds.iter().map(|pmd| pmd.flows).sum::<usize>(),
+        },
+        "connections": report.connections,
+        "drops": Value::from_iter(DropReason::ALL.iter().filter_map(drop)),
+    })
+}
+
+fn pmd(pmd: &PmdInfo) -> Value {
+    json!({
+        "core": pmd.core,
+        "polled": pmd.polled,
+        "packets": pmd.stats.received,
+        "busy_seconds": pmd.stats.busy.as_secs_f64(),
+    })
+}
+
+fn bridge(bridge: &BridgeReport) -> Value {
+    json!({
+        "name": bridge.name,
+        "datapath_id": format!("{:016x}", bridge.datapath_id),
+        "fail_mode": bridge.fail_mode,
+        "flows": bridge.usage.flows,
+        "mac_entries": bridge.stations,
+        "controllers": Value::from_iter(bridge.controllers.iter().map(controller)),
+        "interfaces": Value::from_iter(bridge.interfaces.iter().map(interface)),
+    })
+}
+
+fn controller(controller: &ControllerReport) -> Value {
+    let role = match controller.session.role {
+        Role::Primary => "primary",
+        Role::Secondary => "secondary",
+        _ => "equal",
+    };
+    let connected = controller.session.connected;
+    json!({
+        "target": controller.target,
+        "connected": connected,
+        "role": connected.then_some(role),
+        "last_error": controller.last_error,
+    })
+}
+
+fn interface(interface: &InterfaceReport) -> Value {
+    let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors } = interface.counters;
+    json!({
+        "name": interface.name,
+        "type": interface.kind,
+        "number": interface.number.map(|number| number.to_string()),
+        "link_up": interface.link_up,
+        "speed": interface.speed,
+        "error": interface.error,
+        "rx_packets": rx.packets,
+        "rx_bytes": rx.bytes,
+        "tx_packets": tx.packets,
+        "tx_bytes": tx.bytes,
+        "dropped": rx_dropped + tx_dropped,
+        "errors": rx_errors + tx_errors,
+    })
+}

@@ -1,0 +1,326 @@
+//! The sockets under OpenFlow sessions: `BRIDGE.mgmt`, `BRIDGE.snoop`, and each bridge's controllers.
+//!
+//! The switch runs the protocol. This module connects, listens, backs off and moves bytes, a bounded amount for each
+//! connection in each turn of the loop. It reads only while the session wants input and takes output only when the
+//! socket has room, so a slow peer holds up itself alone.
+
+mod connection;
+mod status;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use mio::{Registry, Token};
+use ofproto::{BridgeId, Peer, SessionId, Switch};
+use transport::{Link, Tls};
+
+use crate::config::Remote;
+use crate::event_sources::{Acceptor, Source, Tokens};
+use connection::Connection;
+
+/// The most connections that one listening socket serves at once. A new one displaces the one quiet for longest.
+const MAX_ACCEPTED: usize = 256;
+/// With the usual small socket buffer, a long dump makes the daemon and a local tool take turns on one core.
+const LOCAL_BUFFER: usize = 2 << 20;
+/// How long to wait before trying again to listen on an address that was refused.
+const BIND_RETRY: Duration = Duration::from_secs(5);
+
+/// A session that moves more bytes than this is likely to leave free memory behind.
+const BULK: usize = 256 << 10;
+
+/// A passive remote.
+struct Service {
+    bridge: BridgeId,
+    remote: Remote,
+    /// The socket, or why there is none and when to try again.
+    acceptor: Result<Acceptor, (String, Instant)>,
+    accepted: BTreeSet<Token>,
+}
+
+impl Service {
+    fn deadline(&self) -> Option<Instant> {
+        self.acceptor.as_ref().map_or_else(|(_, retry_at)| Some(*retry_at), |acceptor| acceptor.retry_at)
+    }
+}
+
+pub(crate) struct Connections {
+    registry: Registry,
+    tokens: Tokens,
+    tls: Option<Tls>,
+    /// Each bridge's remotes, with the token of the service or the outgoing connection.
+    remotes: HashMap<BridgeId, Vec<(Remote, Token)>>,
+    services: HashMap<Token, Service>,
+    connections: HashMap<Token, Connection>,
+    sessions: HashMap<SessionId, Token>,
+    ready: BTreeSet<Token>,
+    timers: BTreeSet<(Instant, Token)>,
+    timer_of: BTreeMap<Token, Instant>,
+    /// Bridges whose controllers' status may have changed.
+    changed: BTreeSet<BridgeId>,
+    buffer: Vec<u8>,
+    /// Whether a session that moved a lot has ended since the last `take_bulk_ended`.
+    bulk_ended: bool,
+}
+
+impl Connections {
+    pub(crate) fn new(registry: Registry) -> Self {
+        Self {
+            registry,
+            tokens: Tokens::new(Source::Connections),
+            tls: None,
+            remotes: HashMap::new(),
+            services: HashMap::new(),
+            connections: HashMap::new(),
+            sessions: HashMap::new(),
+            ready: BTreeSet::new(),
+            timers: BTreeSet::new(),
+            timer_of: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            buffer: vec![0; connection::CHUNK],
+            bulk_ended: false,
+        }
+    }
+
+    /// Makes a bridge's remotes those listed, leaving alone the ones that it already has.
+    pub(crate) fn configure(&mut self, bridge: BridgeId, wanted: Vec<Remote>, switch: &mut Switch, now: Instant) {
+        let same = |a: &Remote, b: &Remote| (&a.peer, &a.endpoint, a.dscp) == (&b.peer, &b.endpoint, b.dscp);
+        let old = self.remotes.remove(&bridge).unwrap_or_default();
+        let (kept, gone): (Vec<_>, Vec<_>) =
+            old.into_iter().partition(|(old, _)| wanted.iter().any(|new| same(old, new)));
+        for (_, token) in gone {
+            self.close(token, "removed from the configuration", switch);
+        }
+        let mut remotes = Vec::new();
+        for remote in wanted {
+            let token = kept.iter().find(|(old, _)| same(old, &remote)).map(|(_, token)| *token);
+            let token = token.unwrap_or_else(|| self.open(bridge, &remote, now));
+            if let Some(connection) = self.connections.get_mut(&token) {
+                connection.link.set_timers(remote.timers());
+                self.ready.insert(token);
+            }
+            remotes.push((remote, token));
+        }
+        if !remotes.is_empty() {
+            self.remotes.insert(bridge, remotes);
+            self.changed.insert(bridge);
+        }
+    }
+
+    /// Uses other keys from now on. Connections that are up stay up.
+    pub(crate) fn set_tls(&mut self, tls: Option<Tls>, now: Instant) {
+        for (remote, token) in self.remotes.values().flatten().filter(|(remote, _)| remote.endpoint.tls) {
+            if let Some(connection) = self.connections.get_mut(token) {
+                connection.link.set_options(remote.options(tls.as_ref()));
+                connection.link.skip_backoff();
+            }
+            match self.services.get_mut(token).map(|service| &mut service.acceptor) {
+                Some(Ok(acceptor)) => acceptor.listener.set_tls(tls.clone()),
+                Some(Err((_, retry_at))) => *retry_at = now,
+                None => {}
+            }
+            self.ready.insert(*token);
+        }
+        self.tls = tls;
+    }
+
+    fn new_token(&mut self) -> Token {
+        self.tokens.next(|token| self.services.contains_key(&token) || self.connections.contains_key(&token))
+    }
+
+    fn open(&mut self, bridge: BridgeId, remote: &Remote, now: Instant) -> Token {
+        let token = self.new_token();
+        if remote.endpoint.passive {
+            let acceptor = Err((String::new(), now));
+            self.services
+                .insert(token, Service { bridge, remote: remote.clone(), acceptor, accepted: BTreeSet::new() });
+            // At once, so that the socket exists by the time that the database says the bridge does.
+            self.listen(token, now);
+        } else {
+            let options = remote.options(self.tls.as_ref());
+            let link = Link::outgoing(remote.endpoint.clone(), options, remote.timers(), token, now);
+            self.connections.insert(token, Connection::new(bridge, remote.peer.clone(), link, None));
+        }
+        self.ready.insert(token);
+        token
+    }
+
+    /// Closes a connection, or a service with all of its connections.
+    fn close(&mut self, token: Token, reason: &str, switch: &mut Switch) {
+        self.set_timer(token, None);
+        for accepted in self.services.remove(&token).into_iter().flat_map(|service| service.accepted) {
+            self.close(accepted, reason, switch);
+        }
+        let Some(connection) = self.connections.remove(&token) else { return };
+        if let Some(service) = connection.service.and_then(|service| self.services.get_mut(&service)) {
+            service.accepted.remove(&token);
+        }
+        if let Some(session) = connection.session {
+            self.sessions.remove(&session);
+            switch.session_eof(session, reason);
+        }
+    }
+
+    fn set_timer(&mut self, token: Token, deadline: Option<Instant>) {
+        if let Some(old) = self.timer_of.remove(&token) {
+            self.timers.remove(&(old, token));
+        }
+        if let Some(deadline) = deadline {
+            self.timer_of.insert(token, deadline);
+            self.timers.insert((deadline, token));
+        }
+    }
+
+    /// Notes an event on a socket.
+    pub(crate) fn notify(&mut self, token: Token) {
+        self.ready.insert(token);
+    }
+
+    /// Notes that a session has output, or wants input again.
+    pub(crate) fn session_ready(&mut self, session: SessionId) {
+        self.ready.extend(self.sessions.get(&session));
+    }
+
+    /// Notes that a session has said hello. Returns its bridge if the peer is a controller.
+    pub(crate) fn session_established(&mut self, session: SessionId) -> Option<BridgeId> {
+        let bridge = self.connections.get(self.sessions.get(&session)?)?.controlled_bridge()?;
+        self.changed.insert(bridge);
+        Some(bridge)
+    }
+
+    /// Hangs up on a session that the switch has ended.
+    pub(crate) fn session_ended(&mut self, session: SessionId, reason: &str, last_output: &[u8]) {
+        let Some(token) = self.sessions.remove(&session) else { return };
+        if let Some(connection) = self.connections.get_mut(&token) {
+            connection.session = None;
+            connection.link.send(last_output);
+            connection.link.disconnect(reason);
+            self.ready.insert(token);
+        }
+    }
+
+    pub(crate) fn mark_changed(&mut self, bridge: BridgeId) {
+        self.changed.insert(bridge);
+    }
+
+    /// The bridges whose controllers' status may have changed since the last call.
+    pub(crate) fn take_changed(&mut self) -> BTreeSet<BridgeId> {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Whether a large load or dump has finished since the last call.
+    pub(crate) fn take_bulk_ended(&mut self) -> bool {
+        std::mem::take(&mut self.bulk_ended)
+    }
+
+    /// The address at which a bridge last reached a controller, which a host name does not tell.
+    pub(crate) fn last_address(&self, bridge: BridgeId, target: &str) -> Option<SocketAddr> {
+        self.connections.get(&self.token_of(bridge, target)?)?.last_address
+    }
+
+    fn token_of(&self, bridge: BridgeId, target: &str) -> Option<Token> {
+        let is_target = |remote: &Remote| matches!(&remote.peer, Peer::Controller(name) if name == target);
+        self.remotes.get(&bridge)?.iter().find(|(remote, _)| is_target(remote)).map(|(_, token)| *token)
+    }
+
+    pub(crate) fn deadline(&self, now: Instant) -> Option<Instant> {
+        if self.ready.is_empty() { self.timers.first().map(|(deadline, _)| *deadline) } else { Some(now) }
+    }
+
+    /// Gives each socket that has work one turn.
+    pub(crate) fn run(&mut self, switch: &mut Switch, now: Instant) {
+        self.ready.extend(self.timers.iter().take_while(|(deadline, _)| *deadline <= now).map(|(_, token)| token));
+        for token in std::mem::take(&mut self.ready) {
+            if self.services.contains_key(&token) {
+                self.listen(token, now);
+                self.accept(token, switch, now);
+                self.set_timer(token, self.services.get(&token).and_then(Service::deadline));
+            } else {
+                self.serve(token, switch, now);
+            }
+        }
+    }
+
+    /// Binds a service's socket if it has none and the time has come.
+    fn listen(&mut self, token: Token, now: Instant) {
+        let Some(service) = self.services.get_mut(&token) else { return };
+        let Err((last_error, retry_at)) = &service.acceptor else { return };
+        if *retry_at > now {
+            return;
+        }
+        let (endpoint, options) = (&service.remote.endpoint, service.remote.options(self.tls.as_ref()));
+        service.acceptor = Acceptor::bind(endpoint, &options, &self.registry, token).map_err(|error| {
+            let error = transport::describe(&error);
+            if error != *last_error {
+                log::error!("cannot listen on {endpoint} ({error}); trying again every {BIND_RETRY:?}");
+            }
+            (error, now + BIND_RETRY)
+        });
+        if let Some(address) = service.acceptor.as_ref().ok().and_then(|acceptor| acceptor.listener.local_address()) {
+            log::info!("{endpoint}: listening on port {}", address.port());
+        }
+        self.changed.insert(service.bridge);
+    }
+
+    fn accept(&mut self, service_token: Token, switch: &mut Switch, now: Instant) {
+        // Bounded, so that a stream of connections leaves time for the rest.
+        for _ in 0..MAX_ACCEPTED {
+            let token = self.new_token();
+            let Some(service) = self.services.get_mut(&service_token) else { return };
+            let Some(stream) = service.acceptor.as_mut().ok().and_then(|acceptor| acceptor.accept(now)) else { return };
+            stream.widen_local_buffer(LOCAL_BUFFER);
+            let last_heard = |token: &Token| {
+                self.connections
+                    .get(token)
+                    .and_then(|it| it.link.status().last_received.or(it.link.status().last_connect))
+            };
+            let displaced = (service.accepted.len() >= MAX_ACCEPTED)
+                .then(|| service.accepted.iter().copied().min_by_key(last_heard));
+            match Link::accepted(stream, service.remote.timers(), &self.registry, token, now) {
+                Ok(link) => {
+                    let mut connection =
+                        Connection::new(service.bridge, service.remote.peer.clone(), link, Some(service_token));
+                    connection.open_session(switch, now);
+                    service.accepted.insert(token);
+                    self.sessions.extend(connection.session.map(|session| (session, token)));
+                    self.connections.insert(token, connection);
+                    self.ready.insert(token);
+                }
+                Err(error) => log::warn!("{}: cannot serve a connection ({error})", service.remote.endpoint),
+            }
+            if let Some(quietest) = displaced.flatten() {
+                log::warn!(
+                    "{}: dropping the quietest of {MAX_ACCEPTED} connections for a new one",
+                    service.remote.endpoint
+                );
+                self.close(quietest, "there are too many connections", switch);
+            }
+        }
+        self.ready.insert(service_token);
+    }
+
+    fn serve(&mut self, token: Token, switch: &mut Switch, now: Instant) {
+        let Some(connection) = self.connections.get_mut(&token) else { return };
+        let (old_session, old_state) = (connection.session, connection.link.status().state);
+        if connection.transfer(switch, &mut self.buffer, now) {
+            self.ready.insert(token);
+        }
+        let had_events = connection.follow_link(switch, &self.registry, now);
+        if connection.session != old_session {
+            self.bulk_ended |= std::mem::take(&mut connection.bytes_moved) > BULK;
+            old_session.and_then(|session| self.sessions.remove(&session));
+            self.sessions.extend(connection.session.map(|session| (session, token)));
+            self.ready.insert(token);
+        }
+        if had_events || connection.link.status().state != old_state {
+            self.changed.extend(connection.controlled_bridge());
+        }
+        if connection.link.is_finished() {
+            self.close(token, "the connection has ended", switch);
+        } else {
+            let deadline = connection.link.deadline();
+            self.set_timer(token, deadline);
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! A bridge's NetFlow, sFlow and IPFIX exporters, and the UDP sockets that carry what they export.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Instant;
+
+use drivers::netlink;
+use ofproto::export::{Collectors, Delivery, Exporters, SflowConfig};
+use ovsdb_lite::{Database, Datum, Row};
+
+use crate::config::flow_export::{self, bridge_sampling, ipfix, netflow};
+use crate::config::{Warnings, integer};
+
+/// The version of each row that one bridge's exporters were made from. An exporter whose row has not
+/// changed keeps its cache and its sequence numbers.
+#[derive(Default)]
+pub(super) struct Applied {
+    netflow: Option<Datum>,
+    sflow: Option<Datum>,
+    ipfix: Option<Datum>,
+    collector_sets: BTreeMap<u32, Option<Datum>>,
+    /// Whether sFlow is waiting for its agent to get an address.
+    pub lacks_agent: bool,
+}
+
+/// Records a row's version, and returns whether it has changed.
+fn renew(applied: &mut Option<Datum>, row: Option<&Row>) -> bool {
+    let version = row.map(|row| row.get("_version").clone());
+    std::mem::replace(applied, version.clone()) != version
+}
+
+impl Applied {
+    pub(super) fn update(
+        &mut self,
+        database: &Database,
+        bridge: &Row,
+        exporters: &mut Exporters,
+        warnings: &mut Warnings,
+        now: Instant,
+    ) {
+        let linked = |row: &Row, column, table| database.row(table, row.reference(column)?);
+        let row = linked(bridge, "netflow", "NetFlow");
+        if renew(&mut self.netflow, row) {
+            exporters.set_netflow(row.map(|row| (netflow(row), collectors(row, warnings))), now);
+        }
+        let row = linked(bridge, "sflow", "sFlow");
+        if renew(&mut self.sflow, row) || self.lacks_agent {
+            let sflow = row.and_then(|row| sflow(row, warnings));
+            self.lacks_agent = row.is_some() && sflow.is_none();
+            exporters.set_sflow(sflow, now);
+        }
+        let row = linked(bridge, "ipfix", "IPFIX");
+        if renew(&mut self.ipfix, row) {
+            exporters.set_bridge_ipfix(
+                row.map(|row| (ipfix(row, warnings), bridge_sampling(row, warnings), collectors(row, warnings))),
+                now,
+            );
+        }
+
+        let sets =
+            database.rows("Flow_Sample_Collector_Set").filter(|set| set.reference("bridge") == Some(bridge.uuid()));
+        let sets: BTreeMap<u32, &Row> =
+            sets.filter_map(|set| Some((integer(set, "id")?, linked(set, "ipfix", "IPFIX")?))).collect();
+        for id in sets.keys() {
+            self.collector_sets.entry(*id).or_default();
+        }
+        self.collector_sets.retain(|id, applied| {
+            let row = sets.get(id).copied();
+            if renew(applied, row) {
+                exporters.set_collector_set(*id, row.map(|row| (ipfix(row, warnings), collectors(row, warnings))), now);
+            }
+            row.is_some()
+        });
+    }
+}
+
+fn collectors(row: &Row, warnings: &mut Warnings) -> Box<dyn Collectors> {
+    Box::new(UdpCollectors::open(row, warnings))
+}
+
+fn sflow(row: &Row, warnings: &mut Warnings) -> Option<(SflowConfig, Box<dyn Collectors>)> {
+    let collectors = UdpCollectors::open(row, warnings);
+    let Some(agent) = row.optional_string("agent").and_then(agent_address).or_else(|| collectors.local_address())
+    else {
+        warnings.add("sFlow is off until its agent has an address or a target can be reached");
+        return None;
+    };
+    Some((flow_export::sflow(row, agent), Box::new(collectors)))
+}
+
+/// An agent is an address, or a device whose address, IPv4 for preference, is meant.
+fn agent_address(agent: &str) -> Option<IpAddr> {
+    agent.parse().ok().or_else(|| {
+        let link = netlink::link_by_name(agent).ok()??;
+        netlink::addresses(Some(link.index))
+            .ok()?
+            .into_iter()
+            .min_by_key(|address| (address.ip.is_ipv6(), !address.global))
+            .map(|address| address.ip)
+    })
+}
+
+/// The sockets are not connected, so an absent collector's ICMP errors cannot fail a later datagram.
+struct UdpCollectors(Vec<(UdpSocket, SocketAddr)>);
+
+impl UdpCollectors {
+    /// Opens a socket for each of the row's usable `targets`.
+    fn open(row: &Row, warnings: &mut Warnings) -> Self {
+        let sockets = flow_export::targets(row, warnings).into_iter().filter_map(|target| {
+            let warn = |error| warnings.add(format!("{} target {target} is ignored: {error}", row.table().name));
+            Some((socket_for(target).map_err(warn).ok()?, target))
+        });
+        Self(sockets.collect())
+    }
+
+    /// The address from which the first collector is reached. Nothing is sent to find it.
+    fn local_address(&self) -> Option<IpAddr> {
+        let target = self.0.first()?.1;
+        let probe = socket_for(target).ok()?;
+        probe.connect(target).ok()?;
+        probe.local_addr().ok().map(|address| address.ip())
+    }
+}
+
+impl Collectors for UdpCollectors {
+    fn send(&mut self, datagram: &[u8]) -> Delivery {
+        let mut delivery = Delivery::default();
+        for (socket, target) in &self.0 {
+            match socket.send_to(datagram, target) {
+                Ok(_) => delivery.sent += 1,
+                Err(error) => {
+                    delivery.failed += 1;
+                    log::warn!("cannot send to the collector {target}: {error}");
+                }
+            }
+        }
+        delivery
+    }
+}
+
+fn socket_for(target: SocketAddr) -> std::io::Result<UdpSocket> {
+    let any = if target.is_ipv4() { IpAddr::from(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}

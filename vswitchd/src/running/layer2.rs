@@ -1,0 +1,192 @@
+//! Applies the settings of `ofproto::l2` as their rows change: VLANs, bonds, spanning trees, mirrors, QoS, flow export.
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use hashbrown::HashMap;
+use ofproto::{BridgeId, Switch};
+use ovsdb_lite::{Atom, Change, Database, Datum, Row, Uuid};
+
+use super::{flow_export, qos};
+use crate::config::{self, Warnings, interfaces_of};
+
+/// The Bridge columns that [`Layer2::configure_bridge`] reads.
+const BRIDGE_COLUMNS: [&str; 9] = [
+    "other_config",
+    "flood_vlans",
+    "stp_enable",
+    "rstp_enable",
+    "mcast_snooping_enable",
+    "mirrors",
+    "netflow",
+    "sflow",
+    "ipfix",
+];
+
+/// What has been applied, so that a change costs in proportion to the rows that it touches.
+#[derive(Default)]
+pub(crate) struct Layer2 {
+    /// By name.
+    bridges: HashMap<String, AppliedBridge>,
+    ports: HashMap<Uuid, AppliedPort>,
+    /// The port of each interface.
+    owners: HashMap<Uuid, Uuid>,
+    ports_with_qos: BTreeSet<Uuid>,
+}
+
+struct AppliedBridge {
+    id: BridgeId,
+    row: Uuid,
+    exports: flow_export::Applied,
+    warnings: Warnings,
+}
+
+struct AppliedPort {
+    bridge: String,
+    name: String,
+    interfaces: Vec<Uuid>,
+    warnings: Warnings,
+}
+
+impl Layer2 {
+    /// Applies changed rows. The switch must already have the bridges and interfaces that they describe.
+    pub(crate) fn reconfigure(&mut self, database: &Database, changes: &[Change], switch: &mut Switch, now: Instant) {
+        let (mut bridges, mut ports) = (BTreeSet::new(), BTreeSet::new());
+        // Every port leaves before any joins, since one may have moved between bridges.
+        for change in changes.iter().filter(|change| change.table() == "Bridge") {
+            self.remove_departed_ports(change, switch);
+        }
+        for change in changes {
+            match change.table() {
+                "Bridge" => {
+                    let (is_new, added) = self.place_arrived_ports(change, switch);
+                    ports.extend(added);
+                    bridges.extend(
+                        (is_new || BRIDGE_COLUMNS.iter().any(|column| change.touches(column))).then_some(change.uuid),
+                    );
+                }
+                "Port" => ports.extend([change.uuid]),
+                "Interface" => ports.extend(self.owners.get(&change.uuid)),
+                "QoS" | "Queue" => ports.extend(&self.ports_with_qos),
+                "Mirror" | "NetFlow" | "sFlow" | "IPFIX" | "Flow_Sample_Collector_Set" => {
+                    bridges.extend(self.bridges.values().map(|bridge| bridge.row));
+                }
+                _ => {}
+            }
+        }
+        for row in ports.into_iter().filter_map(|uuid| database.row("Port", uuid)) {
+            self.configure_port(database, row, switch);
+        }
+        for row in bridges.into_iter().filter_map(|uuid| database.row("Bridge", uuid)) {
+            self.configure_bridge(database, row, switch, now);
+        }
+        // The transaction is confirmed next, so its settings must be in effect for packets.
+        for name in self.bridges.keys() {
+            if let Some(l2) = switch.l2_mut(name) {
+                l2.run(now);
+            }
+        }
+    }
+
+    /// Starts sFlow on the bridges where its agent has gained an address.
+    pub(crate) fn retry_sflow(&mut self, database: &Database, switch: &mut Switch, now: Instant) {
+        let waiting = self.bridges.values().filter(|bridge| bridge.exports.lacks_agent);
+        for row in waiting.filter_map(|bridge| database.row("Bridge", bridge.row)).collect::<Vec<_>>() {
+            self.configure_bridge(database, row, switch, now);
+        }
+    }
+
+    fn remove_departed_ports(&mut self, change: &Change, switch: &mut Switch) {
+        let Some(old) = &change.old else { return };
+        let bridge = old.string("name");
+        for uuid in old.get("ports").keys_not_in(ports_of(change.new.as_ref())).filter_map(Atom::as_uuid) {
+            if self.ports.get(&uuid).is_some_and(|port| port.bridge == bridge)
+                && let Some(port) = self.ports.remove(&uuid)
+            {
+                self.forget_interfaces(uuid, &port.interfaces);
+                self.ports_with_qos.remove(&uuid);
+                switch.l2_mut(bridge).into_iter().for_each(|l2| l2.remove_port(&port.name));
+            }
+        }
+        if switch.bridge_id(bridge).is_none() {
+            self.bridges.remove(bridge);
+        }
+    }
+
+    /// Returns whether the switch's bridge is new, and the ports that need configuring.
+    fn place_arrived_ports(&mut self, change: &Change, switch: &Switch) -> (bool, Vec<Uuid>) {
+        let Some(row) = &change.new else { return (false, Vec::new()) };
+        let name = row.string("name");
+        let Some(id) = switch.bridge_id(name) else { return (false, Vec::new()) };
+        let is_new = match self.bridges.get_mut(name).filter(|bridge| bridge.id == id) {
+            Some(bridge) => std::mem::replace(&mut bridge.row, change.uuid) != change.uuid,
+            None => {
+                let bridge =
+                    AppliedBridge { id, row: change.uuid, exports: Default::default(), warnings: Warnings::default() };
+                self.bridges.insert(name.to_owned(), bridge);
+                true
+            }
+        };
+        let before = ports_of(change.old.as_ref().filter(|_| !is_new));
+        let added: Vec<Uuid> = row.get("ports").keys_not_in(before).filter_map(Atom::as_uuid).collect();
+        for uuid in &added {
+            let new = || AppliedPort {
+                bridge: name.to_owned(),
+                name: String::new(),
+                interfaces: Vec::new(),
+                warnings: Warnings::default(),
+            };
+            self.ports.entry(*uuid).or_insert_with(new);
+        }
+        (is_new, added)
+    }
+
+    fn configure_port(&mut self, database: &Database, row: &Row, switch: &mut Switch) {
+        let Some(mut applied) = self.ports.remove(&row.uuid()) else { return };
+        self.forget_interfaces(row.uuid(), &applied.interfaces);
+        let interfaces: Vec<&Row> = interfaces_of(database, row).collect();
+        applied.interfaces = interfaces.iter().map(|interface| interface.uuid()).collect();
+        self.owners.extend(applied.interfaces.iter().map(|interface| (*interface, row.uuid())));
+
+        let mut warnings = Warnings::default();
+        let qos = row.reference("qos").and_then(|uuid| database.row("QoS", uuid));
+        qos::apply(database, qos, &interfaces, &applied.bridge, switch, &mut warnings);
+        if qos.is_some() {
+            self.ports_with_qos.insert(row.uuid());
+        } else {
+            self.ports_with_qos.remove(&row.uuid());
+        }
+        let mut config = config::port::read(row, &interfaces, &mut warnings);
+        config.queue_dscp = qos.map(|qos| config::qos::dscp_marks(database, qos)).unwrap_or_default();
+        applied.name.clone_from(&config.name);
+        if let Some(l2) = switch.l2_mut(&applied.bridge) {
+            l2.set_port(config);
+        }
+        warnings.log(format_args!("port {}", applied.name), Some(&applied.warnings));
+        self.ports.insert(row.uuid(), AppliedPort { warnings, ..applied });
+    }
+
+    fn configure_bridge(&mut self, database: &Database, row: &Row, switch: &mut Switch, now: Instant) {
+        let name = row.string("name");
+        let (Some(applied), Some(l2)) = (self.bridges.get_mut(name), switch.l2_mut(name)) else { return };
+        let mut warnings = Warnings::default();
+        l2.configure(config::layer2::read(row, &mut warnings));
+        l2.set_mirrors(config::mirror::read_all(database, row, &mut warnings));
+        applied.exports.update(database, row, l2.exporters_mut(), &mut warnings, now);
+        warnings.log(format_args!("bridge {name}"), Some(&applied.warnings));
+        applied.warnings = warnings;
+    }
+
+    fn forget_interfaces(&mut self, port: Uuid, interfaces: &[Uuid]) {
+        for interface in interfaces {
+            if self.owners.get(interface) == Some(&port) {
+                self.owners.remove(interface);
+            }
+        }
+    }
+}
+
+fn ports_of(bridge: Option<&Row>) -> &Datum {
+    static NONE: Datum = Datum::EMPTY;
+    bridge.map_or(&NONE, |row| row.get("ports"))
+}

@@ -1,0 +1,167 @@
+//! The switch as it is running, and the code that brings it into line with its settings.
+
+pub(crate) mod bridges;
+pub(crate) mod connections;
+mod default_mac;
+mod flow_export;
+pub(crate) mod interfaces;
+mod layer2;
+pub(crate) mod managers;
+mod qos;
+mod reconfigure;
+mod saved_flows;
+pub(crate) mod standalone;
+pub(crate) mod tls;
+pub(crate) mod underlay;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Instant;
+
+use mio::Registry;
+use ofproto::{Event, Switch};
+use ovsdb_lite::{Change, Database};
+
+use crate::config::{GlobalSettings, Membership, Warnings};
+use crate::process::options::Options;
+use bridges::Bridges;
+use connections::Connections;
+use interfaces::Interfaces;
+use layer2::Layer2;
+use managers::Managers;
+pub(crate) use reconfigure::Applied;
+use saved_flows::SavedFlows;
+use standalone::Standalone;
+use tls::TlsLoader;
+use underlay::Underlay;
+
+pub(crate) struct Running {
+    pub options: Options,
+    pub settings: GlobalSettings,
+    pub switch: Switch,
+    pub bridges: Bridges,
+    pub interfaces: Interfaces,
+    pub connections: Connections,
+    pub managers: Managers,
+    pub underlay: Underlay,
+    /// The datapaths that `dpctl add-dp` made, by `type@name`.
+    pub standalone: BTreeMap<String, Standalone>,
+    saved_flows: SavedFlows,
+    layer2: Layer2,
+    membership: Membership,
+    zone_warnings: Warnings,
+    tls: TlsLoader,
+    /// Whether `flow-restore-wait` has been set ever since the start.
+    restoring: bool,
+    next_rebalance: Option<Instant>,
+}
+
+impl Running {
+    pub(crate) fn new(options: Options, switch: Switch, registry: &Registry) -> io::Result<Self> {
+        let settings = GlobalSettings::read(None, &options);
+        switch.datapath().configure(settings.datapath.clone());
+        Ok(Self {
+            settings,
+            switch,
+            bridges: Bridges::default(),
+            interfaces: Interfaces::new()?,
+            connections: Connections::new(registry.try_clone()?),
+            managers: Managers::new(&options),
+            underlay: Underlay::new(&options, registry.try_clone()?),
+            standalone: BTreeMap::new(),
+            saved_flows: SavedFlows::default(),
+            layer2: Layer2::default(),
+            membership: Membership::default(),
+            zone_warnings: Warnings::default(),
+            tls: TlsLoader::default(),
+            restoring: true,
+            next_rebalance: None,
+            options,
+        })
+    }
+
+    /// The time on the switch's clock, which the sandbox can stop and warp.
+    pub(crate) fn now(&self) -> Instant {
+        self.switch.datapath().clock().now()
+    }
+
+    /// Does a bounded amount of all the work that is due.
+    pub(crate) fn run(&mut self, database: &Database) {
+        let now = self.now();
+        self.connections.run(&mut self.switch, now);
+        self.interfaces.run(&mut self.switch, now);
+        self.configure_reopened(database);
+        self.underlay.reconfigured |= self.interfaces.has_changed();
+        self.run_switch();
+        self.underlay.run(&mut self.switch, &self.interfaces, now);
+        if self.next_rebalance.is_some_and(|due| due <= now) {
+            self.switch.datapath().rebalance_if_uneven();
+            self.next_rebalance = self.settings.rebalance_interval.map(|interval| now + interval);
+        }
+        self.saved_flows.run(&mut self.switch);
+    }
+
+    /// When `run` next has work without an event, on the switch's clock.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let connections = self.connections.deadline(self.now());
+        [self.switch.next_deadline(), connections, self.interfaces.deadline(), self.next_rebalance]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    /// Likewise in real time.
+    pub(crate) fn real_deadline(&self) -> Option<Instant> {
+        self.saved_flows.deadline().into_iter().chain(self.underlay.deadline()).min()
+    }
+
+    /// Tries again what no event announces. Call it every few seconds.
+    pub(crate) fn retry(&mut self, database: &Database) {
+        let now = self.now();
+        self.layer2.retry_sflow(database, &mut self.switch, now);
+    }
+
+    /// Saves whatever is unsaved, before the daemon exits.
+    pub(crate) fn flush(&mut self) {
+        self.saved_flows.flush(&mut self.switch);
+    }
+
+    /// Presents interfaces that were opened again as if their rows were new, so that QoS and the like are reapplied.
+    fn configure_reopened(&mut self, database: &Database) {
+        let row = |name: String| database.find("Interface", "name", name).cloned();
+        let rows = self.interfaces.take_reopened().into_iter().filter_map(row);
+        let changes: Vec<Change> = rows.map(|row| Change { uuid: row.uuid(), old: None, new: Some(row) }).collect();
+        if !changes.is_empty() {
+            let now = self.now();
+            self.layer2.reconfigure(database, &changes, &mut self.switch, now);
+        }
+    }
+
+    /// Lets the switch work and publish its changes, and acts on what it reports.
+    pub(crate) fn run_switch(&mut self) {
+        let now = self.now();
+        self.switch.run(now);
+        while let Some(event) = self.switch.poll_event() {
+            match event {
+                Event::SessionReady(session) => self.connections.session_ready(session),
+                Event::SessionEstablished(session) => {
+                    // A controller that is given by name has an address now, which in-band control needs.
+                    let bridge = self.connections.session_established(session).and_then(|id| self.bridges.by_id(id));
+                    if let Some(bridge) = bridge {
+                        let config = bridge.switch_config(&self.managers.rows, &self.connections);
+                        self.switch.configure_bridge(bridge.id, config, now);
+                    }
+                }
+                Event::SessionEnded { session, reason, last_output } => {
+                    self.connections.session_ended(session, &reason, &last_output);
+                }
+                Event::ControllerChanged(bridge) => self.connections.mark_changed(bridge),
+                Event::SetAdminState { interface, up } => {
+                    self.interfaces.set_admin_state(&interface, up, &mut self.switch);
+                    self.switch.run(now);
+                }
+                Event::SavedFlowsChanged(bridge) => self.saved_flows.flows_changed(bridge),
+            }
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The datapath ports of each kind of tunnel that is in use.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use datapath::{Datapath, PortId, PortSettings};
+use drivers::host_tunnel::HostTunnel;
+use ofproto::Switch;
+use ofproto::tunnel::{Listener, ListenerPorts};
+
+/// How often a socket that could not be opened is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Listeners {
+    /// Whether to open sockets.
+    uses_host: bool,
+    open: BTreeMap<Listener, ListenerPorts>,
+    /// In real time.
+    next_retry: Instant,
+}
+
+fn open_host(listener: Listener, datapath: &Datapath) -> io::Result<PortId> {
+    let driver = Arc::new(HostTunnel::open(listener.kind, listener.udp_port)?);
+    // The kernel knows each route's MTU.
+    let settings = PortSettings { mtu: u16::MAX.into(), ..PortSettings::default() };
+    datapath.add_port(&listener.to_string().replace("_sys", "_host"), driver, settings)
+}
+
+impl Listeners {
+    pub(super) fn new(uses_host: bool) -> Self {
+        Self { uses_host, open: BTreeMap::new(), next_retry: Instant::now() }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.open.is_empty()
+    }
+
+    pub(crate) fn get(&self, listener: Listener) -> Option<ListenerPorts> {
+        self.open.get(&listener).copied()
+    }
+
+    /// When [`Listeners::retry`] next has work, in real time.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        (self.uses_host && self.open.values().any(|ports| ports.host.is_none())).then_some(self.next_retry)
+    }
+
+    /// Takes the UDP ports that another program held.
+    pub(super) fn retry(&mut self, switch: &mut Switch) {
+        if self.deadline().is_none_or(|due| due > Instant::now()) {
+            return;
+        }
+        self.next_retry = Instant::now() + RETRY_INTERVAL;
+        let before = self.open.clone();
+        for (listener, ports) in self.open.iter_mut().filter(|(_, ports)| ports.host.is_none()) {
+            ports.host = open_host(*listener, switch.datapath()).ok();
+            ports.host.inspect(|_| log::info!("{listener}: the socket is open now"));
+        }
+        if self.open != before {
+            switch.set_tunnel_listeners(self.open.clone());
+        }
+    }
+
+    /// Opens those that the switch's tunnels need, and closes the rest.
+    pub(super) fn update(&mut self, switch: &mut Switch) {
+        let wanted: BTreeSet<Listener> =
+            switch.shared().snapshot().tunnels.listeners_in_use().map(|(listener, _)| listener).collect();
+        if wanted.iter().eq(self.open.keys()) {
+            return;
+        }
+        let (kept, unwanted): (_, BTreeMap<_, _>) = self.open.iter().partition(|(each, _)| wanted.contains(each));
+        self.open = kept;
+        switch.set_tunnel_listeners(self.open.clone());
+        for port in unwanted.into_values().flat_map(|ports: ListenerPorts| ports.host.into_iter().chain([ports.inner]))
+        {
+            switch.datapath().remove_port(port);
+        }
+        for listener in wanted {
+            if !self.open.contains_key(&listener) {
+                let ports = self.open_ports(listener, switch.datapath());
+                let ports = ports.inspect_err(|error| log::error!("{listener}: tunnels cannot receive ({error})"));
+                self.open.extend(ports.ok().map(|ports| (listener, ports)));
+            }
+        }
+        switch.set_tunnel_listeners(self.open.clone());
+    }
+
+    fn open_ports(&self, listener: Listener, datapath: &Datapath) -> io::Result<ListenerPorts> {
+        let inner = datapath.add_virtual_port(&listener.to_string(), listener.type_name())?;
+        let complain = |error| {
+            let error = transport::describe(&error);
+            log::warn!(
+                "{listener}: cannot open a socket ({error}), so for now these tunnels need their address on a bridge"
+            );
+        };
+        let host = self.uses_host.then(|| open_host(listener, datapath).map_err(complain).ok()).flatten();
+        Ok(ListenerPorts { inner, host })
+    }
+}
