@@ -1,6 +1,6 @@
 //! A bounded reader and a growing writer of big-endian data.
 
-use crate::Error;
+use crate::{Error, TlvTable};
 
 /// The experimenter ID of Nicira's extensions.
 pub(crate) const NICIRA_VENDOR: u32 = 0x0000_2320;
@@ -117,15 +117,27 @@ pub(crate) fn big_endian(bytes: &[u8]) -> u128 {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Writer {
     bytes: Vec<u8>,
+    /// The index and length of each mapped `tun_metadata` field.
+    tunnel_options: Vec<(u16, u8)>,
 }
 
 impl From<Vec<u8>> for Writer {
     fn from(bytes: Vec<u8>) -> Self {
-        Self { bytes }
+        Self { bytes, ..Self::default() }
     }
 }
 
 impl Writer {
+    /// From now on, an action that names a `tun_metadata` field states its length in `table`, not the largest possible.
+    pub fn use_tlv_table(&mut self, table: &TlvTable) -> &mut Self {
+        self.tunnel_options = table.mappings().map(|mapping| (mapping.index, mapping.length)).collect();
+        self
+    }
+
+    pub(crate) fn tunnel_option_length(&self, index: u8) -> Option<u8> {
+        self.tunnel_options.iter().find(|option| option.0 == u16::from(index)).map(|option| option.1)
+    }
+
     pub fn new() -> Self {
         Self::default()
     }

@@ -8,7 +8,7 @@ use super::structure::{self, Context};
 use super::wire::MAX_DEPTH;
 use super::{Action, Actions, Fault};
 use crate::flow_mod::KEYWORDS;
-use crate::text::{Color, KeyValue, KeyValues, push_decimal, push_hex};
+use crate::text::{Color, KeyValue, KeyValues, is_affirmative, push_decimal, push_hex};
 use crate::{Field, Names, ParseError, PortNo, Style, Subfield, TableId, Version};
 
 #[derive(Clone, Copy)]
@@ -84,7 +84,7 @@ impl Parser<'_> {
 
 /// An action that takes no argument.
 pub(super) fn bare(name: &str, value: &str, action: Action) -> Result<Action, ParseError> {
-    if value.is_empty() {
+    if is_affirmative(value) {
         Ok(action)
     } else {
         Err(ParseError::at(value, format!("{name} takes no argument")).suggest(format!("write just \"{name}\"")))

@@ -27,14 +27,14 @@ pub(crate) struct Code {
     space: u8,
     pub number: u8,
     name: &'static str,
-    /// The version from which it is preferred to the field's older code points.
-    since: Version,
+    /// The version from which it is preferred to the field's older code points. `None` if it is only ever received.
+    since: Option<Version>,
 }
 
 macro_rules! code_builders {
     ($($builder:ident: $space:literal $since:ident),+) => {$(
         pub(super) const fn $builder(name: &'static str, number: u8) -> Code {
-            Code { space: $space, number, name, since: Version::$since }
+            Code { space: $space, number, name, since: Some(Version::$since) }
         }
     )+};
 }
@@ -43,10 +43,14 @@ code_builders!(oxm: 0 Of12, oxm13: 0 Of13, oxm14: 0 Of14, oxm15: 0 Of15, of: 1 O
     onf: 5 Of13, et: 6 Of10, nsh: 7 Of10);
 
 pub(super) const fn packet_register() -> Code {
-    Code { space: 3, number: 0, name: "REG", since: Version::Of13 }
+    Code { space: 3, number: 0, name: "REG", since: Some(Version::Of13) }
 }
 
 impl Code {
+    pub(super) const fn receive_only(self) -> Self {
+        Self { since: None, ..self }
+    }
+
     pub(super) fn full_name(self, member: Option<u8>) -> String {
         let number = member.map(|member| member.to_string()).unwrap_or_default();
         format!("{}{}{number}", SPACES[usize::from(self.space)].0, self.name)
@@ -131,7 +135,8 @@ impl Field {
     /// The header that `version` prefers for the field; OpenFlow 1.0 and 1.1 prefer NXM. A few fields have none.
     pub fn header(self, version: Version, masked: bool) -> Option<OxmHeader> {
         let spec = self.spec();
-        let code = spec.codes.iter().flatten().rfind(|code| code.since <= version).or(spec.codes[0].as_ref())?;
+        let is_due = |code: &&Code| code.since.is_some_and(|since| since <= version);
+        let code = spec.codes.iter().flatten().rfind(is_due).or(spec.codes[0].as_ref())?;
         let (_, class, experimenter) = SPACES[usize::from(code.space)];
         Some(OxmHeader { class, number: code.number, masked, length: spec.bytes << u8::from(masked), experimenter })
     }
@@ -146,7 +151,10 @@ impl Field {
     /// Writes the header alone: zeros, for a field that has none.
     pub fn encode(self, writer: &mut Writer, version: Version) {
         match self.header(version, false) {
-            Some(header) => header.encode(writer),
+            Some(header) => {
+                let mapped = self.tunnel_option().and_then(|index| writer.tunnel_option_length(index));
+                OxmHeader { length: mapped.unwrap_or(header.length), ..header }.encode(writer);
+            }
             None => _ = writer.u32(0),
         }
     }

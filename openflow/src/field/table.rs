@@ -39,7 +39,8 @@ macro_rules! fields {
 }
 
 fields! {
-    DpHash = hex("dp_hash", 4).key(K::DpHash).masked().read_only().codes([nx("DP_HASH", 35)]);
+    DpHash = hex("dp_hash", 4).key(K::DpHash).masked().read_only()
+        .codes([nx("DP_HASH", 35), et("DP_HASH", 0).receive_only()]);
     RecircId = decimal("recirc_id", 4).key(K::RecircId).read_only().codes([nx("RECIRC_ID", 36)]);
     PacketType = field("packet_type", 4, Format::PacketType).key(K::PacketType).read_only()
         .codes([oxm15("PACKET_TYPE", 44)]);
@@ -141,7 +142,7 @@ fields! {
         .codes([of("IP_PROTO", 6), oxm("IP_PROTO", 10)]);
     NwTos = decimal("nw_tos", 1).key(K::IpTos).holding(0xfc).needs(P::Ip).of10().codes([of("IP_TOS", 5)]);
     IpDscp = decimal("ip_dscp", 1).bits(6).part(K::IpTos, 2, 6).needs(P::Ip).of10().codes([oxm("IP_DSCP", 8)]);
-    NwEcn = decimal("nw_ecn", 1).alias("ip_ecn").bits(2).part(K::IpTos, 0, 2).needs(P::Ip)
+    NwEcn = decimal("nw_ecn", 1).alias("ip_ecn").bits(2).part(K::IpTos, 0, 2).needs(P::Ip).of11()
         .codes([nx("IP_ECN", 28), oxm("IP_ECN", 9)]);
     NwTtl = decimal("nw_ttl", 1).key(K::IpTtl).needs(P::Ip).codes([nx("IP_TTL", 29)]);
     IpFrag = field("ip_frag", 1, Format::Fragment).alias("nw_frag").bits(2).part(K::IpFragment, 0, 2).masked()

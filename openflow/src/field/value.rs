@@ -169,7 +169,9 @@ pub(crate) fn parse_ipv4(text: &str) -> Option<u32> {
 }
 
 fn parse_packet_type(text: &str) -> Result<u128, ParseError> {
-    let Some((space, kind)) = text.strip_prefix('(').and_then(|text| text.strip_suffix(')')?.split_once(',')) else {
+    // In `packet_type(1,0x800)` the parentheses went with the key.
+    let inside = text.strip_prefix('(').map_or(Some(text), |text| text.strip_suffix(')'));
+    let Some((space, kind)) = inside.and_then(|text| text.split_once(',')) else {
         return Err(
             ParseError::at(text, format!("\"{text}\" is not a valid packet type")).suggest("write it like (1,0x800)")
         );

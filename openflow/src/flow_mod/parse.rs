@@ -198,6 +198,8 @@ impl FlowMod {
             ("out_group", _) => self.out_group = GroupId(parse_number(value, key)?),
             // What a dump adds, so that it can be loaded again.
             ("duration" | "n_packets" | "n_bytes" | "idle_age" | "hard_age", _) => {}
+            // OVS's permissions for its own flows, of which there are none here.
+            ("allow_hidden_fields" | "no_readonly_table", _) => {}
             _ => return Ok(false),
         }
         Ok(true)

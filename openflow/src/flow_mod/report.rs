@@ -31,7 +31,7 @@ impl FlowStats<'_> {
         body.skip(if version == Version::Of15 { 2 } else { 0 })?;
         entry.table = TableId(body.array::<2>()?[0]);
         let early_match = version == Version::Of10 && !protocol.is_nxm();
-        let early_match = early_match.then(|| Match::decode(body, version)).transpose()?;
+        let early_match = early_match.then(|| Match::decode_loose(body, version)).transpose()?;
         if version < Version::Of15 {
             entry.duration = decode_duration(body)?;
         }
@@ -136,7 +136,7 @@ impl FlowRemoved {
             return Ok(removed);
         }
         if version == Version::Of10 && !protocol.is_nxm() {
-            removed.matching = Match::decode(reader, version)?;
+            removed.matching = Match::decode_loose(reader, version)?;
         }
         (removed.cookie, removed.priority, removed.reason) = (reader.u64()?, reader.u16()?, reason(reader.u8()?)?);
         let table = reader.u8()?;

@@ -48,7 +48,8 @@ impl DenseMatch {
                     flow.key.ct_protocol() != 0 && field.address_family().is_none_or(|family| layers.satisfy(family))
                 }
                 InPortOxm | Ipv6Exthdr | PbbUca | DlVlan | VlanVid | DlVlanPcp | VlanPcp => false,
-                NdReserved | NdOptionsType => set,
+                NdReserved | NdOptionsType => false,
+                NdSll | NdTll => layers.satisfy(Prerequisite::Nd),
                 _ if (Xreg0..=Xxreg3).contains(&field) => false,
                 NwProto | NwTos | NwEcn | NwTtl | IpFrag if layers.satisfy(Prerequisite::Nsh) => true,
                 TcpSrc | TcpDst if layers.satisfy(Prerequisite::Ipv4) && layers.ip_protocol == ip_protocol::IGMP => {

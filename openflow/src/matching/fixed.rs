@@ -52,8 +52,7 @@ pub(crate) fn is_exact_of10(bytes: &[u8]) -> bool {
     Reader::new(bytes).u32().is_ok_and(|wildcards| wildcards & 0x3f_ffff == 0)
 }
 
-/// The fields after the Ethernet type, which both versions have. Those that the type or the protocol rules out are
-/// ignored.
+/// The fields after the Ethernet type, which both versions have.
 struct Network {
     tos: Option<u128>,
     protocol: Option<u128>,
@@ -62,10 +61,11 @@ struct Network {
 }
 
 impl Network {
-    fn add_to(self, dense: &mut DenseMatch) {
-        let ip = dense.satisfies(Prerequisite::Ip);
+    /// Unless `keep_all`, the fields that the Ethernet type or the IP protocol rules out are ignored.
+    fn add_to(self, dense: &mut DenseMatch, keep_all: bool) {
+        let ip = keep_all || dense.satisfies(Prerequisite::Ip);
         let arp = dense.satisfies(Prerequisite::Arp);
-        if arp || dense.satisfies(Prerequisite::Ipv4) {
+        if keep_all || arp || dense.satisfies(Prerequisite::Ipv4) {
             for (field, (value, mask)) in [IpSrc, IpDst].into_iter().zip(self.addresses) {
                 dense.set_masked(field, value, mask);
             }
@@ -73,14 +73,16 @@ impl Network {
         for (field, value) in [(NwTos, self.tos.filter(|_| ip)), (NwProto, self.protocol.filter(|_| ip || arp))] {
             value.map(|value| dense.set(field, value));
         }
-        let fields = dense.layers().transport_fields();
-        for (field, value) in fields.into_iter().flatten().zip(self.ports) {
-            value.map(|value| dense.set(field, value));
+        // ICMP's type and code keep all 16 bits too, so that a controller finds its match again in a dump.
+        if keep_all || dense.layers().transport_fields().is_some() {
+            for (field, value) in [TcpSrc, TcpDst].into_iter().zip(self.ports) {
+                value.map(|value| dense.set(field, value));
+            }
         }
     }
 }
 
-pub(super) fn decode_of10(reader: &mut Reader<'_>) -> Result<Match, Error> {
+pub(super) fn decode_of10(reader: &mut Reader<'_>, keep_all: bool) -> Result<Match, Error> {
     let wildcards = reader.u32()?;
     let mut next =
         |field, length| reader.uint(length).map(|value| (!is_wild(wildcards, &OF10_WILDCARDS, field)).then_some(value));
@@ -97,7 +99,7 @@ pub(super) fn decode_of10(reader: &mut Reader<'_>) -> Result<Match, Error> {
     for (address, (field, shift)) in addresses.iter_mut().zip(OF10_ADDRESS_SHIFTS) {
         *address = (next(field, 4)?.unwrap_or(0), ones(32) & !ones(wildcards >> shift & 63));
     }
-    Network { tos, protocol, addresses, ports: [next(TcpSrc, 2)?, next(TcpDst, 2)?] }.add_to(&mut dense);
+    Network { tos, protocol, addresses, ports: [next(TcpSrc, 2)?, next(TcpDst, 2)?] }.add_to(&mut dense, keep_all);
     Ok(dense.compact())
 }
 
@@ -134,7 +136,7 @@ pub(super) fn decode_of11(reader: &mut Reader<'_>) -> Result<Match, Error> {
         return Err(Error::OFPBMC_BAD_VALUE);
     }
     if !dense.satisfies(Prerequisite::Ipv6) {
-        Network { tos, protocol, addresses, ports }.add_to(&mut dense);
+        Network { tos, protocol, addresses, ports }.add_to(&mut dense, false);
     }
     if dense.satisfies(Prerequisite::Icmpv4) && ports.iter().flatten().any(|&port| port > 0xff) {
         return Err(Error::OFPBMC_BAD_FIELD);

@@ -72,20 +72,35 @@ const NETWORK_ORDER: [Field; 48] = {
     ]
 };
 
+/// What decoding lets pass.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tolerance {
+    Nothing,
+    /// Entries of four zero bytes: padding that the sender counted in the match's length.
+    Padding,
+    /// Unknown fields and missing prerequisites.
+    Loose,
+}
+
 impl Match {
     /// Reads the version's `ofp_match`, with its padding.
     pub fn decode(reader: &mut Reader<'_>, version: Version) -> Result<Self, Error> {
-        Self::decode_wrapped(reader, version, true)
+        Self::decode_wrapped(reader, version, Tolerance::Nothing)
     }
 
-    /// As [`Match::decode`], but skips unknown fields and asks for no prerequisites, as a packet-in needs.
+    /// As [`Match::decode`], but skips unknown fields and asks for no prerequisites, as a switch's reports need.
     pub(crate) fn decode_loose(reader: &mut Reader<'_>, version: Version) -> Result<Self, Error> {
-        Self::decode_wrapped(reader, version, false)
+        Self::decode_wrapped(reader, version, Tolerance::Loose)
     }
 
-    fn decode_wrapped(reader: &mut Reader<'_>, version: Version, strict: bool) -> Result<Self, Error> {
+    /// As [`Match::decode`], but the length may include the padding, as OVS allows in a packet-out.
+    pub(crate) fn decode_padded(reader: &mut Reader<'_>, version: Version) -> Result<Self, Error> {
+        Self::decode_wrapped(reader, version, Tolerance::Padding)
+    }
+
+    fn decode_wrapped(reader: &mut Reader<'_>, version: Version, tolerance: Tolerance) -> Result<Self, Error> {
         if version == Version::Of10 {
-            return fixed::decode_of10(reader);
+            return fixed::decode_of10(reader, tolerance == Tolerance::Loose);
         }
         let mut header = reader.with_error(Error::OFPBMC_BAD_LEN);
         let (kind, length) = (header.u16()?, usize::from(header.u16()?));
@@ -98,7 +113,7 @@ impl Match {
             MATCH_TYPE_STANDARD => Err(Error::OFPBMC_BAD_LEN),
             MATCH_TYPE_OXM => {
                 whole(reader, length.next_multiple_of(8))?;
-                Self::decode_entries(header.take(length.checked_sub(4).ok_or(Error::OFPBMC_BAD_LEN)?)?, strict)
+                decode_entries(header.take(length.checked_sub(4).ok_or(Error::OFPBMC_BAD_LEN)?)?, tolerance, None)
             }
             _ => Err(Error::OFPBMC_BAD_TYPE),
         }
@@ -111,12 +126,12 @@ impl Match {
 
     pub(crate) fn decode_nxm_with_cookie(reader: &mut Reader<'_>, length: usize) -> Result<(Self, Cookie), Error> {
         let mut cookie = (0, 0);
-        Ok((decode_entries(take_padded(reader, length)?, true, Some(&mut cookie))?, cookie))
+        Ok((decode_entries(take_padded(reader, length)?, Tolerance::Nothing, Some(&mut cookie))?, cookie))
     }
 
     /// Bare entries. Unless `strict`, unknown fields are skipped and prerequisites are not asked for.
     pub fn decode_entries(bytes: &[u8], strict: bool) -> Result<Self, Error> {
-        decode_entries(bytes, strict, None)
+        decode_entries(bytes, if strict { Tolerance::Nothing } else { Tolerance::Loose }, None)
     }
 
     /// Writes the version's `ofp_match`, with its padding. OpenFlow 1.0 leaves out what its match cannot say; OpenFlow
@@ -164,7 +179,9 @@ fn take_padded<'a>(reader: &mut Reader<'a>, length: usize) -> Result<&'a [u8], E
     Ok(&reader.take(length.next_multiple_of(8)).map_err(|_| Error::OFPBMC_BAD_LEN)?[..length])
 }
 
-fn decode_entries(bytes: &[u8], strict: bool, mut cookie: Option<&mut Cookie>) -> Result<Match, Error> {
+fn decode_entries(bytes: &[u8], tolerance: Tolerance, mut cookie: Option<&mut Cookie>) -> Result<Match, Error> {
+    const PADDING: OxmHeader = OxmHeader { class: 0, number: 0, masked: false, length: 0, experimenter: 0 };
+    let strict = tolerance != Tolerance::Loose;
     let mut reader = Reader::new(bytes).with_error(Error::OFPBMC_BAD_LEN);
     let mut dense = DenseMatch::default();
     while !reader.is_empty() {
@@ -178,6 +195,7 @@ fn decode_entries(bytes: &[u8], strict: bool, mut cookie: Option<&mut Cookie>) -
                 **cookie = (Reader::new(entry.value).u64()?, Reader::new(entry.mask).u64().unwrap_or(u64::MAX));
             }
             (Err(Error::OFPBMC_BAD_FIELD), _) if !strict => {}
+            _ if tolerance == Tolerance::Padding && entry.header == PADDING => {}
             (Err(error), _) => return Err(error),
         }
     }

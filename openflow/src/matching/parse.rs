@@ -6,12 +6,12 @@ use smallvec::SmallVec;
 use super::{DenseMatch, Match};
 use crate::field::ones;
 use crate::field::value::{TUNNEL_FLAGS, parse_wide};
-use crate::text::{KeyValue, KeyValues, parse_ranged};
+use crate::text::{KeyValue, KeyValues, is_affirmative, parse_ranged};
 use crate::wire::big_endian;
 use crate::{Field, Flow, Names, OptionMatch, ParseError, PortNo, Prerequisite, Subfield, TlvTable};
 
 /// Each word, with the Ethernet type and the IP protocol that it stands for.
-pub(super) const SHORTHANDS: [(&str, u16, Option<u8>); 16] = [
+pub(super) const SHORTHANDS: [(&str, u16, Option<u8>); 17] = [
     ("ip", ether::IPV4, None),
     ("tcp", ether::IPV4, Some(ip::TCP)),
     ("udp", ether::IPV4, Some(ip::UDP)),
@@ -28,6 +28,7 @@ pub(super) const SHORTHANDS: [(&str, u16, Option<u8>); 16] = [
     ("mplsm", ether::MPLS_MULTICAST, None),
     ("ipv4", ether::IPV4, None),
     ("ip4", ether::IPV4, None),
+    ("ip6", ether::IPV6, None),
 ];
 
 impl DenseMatch {
@@ -60,7 +61,11 @@ impl DenseMatch {
         if let Some(field) = Field::from_name(key) {
             if field.tunnel_option().is_some() {
                 match value {
-                    "*" => self.options.retain(|option| option.field != field),
+                    _ if self.has(field) => {
+                        let error = ParseError::at(key, format!("field {key} set multiple times"));
+                        return Err(error.suggest("to match several values, write a flow for each"));
+                    }
+                    "*" => {}
                     _ => self.set_option(OptionMatch::parse(field, value)?),
                 }
             } else if value.is_empty() {
@@ -83,7 +88,7 @@ impl DenseMatch {
             let known = Field::names().chain(SHORTHANDS.map(|entry| entry.0)).chain(keywords.iter().copied());
             return Err(ParseError::unknown(key, "keyword", known));
         }
-        if !value.is_empty() {
+        if !is_affirmative(value) {
             return Err(ParseError::at(value, format!("{key} takes no value")).suggest(format!("write just \"{key}\"")));
         }
         Ok(None)

@@ -262,7 +262,11 @@ impl Printer<'_> {
     fn transport(&mut self) {
         let icmpv6 = self.layers.satisfy(Prerequisite::Icmpv6);
         if icmpv6 || self.layers.satisfy(Prerequisite::Icmpv4) {
-            self.fields([IcmpType, IcmpCode], Notation::Number(1));
+            for (field, whole) in [(IcmpType, TcpSrc), (IcmpCode, TcpDst)] {
+                // OpenFlow 1.0 has room for values that no packet has.
+                let is_wide = self.dense.value.load(whole) > 0xff;
+                self.field(field.name(), if is_wide { whole } else { field }, Notation::Number(1));
+            }
         } else {
             self.field("tp_src", TcpSrc, Notation::Number(1));
             self.field("tp_dst", TcpDst, Notation::Number(1));

@@ -83,6 +83,8 @@ pub struct GroupMod {
 pub(crate) const MAX_BUCKET_ID: u32 = 0xffff_ff00;
 
 const NETRONOME_VENDOR: u32 = 0x154d;
+/// The number that OVS 2.4 used by mistake, and controllers written for it still do.
+const OLD_NETRONOME_VENDOR: u32 = 0x1540;
 const SELECTION_SUBTYPE: u32 = 1;
 const METHOD_LEN: usize = 16;
 const WEIGHT: u16 = 0;
@@ -285,7 +287,7 @@ impl Group {
         let (buckets_len, _padding, position) = (reader.u16()?, reader.u16()?, reader.u32()?);
         group.buckets = Bucket::decode_list(&mut reader.sub(buckets_len.into())?, version, kind)?;
         properties(reader, |property, payload| {
-            if property != EXPERIMENTER_PROPERTY || payload.u32()? != NETRONOME_VENDOR {
+            if property != EXPERIMENTER_PROPERTY || !matches!(payload.u32()?, NETRONOME_VENDOR | OLD_NETRONOME_VENDOR) {
                 return Err(unknown_property(property));
             }
             if payload.u32()? != SELECTION_SUBTYPE {

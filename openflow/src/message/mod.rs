@@ -50,7 +50,7 @@ pub use parse::{parse_bundle_entry, parse_ct_flush, parse_tlv_mappings};
 pub use parts::Counts;
 pub use port::*;
 pub use port_stats::*;
-pub use print::{describe, print_message, print_packet, print_table_features};
+pub use print::{describe, hex_dump, print_message, print_packet, print_table_features};
 pub use queue::*;
 pub use role::*;
 use splitter::MAX_ENTRY_LEN;

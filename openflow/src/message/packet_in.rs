@@ -274,7 +274,8 @@ impl PacketIn {
 
     /// `NXT_PACKET_IN2` and `NXT_RESUME`. Only the latter refuses an unknown property.
     pub(super) fn decode_properties(reader: &mut Reader<'_>, version: Version, resume: bool) -> Result<Self, Error> {
-        let (mut message, mut packet, mut total_len) = (Self::default(), None, 0);
+        let mut message = Self { reason: PacketInReason::NoMatch, ..Self::default() };
+        let (mut packet, mut total_len) = (None, 0);
         properties(reader, |kind, payload| {
             match kind {
                 PACKET => packet = Some(payload.rest().to_vec()),

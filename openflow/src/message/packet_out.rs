@@ -28,7 +28,7 @@ impl PacketOut {
         let (in_port, actions_len, metadata);
         if version >= Version::Of15 {
             actions_len = reader.sub(4)?.u16()?;
-            metadata = Match::decode(reader, version)?;
+            metadata = Match::decode_padded(reader, version)?;
             if !metadata.is_pipeline_only() {
                 return Err(Error::OFPBRC_PIPELINE_FIELDS_ONLY);
             }

@@ -39,7 +39,7 @@ impl QueueConfig {
         let (first, second) = (reader.u32()?, reader.u32()?);
         let (port, queue) = match version {
             Version::Of10 | Version::Of11 => (port, first),
-            Version::Of12 | Version::Of13 => (PortNo::from_u32(second)?, first),
+            Version::Of12 | Version::Of13 => (PortNo::from_u32(second).unwrap_or(port), first),
             _ => (PortNo::from_u32(first)?, second),
         };
         reader.skip(if names_port { 8 } else { 0 })?;

@@ -13,6 +13,12 @@ pub struct KeyValues<'a> {
     rest: &'a str,
 }
 
+/// Whether `value` adds nothing to a keyword that stands alone, as in the `ip=True` that generated flows have. OVS
+/// ignores any value there, and so takes `tcp=80` for `tcp` and `ip=False` for `ip`.
+pub(crate) fn is_affirmative(value: &str) -> bool {
+    ["", "1", "true", "yes"].iter().any(|word| value.eq_ignore_ascii_case(word))
+}
+
 pub(crate) fn is_separator(byte: u8) -> bool {
     matches!(byte, b',' | b' ' | b'\t' | b'\r' | b'\n')
 }

@@ -193,3 +193,29 @@ fn an_item_that_undoes_an_earlier_one_is_noted() {
         assert_eq!(FlowMod::parse_noting(&text, None, Names::none()).unwrap().2, key, "{text}");
     }
 }
+
+#[test]
+fn harmless_spellings_mean_what_they_do_to_ovs() {
+    let cases = [
+        ("ip=True,actions=normal=1", "ip,actions=normal"),
+        ("tcp=1,send_flow_rem=1,actions=ct(commit=True),exit(yes)", "tcp,send_flow_rem,actions=ct(commit),exit"),
+        ("ip6,actions=drop", "ipv6,actions=drop"),
+        ("allow_hidden_fields,no_readonly_table,actions=1", "actions=1"),
+        ("packet_type(1,0x800),actions=1", "packet_type=(1,0x800),actions=1"),
+    ];
+    for (text, usual) in cases {
+        assert_eq!(parse(text), parse(usual), "{text}");
+    }
+    assert!(parse("ip,actions=set_field:2->ip_ecn").1.contains(Protocol::Of11));
+}
+
+#[test]
+fn spellings_that_would_lose_a_value_are_refused() {
+    for (text, words) in [
+        ("tcp=80,actions=1", "tcp takes no value"),
+        ("ip=False,actions=1", "ip takes no value"),
+        ("tun_metadata0=1,tun_metadata0=2,actions=1", "field tun_metadata0 set multiple times"),
+    ] {
+        assert!(FlowMod::parse(text, None, Names::none()).unwrap_err().to_string().contains(words), "{text}");
+    }
+}

@@ -98,3 +98,9 @@ fn buckets_without_ids_take_the_lowest_free_ones() {
         GroupMod::parse("group_id=1,type=all,bucket=1,bucket=bucket_id:0,2,bucket=3", None, Names::none()).unwrap();
     assert_eq!(change.group.buckets.iter().map(|bucket| bucket.id).collect::<Vec<_>>(), [1, 0, 2]);
 }
+
+#[test]
+fn a_deletion_that_names_no_group_is_for_all() {
+    let parse = |text| parse_bundle_entry(text, Names::none()).unwrap();
+    assert_eq!(parse("group delete"), parse("group delete group_id=all"));
+}

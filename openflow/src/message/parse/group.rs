@@ -92,7 +92,11 @@ impl GroupMod {
             }
         }
         let missing = |what, remedy| ParseError::at(text, format!("{what} is missing")).suggest(remedy);
-        let id = GroupId::parse(head.id.ok_or_else(|| missing("the group's number", "start with group_id=1"))?)?;
+        let id = match head.id {
+            Some(id) => GroupId::parse(id)?,
+            None if command == Delete => GroupId::ALL,
+            None => return Err(missing("the group's number", "start with group_id=1")),
+        };
         let kind = match head.kind {
             Some(kind) => parse_type(kind)?,
             None if defines => return Err(missing("the group's type", "add type=all, select, indirect or ff")),

@@ -215,7 +215,7 @@ fn bit_names(bits: u32, names: &str, separator: &str) -> String {
 }
 
 /// Sixteen bytes a line, with their offset and optionally as characters.
-fn hex_dump(out: &mut String, bytes: &[u8], ascii: bool) {
+pub fn hex_dump(out: &mut String, bytes: &[u8], ascii: bool) {
     for (line, chunk) in bytes.chunks(16).enumerate() {
         put!(out, "{:08x}  ", line * 16);
         for (index, byte) in chunk.iter().enumerate() {

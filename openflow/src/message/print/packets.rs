@@ -9,7 +9,7 @@ use crate::{Field, Flow, Match, PortNo, Style, TableId, TlvTable};
 /// One line about a packet's headers, without a new line.
 pub fn print_packet(out: &mut String, packet: &[u8], packet_type: u32) {
     let mut key = packet::FlowKey::ZERO;
-    let layout = packet::parse_headers(packet, packet_type, 1, &mut key);
+    let layout = packet::parse_headers(packet, packet_type, packet::MAX_VLANS, &mut key);
     let flow = Flow::new(key, PortNo(0));
     flow.print(out, Style::default(), &TlvTable::new());
     let (name, at, length) = match layout.protocol {

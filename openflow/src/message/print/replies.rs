@@ -101,6 +101,9 @@ impl Printer<'_> {
     }
 
     fn monitor_request(&mut self, monitor: &MonitorRequest) {
+        if monitor.command == MonitorCommand::Delete {
+            return put!(self.out, "\n id={} command=delete", monitor.id);
+        }
         let flags = bit_names(monitor.flags.bits().into(), "initial add delete modify actions own", ",");
         put!(self.out, "\n id={} flags={flags}", monitor.id);
         if let Some(port) = monitor.out_port {

@@ -218,17 +218,18 @@ fn print_flows(out: &mut String, title: &str, flows: Flows<'_>, earlier: Option<
     let repeats = earlier.is_some_and(|earlier| (&earlier.features.write, &earlier.features.apply) == (write, apply));
     if repeats && !write.set_fields.is_empty() {
         out.push_str("      (same actions)\n");
-    } else if write == apply {
-        print_action_features(out, "Write-Actions and Apply-Actions", write);
-    } else {
+    } else if write != apply {
         print_action_features(out, "Write-Actions", write);
         print_action_features(out, "Apply-Actions", apply);
+    } else if *write != ActionFeatures::default() {
+        print_action_features(out, "Write-Actions and Apply-Actions", write);
     }
 }
 
 fn print_action_features(out: &mut String, title: &str, features: &ActionFeatures) {
-    if *features != ActionFeatures::default() {
-        put!(out, "      {title} features:\n        actions: {}\n", words(features.actions.names(), "<none>"));
+    put!(out, "      {title} features:\n");
+    if !features.actions.is_empty() {
+        put!(out, "        actions: {}\n", words(features.actions.names(), ""));
     }
     if !features.set_fields.is_empty() {
         put!(out, "        supported on Set-Field: {}\n", abbreviate_fields(&features.set_fields));
