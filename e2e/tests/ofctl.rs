@@ -23,6 +23,17 @@ impl Lab {
         Outcome::of(self.0.tool_of(Implementation::Turnout, "ofctl", arguments), input.as_ref())
     }
 
+    /// Runs one of Turnout's tools through a link that has Open vSwitch's name for it.
+    fn as_ovs(&self, tool: &str, arguments: &str) -> Outcome {
+        let link = self.0.dir().join(format!("ovs-{tool}"));
+        if !link.exists() {
+            std::os::unix::fs::symlink(e2e::program(tool), &link).unwrap();
+        }
+        let mut command = self.0.command(link);
+        command.args(arguments.split(' '));
+        Outcome::of(command, b"")
+    }
+
     fn ours(&self, arguments: &str) -> String {
         self.feed(arguments, "").success()
     }
@@ -175,7 +186,7 @@ fn monitor_prints_events_resumes_packets_and_takes_commands() {
     let lab = Lab::new();
     let (log, socket) = (lab.0.dir().join("monitor.log"), lab.0.dir().join("monitor.ctl"));
     let mut command =
-        lab.0.tool_of(Implementation::Turnout, "ofctl", "--unixctl=monitor.ctl monitor br0 128 resume watch:");
+        lab.0.tool_of(Implementation::Turnout, "ofctl", "--unixctl=monitor.ctl monitor br0 resume watch:");
     command.stdin(Stdio::null()).stderr(std::fs::File::create(&log).unwrap());
     let mut monitor = Process::spawn(command);
     wait_for("the control socket", || socket.exists());
@@ -201,4 +212,100 @@ fn a_peer_that_is_no_switch_is_named_as_such() {
     });
     assert!(switch.attempt("ofctl", "show web").failure().contains("not OpenFlow"));
     assert!(switch.attempt("ofctl", "show wab").failure().contains("did you mean \"web\""));
+}
+
+#[test]
+fn under_its_ovs_name_a_dump_stays_in_openflow_10_and_warns_of_what_that_hides() {
+    let lab = Lab::new();
+    lab.0.add_flows("br0", &["ip,actions=goto_table:1", "priority=1,send_flow_rem,arp,actions=2"]);
+    let dump = |options: &str| {
+        let (arguments, ours) = (format!("{options} br0"), lab.as_ovs("ofctl", &format!("{options} br0")));
+        assert_eq!(timeless(&ours.stdout), timeless(&lab.0.ofctl(&arguments)));
+        ours.stderr
+    };
+    assert_eq!(dump("dump-flows") + &dump("--no-stats dump-flows"), "");
+    assert_eq!(
+        lab.ours("--no-stats --rsort dump-flows br0"),
+        " ip actions=goto_table:1\n priority=1,arp actions=output:2\n"
+    );
+    assert!(!lab.ours("dump-flows br0").contains("send_flow_rem"));
+
+    lab.0.add_flows("br0", &["priority=2,actions=write_actions(1)"]);
+    for options in ["dump-flows", "--sort dump-flows"] {
+        assert!(dump(options).contains("cannot show action \"write_actions(output:1)\""));
+    }
+    lab.0.vsctl("set bridge br0 protocols=OpenFlow13");
+    assert!(lab.as_ovs("ofctl", "dump-flows br0").success().contains("goto_table:1"));
+}
+
+#[test]
+fn under_their_ovs_names_the_tools_state_their_versions_as_ovs_does() {
+    let lab = Lab::new();
+    let shape = |text: String| text.replace(|character: char| character.is_ascii_digit(), "");
+    for tool in ["vsctl", "ofctl", "appctl", "dpctl"] {
+        assert_eq!(shape(lab.as_ovs(tool, "--version").success()), shape(lab.0.attempt(tool, "--version").success()));
+    }
+}
+
+#[test]
+fn the_switchs_error_comes_before_the_advice() {
+    let lab = Lab::new();
+    for command in ["add-flow br0 actions=group:9", "--bundle add-flow br0 actions=group:9"] {
+        let (ours, theirs) = (lab.feed(command, "").failure(), lab.0.attempt("ofctl", command).failure());
+        let (error, advice) = ours.split_once("ofctl: ").unwrap();
+        assert_eq!(timeless(error), timeless(theirs.split("ovs-ofctl: ").next().unwrap()));
+        assert!(advice.contains("add the group first"), "{advice}");
+    }
+}
+
+#[test]
+fn a_tunnel_option_compares_and_sorts_by_its_value() {
+    let lab = Lab::new();
+    lab.ours("add-tlv-map br0 {class=0xffff,type=0,len=4}->tun_metadata0");
+    let flows = "priority=1,tun_metadata0=0,actions=drop\npriority=2,tun_metadata0=0x100/0xffffffff,actions=drop\n\
+        priority=3,tun_metadata0=5,actions=drop\npriority=4,actions=drop\n";
+    lab.feed("add-flows br0 -", flows).success();
+    assert_eq!(lab.feed("diff-flows br0 -", flows).success(), "");
+    assert_eq!(lab.feed("-mmmmm replace-flows br0 -", flows).success(), "");
+    let sorted = "--no-stats --sort=tun_metadata0 dump-flows br0";
+    assert_eq!(lab.ours(sorted), lab.0.ofctl(sorted));
+}
+
+#[test]
+fn mod_port_takes_a_name_even_without_names() {
+    let lab = Lab::new();
+    lab.ours("--no-names mod-port br0 p1 no-flood");
+    assert!(lab.0.ofctl("show br0").contains("NO_FLOOD"));
+}
+
+#[test]
+fn parse_pcap_and_hexadecimal_flow_mods_are_those_of_ovs_ofctl() {
+    let lab = Lab::new();
+    let capture = lab.0.dir().join("p2.pcap").display().to_string();
+    lab.0.vsctl(&format!("set interface p2 options:tx_pcap={capture}"));
+    lab.0.add_flows("br0", &["actions=2"]);
+    let udp = "0800 4500001c00000000401100000a0000010a000002 0001000200080000";
+    for rest in [udp.to_owned(), format!("88a80005 81000006 {udp}")] {
+        lab.ours(&format!("packet-out br0 1 2 '020000000002 020000000001 {rest}'"));
+    }
+    let theirs = lab.0.ofctl(&format!("parse-pcap {capture}"));
+    assert_eq!((lab.ours(&format!("parse-pcap {capture}")), theirs.lines().count()), (theirs.clone(), 2));
+    let without_xid = |text: String| [&text[..9], &text[17..]].concat();
+    let addition = "-mmmmmm add-flow br0 actions=1";
+    assert_eq!(without_xid(lab.ours(addition)), without_xid(lab.0.ofctl(addition)));
+}
+
+#[test]
+fn dpctl_given_a_switchs_address_is_ofctl() {
+    let lab = Lab::new();
+    let dpctl = |command: &str, rest: &str| {
+        let arguments = format!("{command} unix:{}/br0.mgmt {rest}", lab.0.dir().display());
+        Outcome::of(lab.0.tool_of(Implementation::Turnout, "dpctl", &arguments), b"").success()
+    };
+    dpctl("add-flow", "priority=5,in_port=1,actions=output:2");
+    assert!(dpctl("dump-flows", "").contains("priority=5,in_port=1 actions=output:2"));
+    dpctl("mod-port", "2 noflood");
+    assert!(dpctl("show", "").contains("NO_FLOOD"));
+    dpctl("--strict del-flows", "priority=5,in_port=1");
+    assert_eq!(lab.table(), [""; 0]);
 }

@@ -24,6 +24,9 @@ add port p1 trunks 9 -- remove port p1 trunks 5-6 -- get port p1 trunks ¶ remov
 --oneline list-ports br0 -- comment -- get port p3 external_ids:e ¶ --if-exists get port p3 external_ids:z ¶ get port p3 bond ¶ list f
 --id=11111111-2222-4333-8444-555555555555 create queue dscp=3 ¶ get queue 1111 dscp ¶ set port p1 qos=@nowhere ¶ clear port p1 interfaces
 --all destroy queue -- list queue ¶ wait-until port p3 'tag>5' ¶ emer-reset -- get-ssl -- get-controller br1 ¶ del-br fake -- list-ports br0
+set port p3 'mac=02\:00\,a\ b\\' -- get port p3 mac ¶ set port p3 'mac=a"b:c"d' -- get port p3 mac ¶ set port p3 'mac=a\' ¶ set port p3 'mac=a"b'
+set port p3 'external_ids={k\:1=v\=1}' 'external_ids:k\=2=v\:2' -- get port p3 external_ids ¶ --columns=name find port 'external_ids:k\:1=v\=1'
+add port p3 external_ids 'x=\[y\]' -- remove port p3 external_ids 'k\:1=v\=1' -- get port p3 external_ids
 del-br br0 -- list-br ¶ --columns=name list interface"#;
 
 fn transcript(switch: &Switch, tools: Implementation) -> Vec<(&'static str, Option<i32>, String)> {
@@ -186,4 +189,13 @@ fn a_setting_that_cannot_work_is_reported_on_the_terminal() {
         let outcome = switch.attempt("vsctl", command);
         assert!(outcome.code == Some(0) && outcome.stderr.contains(complaint), "{}", outcome.stderr);
     }
+}
+
+#[test]
+fn half_a_patch_pair_is_no_error_but_a_patch_without_a_peer_is() {
+    let switch = Switch::sandbox();
+    switch.add_bridge("br0", "");
+    let add = |line: &str| switch.attempt("vsctl", &format!("-vPATTERN:console:%m add-port br0 {line}")).stderr;
+    assert_eq!(add("a -- set interface a type=patch options:peer=b"), "");
+    assert!(add("c -- set interface c type=patch").starts_with("vsctl: Error detected while setting up 'c': "));
 }

@@ -1,6 +1,7 @@
 //! Why a tool stops.
 
 use std::fmt;
+use std::io::Write;
 use std::process::ExitCode;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -8,6 +9,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// A message for the user and an exit status. Any standard error converts to it with `?`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error {
+    /// Lines that come before the message as they are, because scripts read them.
+    heading: String,
     message: String,
     status: u8,
 }
@@ -23,12 +26,12 @@ macro_rules! bail {
 impl Error {
     /// An error with status 1.
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), status: 1 }
+        Self { heading: String::new(), message: message.into(), status: 1 }
     }
 
     /// Ends the tool with this status and no message.
     pub fn exit(status: u8) -> Self {
-        Self { message: String::new(), status }
+        Self::new("").with_status(status)
     }
 
     /// An I/O error and the file or peer that it concerns.
@@ -40,7 +43,14 @@ impl Error {
         Self { status, ..self }
     }
 
+    /// Puts a peer's own words, as Open vSwitch's tool prints them, before the message.
+    pub fn after(self, lines: &str) -> Self {
+        Self { heading: format!("{}\n", lines.trim_end()), ..self }
+    }
+
     pub(super) fn report(self) -> ExitCode {
+        // There is nowhere left to report a failure.
+        let _ = std::io::stderr().write_all(self.heading.as_bytes());
         if !self.message.is_empty() {
             super::warn(&self.message);
         }
@@ -50,7 +60,7 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+        write!(f, "{}{}", self.heading, self.message)
     }
 }
 

@@ -27,8 +27,9 @@ impl Logger {
     fn set_levels(&mut self, specification: &str) {
         let words: Vec<_> = specification.split([' ', ',', ':']).map(str::to_lowercase).collect();
         let has = |wanted: &str| words.iter().any(|word| word == wanted);
+        // The log's format is fixed. Wrappers pass these to every run, and take any standard error for a failure.
         if has("pattern") || has("facility") {
-            return warn(&format!("-v{specification} is ignored: the tools' log format is fixed"));
+            return;
         }
         let names = [
             ("off", LevelFilter::Off),

@@ -23,6 +23,18 @@ pub fn program_name() -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
+/// Whether the program was called by one of Open vSwitch's names, and so most likely by a script written for that.
+pub fn has_ovs_name() -> bool {
+    program_name().starts_with("ovs-")
+}
+
+/// What `--version` prints after the program's name. `details` are the lines that the tool adds in Open vSwitch.
+pub fn version_text(details: &[&str]) -> String {
+    let own = (!has_ovs_name()).then_some(concat!("Turnout ", env!("CARGO_PKG_VERSION")));
+    let lines = details.iter().copied().chain(own);
+    lines.fold(format!("(Open vSwitch) {OVS_VERSION}"), |text, line| text + "\n" + line)
+}
+
 /// Runs a tool, prints its error if any, and gives its exit status.
 pub fn run(tool: impl FnOnce() -> Result<()>) -> ExitCode {
     tool().map_or_else(Error::report, |()| ExitCode::SUCCESS)

@@ -7,7 +7,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 use transport::{SocketOptions, Tls, TlsFiles};
 
-use super::{Error, OVS_VERSION, Result, logging, print, program_name, warn};
+use super::{Error, Result, logging, print, program_name, version_text, warn};
 use crate::bail;
 
 /// The common options, in effect.
@@ -26,9 +26,8 @@ fn option(name: &'static str, value: &'static str, help: &'static str) -> Arg {
 
 /// Adds `--timeout` with this short form, `--json`, `--version` and the logging options.
 pub fn with_common_options(command: Command, timeout_letter: char) -> Command {
-    let version = format!("(Open vSwitch) {OVS_VERSION}\nTurnout {}", env!("CARGO_PKG_VERSION"));
     let optional = |arg: Arg| arg.num_args(0..=1).require_equals(true).default_missing_value("");
-    let command = if command.get_version().is_some() { command } else { command.version(version) };
+    let command = if command.get_version().is_some() { command } else { command.version(version_text(&[])) };
     command
         .args_override_self(true)
         .infer_long_args(true)

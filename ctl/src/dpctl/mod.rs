@@ -32,6 +32,7 @@ Commands (DP may be left out where there is only one datapath):
   ct-set-limits [DP] LIMIT...      Limit them by zone; also ct-get-limits and ct-set-maxconns
   ipf-get-status [DP]              Show the settings and counters of fragment reassembly
   list-commands                    List every command that the daemon has
+  COMMAND tcp:HOST[:PORT] ...      Run that command of ofctl on an OpenFlow switch; also ssl: and unix:
 
 Examples:
   dpctl capture eth1 --filter tcp,tp_dst=22 -c 10
@@ -149,9 +150,20 @@ impl Daemon {
     }
 }
 
+/// Whether a command is followed by a switch's address. The `dpctl` of the OpenFlow reference switch spoke OpenFlow to
+/// it, with the commands that became `ofctl`'s, and tutorials and Mininet still use it so.
+fn names_openflow_switch(arguments: &[String]) -> bool {
+    let is_address = |word: &str| ["tcp:", "ssl:", "unix:"].iter().any(|scheme| word.starts_with(scheme));
+    arguments.windows(2).any(|pair| !pair[0].starts_with('-') && is_address(&pair[1]))
+}
+
 /// Runs `dpctl` with the program's arguments.
 pub fn main() -> Result<()> {
-    let (matches, options) = common::parse_arguments(command(), common::arguments()?)?;
+    let arguments = common::arguments()?;
+    if names_openflow_switch(&arguments) {
+        return crate::ofctl::main();
+    }
+    let (matches, options) = common::parse_arguments(command(), arguments)?;
     let words: Vec<String> = matches.get_many("command").unwrap_or_default().cloned().collect();
     let Some((name, arguments)) = words.split_first() else { bail!("missing command name; use --help for help") };
     if name == "help" {

@@ -4,7 +4,7 @@ use std::num::NonZero;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use openflow::action::{exact_protocols, walk};
-use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message};
+use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message, hex_dump};
 use openflow::{Action, Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
 
 use super::need::{Need, Preference};
@@ -12,7 +12,7 @@ use super::session::Session;
 use super::source::{Line, Source, plain_text};
 use super::{Context, explain};
 use crate::bail;
-use crate::common::{Error, Result, warn};
+use crate::common::{self, Error, Result, warn};
 
 /// Lists of at least this many changes are parsed on several cores, and show their progress on a terminal.
 const LONG_LIST: usize = 2000;
@@ -154,8 +154,11 @@ impl Changes {
 
         self.warn_of_loss(session.protocol);
         let progress = self.progress();
-        let outcome =
-            if atomic { self.send_bundle(&mut session, &progress) } else { self.send_each(&mut session, &progress) };
+        let outcome = if atomic {
+            self.send_bundle(&mut session, &progress)
+        } else {
+            self.send_each(&mut session, &progress, context.settings.verbosity)
+        };
         progress.finish_and_clear();
         // The process is about to end, which frees a long list much faster.
         std::mem::forget(self);
@@ -200,7 +203,7 @@ impl Changes {
     }
 
     /// Each change waits for the one before it, so that none follows one that failed.
-    fn send_each(&self, session: &mut Session, progress: &ProgressBar) -> Result<()> {
+    fn send_each(&self, session: &mut Session, progress: &ProgressBar, verbosity: u8) -> Result<()> {
         let mut scratch = Writer::new();
         for change in &self.list {
             scratch.truncate(0);
@@ -208,12 +211,16 @@ impl Changes {
             encoded.map_err(|error| self.encode_error(change, error, session.version()))?;
         }
         for (done, change) in self.list.iter().enumerate() {
+            if verbosity >= 5 && matches!(change.message, Message::FlowMod(_)) {
+                common::print(&as_hex(&change.message.to_bytes(session.protocol, session.coming_xid())?, verbosity))?;
+            }
             if let Some(refusal) = session.attempt(&change.message)? {
                 let summary = match done {
                     0 => String::new(),
                     _ => format!("\nChanges made before it: {done}. With --bundle, all are made or none."),
                 };
-                bail!("{}{}{summary}", self.place(change), explain::refusal(&refusal));
+                let advice = format!("{}{}{summary}", self.place(change), explain::advice(&refusal));
+                return Err(Error::new(advice).after(&explain::quote(&refusal)));
             }
             progress.inc(1);
         }
@@ -224,7 +231,7 @@ impl Changes {
         let flags = BundleFlags::ATOMIC | BundleFlags::ORDERED;
         let control = |command| Message::BundleControl(BundleControl { id: 0, command, flags });
         session.ask(&control(BundleCommand::OpenRequest))?;
-        let first_xid = session.next_xid() + 1;
+        let first_xid = session.coming_xid();
         let mut out = Writer::new();
         for (sent, change) in self.list.iter().enumerate() {
             let encoded = change.message.encode_bundled(0, flags, session.protocol, session.next_xid(), &mut out);
@@ -238,33 +245,54 @@ impl Changes {
         // A refused addition leaves the bundle open without it, so all must have been accepted before the commit.
         let barrier = session.encode(&Message::BarrierRequest, &mut out)?;
         session.write(out.as_slice())?;
-        self.await_reply(session, first_xid, barrier)?;
-        let commit = session.send(&control(BundleCommand::CommitRequest))?;
-        self.await_reply(session, first_xid, commit)
+        self.await_reply(session, first_xid, barrier, &Message::BarrierRequest)?;
+        let commit = control(BundleCommand::CommitRequest);
+        let xid = session.send(&commit)?;
+        self.await_reply(session, first_xid, xid, &commit)
     }
 
-    /// Waits for the reply to `awaited`, and fails if anything was refused by then. Hanging up discards the bundle.
-    fn await_reply(&self, session: &mut Session, first_xid: u32, awaited: u32) -> Result<()> {
-        let (mut refusals, mut count) = (Vec::new(), 0);
+    /// Waits for the reply to `request`, whose ID is `awaited`, and fails if anything was refused by then. Hanging up
+    /// discards the bundle.
+    fn await_reply(&self, session: &mut Session, first_xid: u32, awaited: u32, request: &Message) -> Result<()> {
+        let (mut errors, mut advice, mut count) = (Vec::new(), Vec::new(), 0);
         loop {
             let message = session.receive()?;
             let Ok(Envelope { kind, xid, .. }) = Envelope::open(&message) else { continue };
-            if kind == Kind::Error && (xid != awaited || count == 0) {
-                count += 1;
+            if kind == Kind::Error {
+                // The commit fails because a change did, which needs no advice of its own.
+                let is_cause = xid != awaited || count == 0;
+                count += usize::from(is_cause);
                 if count <= MAX_REFUSALS {
                     let change = self.list.get(xid.wrapping_sub(first_xid) as usize);
-                    refusals.push(
-                        change.map(|change| self.place(change)).unwrap_or_default() + &explain::refusal(&message),
-                    );
+                    let refused = change.map_or(request, |change| &change.message).to_bytes(session.protocol, xid)?;
+                    errors.push(match explain::refusal_code(&message) {
+                        Some(code) => format!("Error {code} for: {}", explain::quote(&refused)),
+                        None => explain::quote(&message),
+                    });
+                    let place = change.map(|change| self.place(change)).unwrap_or_default();
+                    advice.extend(is_cause.then(|| place + explain::advice(&message)));
                 }
             }
             if xid == awaited && matches!(kind, Kind::Error | Kind::BarrierReply | Kind::BundleControl) {
                 break;
             }
         }
-        if count > MAX_REFUSALS {
-            refusals.push(format!("Further changes refused: {}.", count - MAX_REFUSALS));
+        if count == 0 {
+            return Ok(());
+        } else if count > MAX_REFUSALS {
+            advice.push(format!("Further changes refused: {}.", count - MAX_REFUSALS));
         }
-        if count == 0 { Ok(()) } else { bail!("{}\nNothing was changed.", refusals.join("\n")) }
+        Err(Error::new(format!("{}\nNothing was changed.", advice.join("\n"))).after(&errors.join("\n")))
     }
+}
+
+/// A flow-mod's bytes: a table at `-mmmmm`, and beyond that one number, which `ofctl/send` takes.
+fn as_hex(message: &[u8], verbosity: u8) -> String {
+    let mut text = String::new();
+    if verbosity == 5 {
+        hex_dump(&mut text, message, true);
+        return text;
+    }
+    text.extend(message.iter().map(|byte| format!("{byte:02x}")));
+    format!("0x{}\n", text.trim_start_matches('0'))
 }

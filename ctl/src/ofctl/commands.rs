@@ -5,7 +5,7 @@ use openflow::message::{BucketPosition, GroupCommand as Group, Message, MeterCom
 
 use super::{Context, compare, dump, echo, modify, monitor, offline, pcap, settings, show};
 use crate::bail;
-use crate::common::Result;
+use crate::common::{self, Result};
 
 type Run = fn(&Context<'_>, &[&str]) -> Result<()>;
 
@@ -26,8 +26,8 @@ impl Command {
 
     /// Whether it may run as `name` with these arguments.
     pub fn check(&self, name: &str, arguments: &[&str], read_only: bool) -> Result<()> {
-        let least = self.usage.split(' ').take_while(|word| !word.starts_with('[')).count();
-        let (most, usage) = (self.usage.split(' ').count(), self.usage);
+        let least = self.usage.split_whitespace().take_while(|word| !word.starts_with('[')).count();
+        let (most, usage) = (self.usage.split_whitespace().count(), self.usage);
         if arguments.len() < least {
             bail!("'{name}' command requires at least {least} arguments: {name} {usage}");
         } else if arguments.len() > most && !usage.contains("...") {
@@ -145,4 +145,9 @@ pub const COMMANDS: &[Command] = &[
     reads("ofp-print", "HEX [VERBOSITY]", "Print a message given in hexadecimal", offline::ofp_print),
     reads("ofp-parse", "FILE", "Print the messages in a binary file", offline::ofp_parse),
     reads("ofp-parse-pcap", "FILE [PORT]...", "Print the messages in a packet capture", pcap::parse),
+    reads("parse-pcap", "FILE...", "Print each packet of a capture as a flow", pcap::print_flows),
+    reads("help", "", "Print this help", |_, _| common::print(&super::command().render_help().to_string())),
+    reads("list-commands", "", "List the commands", |_, _| {
+        common::print(&format!("The available commands are:\n{}", super::options::command_list()))
+    }),
 ];

@@ -6,15 +6,16 @@ use std::path::Path;
 use openflow::action::print_actions;
 use openflow::message::Message;
 use openflow::{
-    FlowMod, FlowModCommand, FlowStats, FlowStatsRequest, Match, Protocol, Protocols, Reader, Style, TableId, Version,
-    Writer,
+    FlowMod, FlowModCommand, FlowStats, FlowStatsRequest, Match, Protocol, Protocols, Reader, Style, TableId, TlvTable,
+    Version, Writer,
 };
 use serde_json::json;
 
 use super::Context;
 use super::changes::{Change, Changes};
-use super::dump::fetch_flows;
+use super::dump::{OnLoss, fetch_flows};
 use super::modify::flow_parser;
+use super::need::Need;
 use crate::bail;
 use crate::common::{self, Error, Result};
 
@@ -23,6 +24,25 @@ type Identity = (TableId, u16, Match);
 
 fn identity(flow: &FlowMod) -> Identity {
     (if flow.table == TableId::ALL { TableId(0) } else { flow.table }, flow.priority, flow.matching.clone())
+}
+
+/// The same for a flow in which each `tun_metadata` value has its mapped length, as it has in a dump and not in a file.
+fn mapped_identity(flow: &FlowMod, map: &TlvTable) -> Identity {
+    let mut identity = identity(flow);
+    // A field that is not mapped stays as it is, and so differs from any flow of the switch.
+    let _ = identity.2.bind(map);
+    identity
+}
+
+/// The switch's option map. It is asked only if one of the switch's `flows` matches an option.
+fn tlv_table(context: &Context<'_>, flows: &[FlowMod]) -> Result<TlvTable> {
+    let mut map = TlvTable::new();
+    if flows.iter().any(|flow| !flow.matching.options().is_empty())
+        && let Some(Message::TlvTableReply(reply)) = context.connect(Need::ANY)?.ask(&Message::TlvTableRequest)?.pop()
+    {
+        map.add(&reply.mappings)?;
+    }
+    Ok(map)
 }
 
 fn from_stats(flow: FlowStats<'_>) -> FlowMod {
@@ -71,8 +91,10 @@ fn summary(flow: &FlowMod, style: Style<'_>) -> String {
     line
 }
 
+/// Whether two flows of one identity are equal in all else.
 fn same(first: &FlowMod, second: &FlowMod) -> bool {
-    summary(first, Style::default()) == summary(second, Style::default())
+    let rest = |flow: &FlowMod| summary(&FlowMod { matching: Match::default(), ..flow.clone() }, Style::default());
+    rest(first) == rest(second)
 }
 
 fn read_file(context: &Context<'_>, path: &str) -> Result<Changes> {
@@ -84,8 +106,8 @@ fn flow_of(change: &Change) -> Option<&FlowMod> {
 }
 
 fn read_switch(context: &Context<'_>) -> Result<(Vec<FlowMod>, Protocol)> {
-    let (protocol, flows) = fetch_flows(context, &FlowStatsRequest::default(), Protocols::ANY)?;
-    Ok((flows.into_iter().map(from_stats).collect(), protocol))
+    let dump = fetch_flows(context, &FlowStatsRequest::default(), Protocols::ANY, OnLoss::Upgrade)?;
+    Ok((dump.parts.into_iter().map(from_stats).collect(), dump.protocol))
 }
 
 pub fn replace(context: &Context<'_>, words: &[&str]) -> Result<()> {
@@ -100,11 +122,12 @@ pub fn replace(context: &Context<'_>, words: &[&str]) -> Result<()> {
         bail!("replace-flows takes no table= with -O OpenFlow10: use -O OpenFlow13, or leave out -O");
     }
     let (present, protocol) = read_switch(context)?;
-    let mut present: BTreeMap<_, _> = present.into_iter().map(|flow| (identity(&flow), flow)).collect();
+    let map = tlv_table(context, &present)?;
+    let mut present: BTreeMap<_, _> = present.into_iter().map(|flow| (mapped_identity(&flow, &map), flow)).collect();
     let mut seen = hashbrown::HashSet::new();
     let mut is_needed = |flow: &FlowMod| {
         let reported = as_reported(flow, Some(protocol));
-        let identity = identity(&reported);
+        let identity = mapped_identity(&reported, &map);
         let unchanged = present.remove(&identity).is_some_and(|present| same(&present, &reported));
         // The dump may be in a version that cannot tell a lossy flow from what it would become.
         let certain = flow.importance == reported.importance
@@ -135,12 +158,16 @@ pub fn diff(context: &Context<'_>, words: &[&str]) -> Result<()> {
     // A file's names are those of the switch that it is compared with.
     let switch = words.iter().find(|source| !is_file(source));
     let context = &switch.map_or_else(|| Context::offline(settings), |switch| Context::new(settings, switch));
-    let (mut sides, mut protocol) = (Vec::new(), None);
+    let (mut sides, mut protocol, mut map) = (Vec::new(), None, TlvTable::new());
     for source in words {
         if is_file(source) {
             sides.push(read_file(context, source)?.list.iter().filter_map(flow_of).cloned().collect());
         } else {
-            let (flows, used) = read_switch(&Context::new(settings, source))?;
+            let switch = Context::new(settings, source);
+            let (flows, used) = read_switch(&switch)?;
+            if map.is_empty() {
+                map = tlv_table(&switch, &flows)?;
+            }
             protocol = protocol.max(Some(used));
             sides.push(flows);
         }
@@ -148,7 +175,7 @@ pub fn diff(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let mut pairs: BTreeMap<Identity, [Option<&FlowMod>; 2]> = BTreeMap::new();
     for (side, flows) in sides.iter().enumerate() {
         for flow in flows {
-            pairs.entry(identity(&as_reported(flow, protocol))).or_default()[side] = Some(flow);
+            pairs.entry(mapped_identity(&as_reported(flow, protocol), &map)).or_default()[side] = Some(flow);
         }
     }
     let (style, mut lines) = (context.style()?, Vec::new());

@@ -57,12 +57,19 @@ pub fn refusal_code(message: &[u8]) -> Option<Refusal> {
     }
 }
 
-/// The switch's error message in plain words, followed by the message as `ovs-ofctl` prints it.
-pub fn refusal(message: &[u8]) -> String {
-    let reason = refusal_code(message).and_then(reason).unwrap_or("the switch refused the request");
-    let text = describe(message);
-    let lines: Vec<_> = [reason].into_iter().chain(text.lines().take(MAX_QUOTED_LINES)).collect();
-    lines.join("\n")
+/// The switch's error message as `ovs-ofctl` prints it, and then its [`advice`].
+pub fn refusal(message: &[u8]) -> Error {
+    Error::new(advice(message)).after(&quote(message))
+}
+
+/// The start of a message's text.
+pub fn quote(message: &[u8]) -> String {
+    describe(message).lines().take(MAX_QUOTED_LINES).collect::<Vec<_>>().join("\n")
+}
+
+/// What the switch's error message means, in plain words.
+pub fn advice(message: &[u8]) -> &'static str {
+    refusal_code(message).and_then(reason).unwrap_or("the switch refused the request")
 }
 
 fn reason(error: Refusal) -> Option<&'static str> {

@@ -87,6 +87,8 @@ pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
             _ => bail!("{word}: unsupported \"monitor\" argument: give a length, invalid_ttl, resume or watch:"),
         }
     }
+    // A management connection gets no packet-ins until it has set a length.
+    let miss_len = miss_len.or(resume.then_some(u16::MAX));
     context.settings.daemon.spawn()?;
     let mut session = context.connect(Need::of(usable))?;
     let formats = context
@@ -99,7 +101,7 @@ pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
             Some(refusal)
                 if context.settings.packet_in_format.is_some_and(|format| format != PacketInFormat::Standard) =>
             {
-                bail!("{}", explain::refusal(&refusal))
+                return Err(explain::refusal(&refusal));
             }
             Some(_) => {}
         }
@@ -288,7 +290,11 @@ impl<'a> Watcher<'a> {
     }
 
     fn send_hex(&mut self, hex: &str) -> Result<()> {
-        let message = parse_hex_bytes(hex)?;
+        // `-mmmmmm` prints a message as one number, without its leading zero.
+        let message = match hex.strip_prefix("0x") {
+            Some(digits) => parse_hex_bytes(&format!("{}{digits}", "0".repeat(digits.len() % 2)))?,
+            None => parse_hex_bytes(hex)?,
+        };
         match Header::peek(&message) {
             None => bail!("a message has at least {} bytes", Header::LEN),
             Some(header) if header.length != message.len() => {

@@ -43,7 +43,7 @@ impl TypedValueParser for CommandName {
     }
 }
 
-fn command_list() -> String {
+pub(super) fn command_list() -> String {
     let line = |command: &super::commands::Command| {
         let synopsis = format!("{} {}", command.names().next().unwrap_or_default(), command.usage);
         let gap = if synopsis.len() > 40 { format!("\n{:42}", "") } else { String::new() };
@@ -57,7 +57,8 @@ pub fn command() -> Command {
     let flag = |name, help| Arg::new(name).long(name).action(ArgAction::SetTrue).help(help);
     let option = |name, value, help| Arg::new(name).long(name).value_name(value).help(help);
     let optional = |arg: Arg, default| arg.num_args(0..=1).require_equals(true).default_missing_value(default);
-    let command = common::with_common_options(Command::new("ofctl"), 't')
+    let command = Command::new("ofctl").version(common::version_text(&["OpenFlow versions 0x1:0x6"]));
+    let command = common::with_common_options(command, 't')
         .about("Show and change an OpenFlow switch")
         .after_help(format!("Commands:\n{}\n{EXAMPLES}", command_list()))
         .args([

@@ -1,4 +1,4 @@
-//! `ofp-parse-pcap`: the OpenFlow messages within a capture's TCP streams.
+//! Packet captures: `ofp-parse-pcap` prints the OpenFlow messages in their TCP streams, and `parse-pcap` their headers.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -8,7 +8,9 @@ use std::time::Duration;
 use hashbrown::HashMap;
 use openflow::message::{print_message, split_messages};
 use openflow::text::parse_number;
-use openflow::{Reader, Style};
+use openflow::{Flow, PortNo, Reader, Style, TlvTable};
+use packet::protocol::packet_type;
+use packet::{FlowKey, MAX_VLANS};
 use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
@@ -142,6 +144,34 @@ fn frames(bytes: &[u8], mut visit: impl FnMut(DataLink, Duration, &[u8]) -> Resu
         }
     }
     Ok(())
+}
+
+/// Prints each frame of the files as a flow. A file that cannot be read is reported, and the rest are still printed.
+pub fn print_flows(context: &Context<'_>, files: &[&str]) -> Result<()> {
+    let (mut out, mut flows, mut failed) = (Stdout::default(), Vec::new(), false);
+    for file in files {
+        let mut visit = |link, _, frame: &[u8]| {
+            if link != DataLink::ETHERNET {
+                bail!("the capture's link type is {link:?}, not Ethernet");
+            }
+            let (mut key, mut line) = (FlowKey::ZERO, String::new());
+            packet::parse_headers(frame, packet_type::ETHERNET, MAX_VLANS, &mut key);
+            Flow::new(key, PortNo::ANY).print(&mut line, Style::default(), &TlvTable::new());
+            if context.settings.common.json {
+                flows.push(line);
+                return Ok(());
+            }
+            Ok(writeln!(out, "{line}")?)
+        };
+        let in_file = |error| Error::new(format!("{file}: {error}"));
+        let outcome = read_bytes(file).and_then(|bytes| frames(&bytes, &mut visit).map_err(in_file));
+        out.flush()?;
+        failed |= outcome.inspect_err(|error| common::warn(&error.to_string())).is_err();
+    }
+    if context.settings.common.json {
+        common::print_json(&json!({"flows": flows}))?;
+    }
+    if failed { Err(Error::exit(2)) } else { Ok(()) }
 }
 
 pub fn parse(context: &Context<'_>, words: &[&str]) -> Result<()> {

@@ -152,6 +152,11 @@ impl Session {
         self.xid
     }
 
+    /// The transaction ID that the next message will have.
+    pub fn coming_xid(&self) -> u32 {
+        self.xid.wrapping_add(1)
+    }
+
     /// The stream, for an event loop that then calls [`Session::try_receive`].
     pub fn stream(&mut self) -> &mut transport::Stream {
         self.connection.stream_mut().stream_mut()
@@ -294,7 +299,7 @@ impl Session {
 
     /// Makes a change and waits until it has been made.
     pub fn execute(&mut self, request: &Message) -> Result<()> {
-        self.attempt(request)?.map_or(Ok(()), |refusal| Err(Error::new(explain::refusal(&refusal))))
+        self.attempt(request)?.map_or(Ok(()), |refusal| Err(explain::refusal(&refusal)))
     }
 
     /// The switch's ports. Some versions give them all, whichever `port` is asked for.
@@ -315,7 +320,7 @@ impl Session {
 /// A reply's contents. A refusal is an error.
 pub fn decode_reply(bytes: &[u8]) -> Result<Message> {
     match Message::decode(bytes, Protocol::Of10) {
-        Ok(Message::Error(_)) => Err(Error::new(explain::refusal(bytes))),
+        Ok(Message::Error(_)) => Err(explain::refusal(bytes)),
         Ok(message) => Ok(message),
         Err(error) => bail!("the switch's reply cannot be understood ({error})\n{}", describe(bytes)),
     }

@@ -5,7 +5,7 @@ use openflow::message::{
     TableMiss, TableMod, Vacancy,
 };
 use openflow::text::parse_ranged;
-use openflow::{Protocol, Protocols, TableId, Version};
+use openflow::{Names, PortNo, Protocol, Protocols, TableId, Version};
 use serde_json::json;
 
 use super::Context;
@@ -33,11 +33,16 @@ pub fn mod_port(context: &Context<'_>, words: &[&str]) -> Result<()> {
         let names = PORT_SETTINGS.map(|setting| setting.0).join(", ");
         bail!("unknown mod-port command '{}': use one of {names}, or the same after no-", words[2]);
     };
-    let port = context.port(words.get(1))?;
+    // The request needs the port's description anyway, so a name works even with `--no-names`.
+    let number = Names::none().parse_port(words[1]).ok();
     let everywhere = PortConfig::defined(Version::Of11).contains(mask);
     let exact = if everywhere { Protocols::ANY } else { Protocols::of_version(Version::Of10) };
     let mut session = context.connect(Need { exact, ..Need::ANY })?;
-    let Some(desc) = session.ports(port)?.into_iter().find(|desc| desc.port == port) else {
+    let ports = session.ports(number.unwrap_or(PortNo::ANY))?;
+    let mut names = Names::default();
+    ports.iter().for_each(|desc| names.ports.insert(desc.port, &desc.name));
+    let port = names.parse_port(words[1])?;
+    let Some(desc) = ports.iter().find(|desc| desc.port == port) else {
         bail!("{}: couldn't find port `{}': `show` lists the ports", context.target, words[1]);
     };
     if !exact.contains(session.protocol) {

@@ -8,7 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::commands::{self, Spec};
 use super::table::Style;
 use crate::bail;
-use crate::common::{self, Error, OVS_VERSION, Options, Result, did_you_mean};
+use crate::common::{self, Error, Options, Result, did_you_mean};
 
 /// The options of single commands: name, value (if any) and help.
 const COMMAND_OPTIONS: [(&str, Option<&str>, &str); 11] = [
@@ -121,7 +121,7 @@ fn definition() -> Command {
     let described =
         |spec: &Spec| PossibleValue::new(spec.name).help(format!("{}. Usage: {}", spec.summary, spec.usage()));
     let command = Command::new("vsctl")
-        .version(format!("(Open vSwitch) {OVS_VERSION}\nDB Schema 8.3.1\nTurnout {}", env!("CARGO_PKG_VERSION")))
+        .version(common::version_text(&["DB Schema 8.3.1"]))
         .about("Query and configure the switch")
         .after_help(EXAMPLES)
         .args([

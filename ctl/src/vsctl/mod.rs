@@ -100,8 +100,9 @@ fn await_switch(server: &mut Server, committed: &Committed, line: &CommandLine) 
     server.wait_until_applied(next_cfg, &line.options)?;
     for (name, error) in server.interface_errors(&committed.interfaces, &committed.bridges)? {
         common::warn(&format!(
-            "Error detected while setting up '{name}': {error}.\n\
-             The port stays configured and attaches once that is put right; `vsctl doctor` suggests remedies."
+            "Error detected while setting up '{name}': {}.  See ovs-vswitchd log for details.\n\
+             The port stays configured and attaches once that is put right; `vsctl doctor` suggests remedies.",
+            error.trim_end_matches('.')
         ));
     }
     Ok(())

@@ -160,8 +160,10 @@ impl Server {
         let bridges = self.first_rows("Bridge", &["name"], bridges.iter().copied().map(where_uuid).collect())?;
         conditions.extend(bridges.iter().map(|row| json!([["name", "==", row["name"]]])));
         let failure = |row: &Value| Some((row["name"].as_str()?.to_owned(), row["error"].as_str()?.to_owned()));
-        let mut errors: Vec<_> =
-            self.first_rows("Interface", &["name", "error"], conditions)?.iter().filter_map(failure).collect();
+        // The halves of a patch pair are often added one at a time.
+        let awaits_peer = |row: &Value| row["type"] == "patch" && row["ofport"].as_i64() > Some(0);
+        let rows = self.first_rows("Interface", &["name", "error", "type", "ofport"], conditions)?;
+        let mut errors: Vec<_> = rows.iter().filter(|row| !awaits_peer(row)).filter_map(failure).collect();
         errors.sort();
         errors.dedup();
         Ok(errors)

@@ -61,21 +61,26 @@ impl Symbols {
     }
 }
 
-/// Splits off a word: a quoted string, quotes included, or everything up to punctuation. It may be empty.
-pub(super) fn split_word(text: &str) -> Result<(&str, &str)> {
-    if !text.starts_with('"') {
-        return Ok(
-            text.split_at(text.find([':', '=', ',', '[', ']', '{', '}', '!', '<', '>', ' ']).unwrap_or(text.len()))
-        );
-    }
-    let mut escaped = false;
-    for (index, c) in text.char_indices().skip(1) {
-        if c == '"' && !escaped {
-            return Ok(text.split_at(index + 1));
+/// Splits off a word, which may be empty: everything up to punctuation that neither double quotes nor a backslash
+/// protect. Quotes stay, with the escapes between them, for [`parse_atom`].
+pub(super) fn split_word(text: &str) -> Result<(String, &str)> {
+    let (mut word, mut quoted, mut characters) = (String::new(), false, text.char_indices());
+    while let Some((index, character)) = characters.next() {
+        match character {
+            '\\' => {
+                let Some((_, escaped)) = characters.next() else { bail!("{text}: backslash at end of argument") };
+                word.extend(quoted.then_some('\\').into_iter().chain([escaped]));
+            }
+            ':' | '=' | ',' | '[' | ']' | '{' | '}' | '!' | '<' | '>' | ' ' if !quoted => {
+                return Ok((word, &text[index..]));
+            }
+            _ => {
+                quoted ^= character == '"';
+                word.push(character);
+            }
         }
-        escaped = c == '\\' && !escaped;
     }
-    bail!("{text}: missing quote at end of quoted string")
+    if quoted { bail!("{text}: missing quote at end of quoted string") } else { Ok((word, "")) }
 }
 
 /// Parses one atom, which is all of `text`.
@@ -147,7 +152,6 @@ pub(super) fn parse_datum(text: &str, kind: &ColumnType, symbols: &mut Symbols) 
             bail!("{text}: unexpected {found}; a string with punctuation needs double quotes, as in 'column=\"a:b\"'");
         }
         let length = rest.len() - after.trim_start_matches(' ').len();
-        let word = word.to_owned();
         *rest = &rest[length..];
         Ok(word)
     };

@@ -48,13 +48,13 @@ impl<'a> Path<'a> {
         if name.is_empty() {
             bail!("{text}: missing column name");
         }
-        let column = names::column(table, name)?;
+        let column = names::column(table, &name)?;
         let Some(rest) = rest.strip_prefix(':') else { return Ok((Self { column, key: None }, rest)) };
         if !column.kind.is_map() {
             bail!("cannot specify a key for non-map column {}", column.name);
         }
         let (key, rest) = split_word(rest)?;
-        Ok((Self { column, key: Some(parse_atom(key, &column.kind.key, symbols)?) }, rest))
+        Ok((Self { column, key: Some(parse_atom(&key, &column.kind.key, symbols)?) }, rest))
     }
 }
 
