@@ -62,6 +62,9 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     let control_socket = commands::Server::bind(options.control_socket(std::process::id()).as_deref(), poll.registry())
         .map_err(context("cannot listen on the control socket"))?;
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
+    if options.dummy.is_some() {
+        datapath.number_ports_by_name();
+    }
     let mut switch = Switch::new(datapath.clone());
     fit_limits_to_memory(&mut switch, &datapath);
     let running = Running::new(options, switch, poll.registry()).map_err(context("cannot start"))?;

@@ -1,6 +1,5 @@
 //! Adding, changing, counting and removing ports.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -27,7 +26,27 @@ pub struct PortInfo {
 #[derive(Default)]
 pub(super) struct Registry {
     settings: HashMap<PortId, PortSettings>,
-    free: BTreeSet<PortId>,
+    /// Every number from 1 to this is in use.
+    full_up_to: u32,
+    numbers_by_name: bool,
+}
+
+impl Registry {
+    fn free_number(&mut self, name: &str) -> Option<PortId> {
+        let is_free = |id: &PortId| !self.settings.contains_key(id);
+        let named = number_in(name).filter(|id| self.numbers_by_name && *id != PortId::NONE && is_free(id));
+        named.filter(|id| id.index() <= MAX_PORTS).or_else(|| {
+            let lowest = (self.full_up_to + 1..).map(PortId).find(is_free)?;
+            self.full_up_to = lowest.0 - 1;
+            Some(lowest).filter(|id| id.index() <= MAX_PORTS)
+        })
+    }
+}
+
+/// The first run of digits in a name, and 100 more if the name looks like a bridge's.
+fn number_in(name: &str) -> Option<PortId> {
+    let digits = name.split(|c: char| !c.is_ascii_digit()).find(|run| !run.is_empty())?;
+    digits.parse::<u32>().ok()?.checked_add(if name.starts_with("br") { 100 } else { 0 }).map(PortId)
 }
 
 fn affinity(settings: &PortSettings, number: usize) -> Option<u32> {
@@ -39,6 +58,12 @@ fn describe(id: PortId, port: &PortEntry) -> PortInfo {
 }
 
 impl Datapath {
+    /// Gives new ports the numbers in their names where those are free, as scripts for Open vSwitch's sandbox expect:
+    /// `p2` is 2, `br0` is 100 and `vxlan_sys_4789` is 4789.
+    pub fn number_ports_by_name(&self) {
+        self.control.lock().registry.numbers_by_name = true;
+    }
+
     /// Starts receiving on `port`.
     pub fn add_port(&self, name: &str, port: Arc<dyn Port>, settings: PortSettings) -> io::Result<PortId> {
         let drivers = port.open_rx()?;
@@ -74,8 +99,7 @@ impl Datapath {
         settings: PortSettings,
     ) -> io::Result<PortId> {
         let registry = &mut self.control.lock().registry;
-        let unused = u32::try_from(registry.settings.len() + 1).ok().filter(|&id| id as usize <= MAX_PORTS).map(PortId);
-        let id = registry.free.pop_first().or(unused);
+        let id = registry.free_number(name);
         let id = id.ok_or_else(|| io::Error::other(format!("a datapath holds at most {MAX_PORTS} ports")))?;
         let mut ports = self.common.ports.write();
         let len = ports.len().max(id.index() + 1);
@@ -120,7 +144,7 @@ impl Datapath {
         if let Some(past) = control.pool.past_counters.get_mut(id.index()) {
             *past = PortCounters::default();
         }
-        control.registry.free.insert(id);
+        control.registry.full_up_to = control.registry.full_up_to.min(id.0 - 1);
         drop(port);
     }
 

@@ -39,3 +39,12 @@ fn a_removed_port_takes_its_megaflows_and_counters_with_it() {
     let again = rig.datapath.add_port("new", Arc::new(Wire::default()), PortSettings::default()).unwrap();
     assert_eq!((again, rig.datapath.port_counters(again)), (PortId(2), PortCounters::default()));
 }
+
+#[test]
+fn a_sandbox_numbers_ports_after_their_names_as_open_vswitch_does() {
+    let datapath = Datapath::new(Clock::new()).unwrap();
+    datapath.number_ports_by_name();
+    let names = ["br0", "p2", "vxlan_sys_4789", "eth2", "p0", "gre_sys", "br-int", "a7b8", "p99999999999"];
+    let numbers = names.map(|name| datapath.add_virtual_port(name, "dummy").unwrap().0);
+    assert_eq!(numbers, [100, 2, 4789, 1, 3, 4, 5, 7, 6]);
+}
