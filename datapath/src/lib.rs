@@ -43,7 +43,7 @@ pub use pmd::{PmdInfo, QueueInfo};
 pub use port::{Losses, Port, Refused, RxQueue, TxQueue};
 pub use port_id::{MAX_PORTS, PortId};
 pub use punt::{Punt, PuntClass};
-pub use settings::{Policing, PortSettings, Settings};
+pub use settings::{MaxSleep, Policing, PortSettings, Settings};
 pub use shared::{Cookie, Shared};
 pub use slow_path::{Account, Dependency, Invalidation, SlowPath, Subject, Translation, Upcall, Usage, WordMatch};
 pub use stats::{PmdStats, PortCounters};

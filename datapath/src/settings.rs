@@ -1,5 +1,6 @@
 //! What can be configured about a datapath and its ports.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,8 +15,7 @@ pub struct Settings {
     pub max_idle: Duration,
     /// How many VLAN tags are parsed: 1 or 2.
     pub vlan_limit: u8,
-    /// The longest nap of a polling thread that has little to do. Zero keeps it polling.
-    pub max_sleep: Duration,
+    pub max_sleep: MaxSleep,
     /// Whether the exact-match cache may be used.
     pub exact_match: bool,
 }
@@ -32,9 +32,23 @@ impl Default for Settings {
             flow_limit: 200_000,
             max_idle: Duration::from_secs(10),
             vlan_limit: 1,
-            max_sleep: Duration::ZERO,
+            max_sleep: MaxSleep::default(),
             exact_match: true,
         }
+    }
+}
+
+/// The longest nap of a polling thread that has little to do. Zero keeps it polling.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct MaxSleep {
+    pub default: Duration,
+    pub by_core: BTreeMap<u32, Duration>,
+}
+
+impl MaxSleep {
+    #[inline]
+    pub(crate) fn on(&self, core: u32) -> Duration {
+        self.by_core.get(&core).copied().unwrap_or(self.default)
     }
 }
 
@@ -44,12 +58,14 @@ pub struct PortSettings {
     pub mtu: u32,
     /// Receive queues that are tied to a core. That core's thread then serves no untied queue, if another can.
     pub affinity: Vec<(usize, u32)>,
+    /// Its other busy-polled queues go to cores of this NUMA node, if there are any.
+    pub numa_node: Option<u32>,
     pub policing: Policing,
 }
 
 impl Default for PortSettings {
     fn default() -> Self {
-        Self { mtu: 1500, affinity: Vec::new(), policing: Policing::default() }
+        Self { mtu: 1500, affinity: Vec::new(), numa_node: None, policing: Policing::default() }
     }
 }
 

@@ -38,6 +38,7 @@ pub struct Builder {
     flags: Vec<String>,
     unprivileged: bool,
     memory_cap: Option<usize>,
+    preload: Option<String>,
 }
 
 impl Builder {
@@ -58,6 +59,11 @@ impl Builder {
     /// Lets the daemon allocate only this many bytes, touched or not.
     pub fn memory_cap(self, bytes: usize) -> Self {
         Self { memory_cap: Some(bytes), ..self }
+    }
+
+    /// Preloads a library from the switch's folder into the daemon.
+    pub fn preload(self, library: &str) -> Self {
+        Self { preload: Some(library.to_owned()), ..self }
     }
 
     /// Makes every port a dummy. Such a switch needs no root and has no namespace.
@@ -258,6 +264,7 @@ impl Switch {
             daemon = self.command("prlimit");
             daemon.args([&format!("--data={bytes}"), "--core=0"]).arg(program);
         }
+        daemon.envs(self.settings.preload.iter().map(|library| ("LD_PRELOAD", self.dir.join(library))));
         daemon.arg("--pidfile").args(&self.settings.flags);
         self.spawn(daemon);
         wait_for("the daemon to answer", || {

@@ -28,8 +28,42 @@ pub struct Mbuf {
     _packet_type: u32,
     pub packet_len: u32,
     pub data_len: u16,
-    _tags_and_hash: [u16; 6],
-    pub buffer_len: u16,
+}
+
+impl Mbuf {
+    /// Both bits: the transport checksum is unfinished.
+    pub const PARTIAL_CHECKSUM: u64 = 0x108;
+    /// Either bit: the bytes lie in a buffer that is not the mbuf's own.
+    pub const BORROWED: u64 = 3 << 61;
+}
+
+/// Work that a device may do for a packet, as bits.
+pub mod work {
+    pub const TCP_CHECKSUM: u8 = 1;
+    pub const UDP_CHECKSUM: u8 = 2;
+    pub const TCP4_SEGMENTATION: u8 = 4;
+    pub const TCP6_SEGMENTATION: u8 = 8;
+}
+
+/// What is left to do for a packet, and where its headers are. With no `work`, the rest is not read.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Offload {
+    pub work: u8,
+    pub ipv6: bool,
+    pub l3: u16,
+    pub l4: u16,
+    pub payload: u16,
+    /// Zero unless it is an aggregate.
+    pub segment_size: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Packet {
+    pub data: *const u8,
+    pub len: u32,
+    pub offload: Offload,
 }
 
 #[repr(C)]
@@ -51,6 +85,10 @@ pub struct PortSetup {
     pub rx_descriptors: u16,
     pub tx_descriptors: u16,
     pub link_interrupt: bool,
+    /// Take aggregates and unfinished checksums from the device.
+    pub rx_offloads: bool,
+    /// Not zero to ask for offloads. It comes back as the [`work`] that the device will do.
+    pub tx_offloads: u8,
 }
 
 #[repr(C)]
@@ -109,10 +147,12 @@ unsafe extern "C" {
 
     /// Null if memory is short. `buffer_len` includes the headroom.
     pub fn shim_pool_create(name: *const c_char, count: c_uint, buffer_len: u16, numa_node: c_int) -> *mut Mempool;
-    /// Null if the pool is empty.
-    pub fn shim_mbuf_alloc(pool: *mut Mempool) -> *mut Mbuf;
-    /// Gives up one reference.
-    pub fn shim_mbuf_free(mbuf: *mut Mbuf);
+    /// Copies a packet into as long a chain as it needs. Null if the pool is empty.
+    pub fn shim_mbuf_from(pool: *mut Mempool, packet: &Packet) -> *mut Mbuf;
+    /// Fills `room` bytes from a chain. Returns the segment size of an aggregate, or zero.
+    pub fn shim_mbuf_read(mbuf: *const Mbuf, out: *mut u8, room: u32) -> u16;
+    /// Gives up one reference to each.
+    pub fn shim_mbufs_free(mbufs: *const *mut Mbuf, count: usize);
 
     /// The number of the first port that `devargs` selects.
     pub fn shim_port_find(devargs: *const c_char) -> c_int;
@@ -122,6 +162,10 @@ unsafe extern "C" {
     pub fn shim_port_info(port: u16, info: *mut PortInfo) -> c_int;
     /// Configures and starts a port in promiscuous mode. The descriptor counts are adjusted to the device's limits.
     pub fn shim_port_start(port: u16, setup: *mut PortSetup) -> c_int;
+    /// Whether the driver has asked for a reset since the last call.
+    pub fn shim_port_wants_reset(port: u16) -> bool;
+    /// May take seconds, and leaves the port stopped and unconfigured.
+    pub fn shim_port_reset(port: u16) -> c_int;
     pub fn shim_port_stop(port: u16) -> c_int;
     /// Closes a stopped port, and detaches its device unless that has other ports.
     pub fn shim_port_remove(port: u16) -> c_int;
@@ -136,6 +180,8 @@ unsafe extern "C" {
     pub fn shim_rx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
     /// Takes over one reference to each mbuf that it accepts.
     pub fn shim_tx_burst(port: u16, queue: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
+    /// Adapts an mbuf that has offloads to the device, or says that it is beyond the device's limits.
+    pub fn shim_tx_prepare(port: u16, queue: u16, mbuf: *mut Mbuf) -> bool;
 
     /// Starts serving or dialling a vhost-user socket. The first call's `events` hold for all sockets.
     pub fn shim_vhost_open(
@@ -143,15 +189,20 @@ unsafe extern "C" {
         client: bool,
         iommu: bool,
         postcopy: bool,
+        offloads: bool,
         events: &VhostEvents,
     ) -> c_int;
     pub fn shim_vhost_close(path: *const c_char) -> c_int;
     pub fn shim_vhost_path(device: c_int, path: *mut c_char, len: usize) -> c_int;
     /// Even rings lead to the guest and odd ones from it.
     pub fn shim_vhost_rings(device: c_int) -> u16;
+    /// Where the guest's rings are. Negative if unknown.
+    pub fn shim_vhost_numa_node(device: c_int) -> c_int;
+    /// The [`work`] that may be left to the guest.
+    pub fn shim_vhost_offloads(device: c_int) -> u8;
     /// Tells the guest that `ring` is polled.
     pub fn shim_vhost_stop_kicks(device: c_int, ring: u16) -> c_int;
     pub fn shim_vhost_receive(device: c_int, ring: u16, pool: *mut Mempool, mbufs: *mut *mut Mbuf, count: u16) -> u16;
-    /// Copies frames to the guest. The mbufs stay the caller's.
-    pub fn shim_vhost_send(device: c_int, ring: u16, mbufs: *mut *mut Mbuf, count: u16) -> u16;
+    /// Copies up to 32 packets, each under 64 KiB, to the guest. It may write their pseudo-header sums again.
+    pub fn shim_vhost_send(device: c_int, ring: u16, packets: *const Packet, count: u16) -> u16;
 }

@@ -6,6 +6,7 @@ use std::io;
 use packet::MacAddr;
 use parking_lot::Mutex;
 
+use super::qos::Policing;
 use super::{PortConfig, PortKind, QosConfig, QueueStats};
 use datapath::{Losses, Port, RxQueue, TxQueue};
 
@@ -47,6 +48,8 @@ pub struct DeviceState {
     pub link_resets: u64,
     /// The kernel's interface index, or zero.
     pub ifindex: u32,
+    /// Where the memory of a polled device is, if known.
+    pub numa_node: Option<u32>,
     /// In bit/s, if known. `full_duplex` means nothing otherwise.
     pub speed: Option<u64>,
     pub full_duplex: bool,
@@ -85,17 +88,23 @@ pub(super) trait Driver: Any + Send + Sync {
         false
     }
 
+    /// For a port whose QoS the switch itself enforces. One with other QoS has the next three methods instead.
+    fn policing(&self) -> Option<&Policing> {
+        None
+    }
+
     fn qos_types(&self) -> &'static [&'static str] {
-        &[]
+        self.policing().map_or(&[], |_| QosConfig::POLICER_TYPES)
     }
 
     /// Replaces `old` with `new`. Both are of [`Driver::qos_types`]. After a failure the port has no QoS.
-    fn set_qos(&self, _old: Option<&QosConfig>, _new: Option<&QosConfig>) -> io::Result<()> {
+    fn set_qos(&self, _old: Option<&QosConfig>, new: Option<&QosConfig>) -> io::Result<()> {
+        self.policing().inspect(|policing| policing.set(new));
         Ok(())
     }
 
     fn queue_stats(&self, _qos: &QosConfig) -> Vec<QueueStats> {
-        Vec::new()
+        self.policing().map_or_else(Vec::new, Policing::queue_stats)
     }
 }
 

@@ -75,6 +75,7 @@ impl Datapath {
             driver,
             policers: policers.clone(),
             affinity: affinity(&settings, number),
+            numa_node: settings.numa_node,
             busy: 0,
         };
         let mut control = self.control.lock();
@@ -124,9 +125,9 @@ impl Datapath {
             };
             control.pool.threads().for_each(|thread| thread.visit(|worker, _| worker.for_each_queue(police)));
         }
-        if old.affinity != settings.affinity {
+        if old.affinity != settings.affinity || old.numa_node != settings.numa_node {
             let mut queues = control.pool.take(|queue| queue.port == id);
-            queues.iter_mut().for_each(|queue| queue.affinity = affinity(&settings, queue.number));
+            queues.iter_mut().for_each(|queue| (queue.affinity, queue.numa_node) = (affinity(&settings, queue.number), settings.numa_node));
             report(control.pool.place(queues).and_then(|()| control.pool.rebalance()));
         }
     }

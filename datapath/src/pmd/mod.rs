@@ -1,5 +1,6 @@
 //! PMD threads, and how other threads get at what they own.
 
+mod numa;
 mod pool;
 mod turns;
 mod worker;
@@ -29,6 +30,7 @@ struct Pmd {
     waker: Waker,
     /// It busy-polls on a core of its own, as opposed to serving kernel ports.
     polled: bool,
+    core: u32,
 }
 
 pub(crate) struct Thread {
@@ -44,7 +46,7 @@ impl Thread {
         let (epoll, waker) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Waker::new()?);
         epoll.add(&waker, EpollEvent::new(EpollFlags::EPOLLIN, worker::WAKE_TOKEN))?;
         let worker = Mutex::new(Worker::new(Arc::clone(common), engine, Arc::new(epoll)));
-        let pmd = Arc::new(Pmd { worker, waker, polled });
+        let pmd = Arc::new(Pmd { worker, waker, polled, core });
         let (shared, (announce, announced)) = (Arc::clone(&pmd), crossbeam::channel::bounded(1));
         let name = format!("{}-c{core:02}", if polled { "pmd" } else { "worker" });
         let handle = std::thread::Builder::new().name(name).spawn(move || {

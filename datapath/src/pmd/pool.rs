@@ -10,6 +10,7 @@ use std::time::Duration;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
+use super::numa::{node_of, polling_cores};
 use super::{Queue, Thread};
 use crate::cache::Cache;
 use crate::clock::Nanos;
@@ -20,6 +21,9 @@ use crate::{Observer, PmdStats, PortCounters, PortId, Settings, SlowPath};
 #[derive(Debug, Clone)]
 pub struct PmdInfo {
     pub core: u32,
+    pub numa_node: u32,
+    /// Its longest nap when it has little to do.
+    pub max_sleep: Duration,
     /// It busy-polls, as opposed to sleeping until a kernel port has traffic.
     pub polled: bool,
     /// It serves a queue that is tied to its core.
@@ -81,11 +85,12 @@ impl Pool {
         self.members.iter().map(|member| &member.thread)
     }
 
-    /// The cores for which threads of one sort may exist.
-    fn cores(&self, polled: bool) -> &[u32] {
-        match (self.settings.pmd_cores.as_slice(), self.allowed.len()) {
-            ([], count) => &self.allowed[if polled { count - 1 } else { 1.min(count - 1) }..],
-            (configured, _) => configured,
+    /// The cores whose threads may serve a queue that is tied to none.
+    fn cores_for(&self, queue: &Queue) -> Vec<u32> {
+        match self.settings.pmd_cores.as_slice() {
+            configured if queue.driver.is_polled() => polling_cores(configured, &self.allowed, queue.numa_node, node_of),
+            [] => self.allowed[1.min(self.allowed.len() - 1)..].to_vec(),
+            configured => configured.to_vec(),
         }
     }
 
@@ -98,7 +103,8 @@ impl Pool {
         let mut placed: Vec<(PortId, u32)> = Vec::new();
         let result = queues.into_iter().try_for_each(|mut queue| {
             let polled = queue.driver.is_polled();
-            let tie = queue.affinity.filter(|core| self.cores(polled).contains(core));
+            let cores = self.cores_for(&queue);
+            let tie = queue.affinity.filter(|core| cores.contains(core) || self.settings.pmd_cores.contains(core));
             if let (Some(core), None) = (queue.affinity, tie) {
                 let name = self.common.port(queue.port).map(|port| port.name.clone()).unwrap_or_default();
                 log::warn!(
@@ -114,7 +120,7 @@ impl Pool {
                     (member.tied > 0, if queue.busy > 0 { member.load } else { 0 }, siblings, member.queues)
                 })
             };
-            let core = tie.or_else(|| self.cores(polled).iter().copied().min_by_key(burden)).unwrap_or(0);
+            let core = tie.or_else(|| cores.iter().copied().min_by_key(burden)).unwrap_or(0);
             placed.push((queue.port, core));
             let member = self.member(core, polled)?;
             member.queues += 1;
@@ -195,9 +201,14 @@ impl Pool {
         self.place(queues)
     }
 
-    /// Whether a rebalance would take at least a quarter off the busiest polling thread.
+    /// Whether a rebalance would take at least a quarter off the busiest polling thread of some NUMA node.
     pub fn is_uneven(&self) -> bool {
-        let threads: Vec<PmdInfo> = self.describe().into_iter().filter(|info| info.polled && !info.isolated).collect();
+        let mut threads: Vec<PmdInfo> = self.describe().into_iter().filter(|info| info.polled && !info.isolated).collect();
+        threads.sort_by_key(|info| info.numa_node);
+        threads.chunk_by(|a, b| a.numa_node == b.numa_node).any(Self::are_uneven)
+    }
+
+    fn are_uneven(threads: &[PmdInfo]) -> bool {
         let busiest = threads.iter().map(|info| info.queues.iter().map(|queue| queue.busy).sum::<Duration>()).max();
         let mut queues: Vec<Duration> = threads.iter().flat_map(|info| &info.queues).map(|queue| queue.busy).collect();
         queues.sort_unstable();
@@ -225,6 +236,8 @@ impl Pool {
                 let (flows, masks) = (cache.len(), cache.mask_count());
                 PmdInfo {
                     core: thread.core,
+                    numa_node: node_of(thread.core),
+                    max_sleep: self.settings.max_sleep.on(thread.core),
                     polled: thread.pmd.polled,
                     isolated: member.tied > 0,
                     stats,

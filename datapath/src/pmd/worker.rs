@@ -36,6 +36,7 @@ pub(crate) struct Queue {
     pub driver: Box<dyn RxQueue>,
     pub policers: Vec<Arc<Meter>>,
     pub affinity: Option<u32>,
+    pub numa_node: Option<u32>,
     /// Time spent on its packets since it was last placed.
     pub busy: Nanos,
 }
@@ -46,6 +47,7 @@ struct Polled {
     active: bool,
     /// Its descriptor is in the epoll set. A busy one is taken out, which spares its sender a callback per packet.
     watched: bool,
+    had_packets: bool,
     streak: usize,
     last_packet: Nanos,
     turn: Turn,
@@ -91,7 +93,7 @@ impl Worker {
 
     pub fn add_queue(&mut self, queue: Queue) {
         self.waitable += usize::from(queue.driver.descriptor().is_some());
-        let polled = Polled { queue, active: true, watched: false, streak: 0, last_packet: 0, turn: Turn::default() };
+        let polled = Polled { queue, active: true, watched: false, had_packets: false, streak: 0, last_packet: 0, turn: Turn::default() };
         self.active.push(self.queues.insert(Some(polled)));
     }
 
@@ -132,14 +134,17 @@ impl Worker {
     fn poll(&mut self, index: u32) -> Cost {
         let Some(polled) = &mut self.queues[index] else { return Cost::default() };
         let queue = &mut polled.queue;
+        // Receiving is much of a busy queue's cost. An idle one is spared the reading of the clock.
+        let start = polled.had_packets.then(|| self.common.clock.real_nanos());
         let packets = self.engine.receive(&mut *queue.driver);
+        polled.had_packets = packets != 0;
         if packets == 0 {
             return Cost::default();
         }
         // The exact-match cache serves only trees that take about two probes or more.
         let effort = |stats: &PmdStats| [stats.upcalls, stats.lookups, stats.probes + 2 * stats.exact_hits];
         let (clock, before) = (&self.common.clock, effort(&self.engine.work.stats));
-        let start = clock.real_nanos();
+        let start = start.unwrap_or_else(|| clock.real_nanos());
         self.engine.forward(queue.port, &mut *queue.driver, &queue.policers, clock.adjusted(start));
         let (end, after) = (clock.real_nanos(), effort(&self.engine.work.stats));
         let [upcalls, lookups, probes] = std::array::from_fn(|each| after[each] - before[each]);
@@ -274,7 +279,7 @@ pub(super) fn run(pmd: &Pmd) {
             worker.activate(&events[..ready.unwrap_or(0)], now);
             next_glance = now + GLANCE_INTERVAL;
         }
-        let max_sleep = if pmd.polled { nanos(worker.engine.settings.max_sleep) } else { 0 };
+        let max_sleep = if pmd.polled { nanos(worker.engine.settings.max_sleep.on(pmd.core)) } else { 0 };
         nap = if packets < LIGHT_ROUND { (nap + 1000).min(max_sleep) } else { 0 };
         if nap > 0 {
             MutexGuard::unlocked_fair(&mut worker, || std::thread::sleep(Duration::from_nanos(nap)));

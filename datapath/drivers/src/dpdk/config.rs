@@ -28,6 +28,10 @@ pub struct Config {
     pub vhost_folder: PathBuf,
     pub vhost_iommu: bool,
     pub vhost_postcopy: bool,
+    /// `userspace-tso-enable`: guests and devices may take and hand over aggregates and unfinished checksums.
+    pub offloads: bool,
+    /// `dpdk-rx-burst`: the most frames taken from a queue at a time, if not the datapath's own limit.
+    pub rx_burst: Option<u16>,
 }
 
 impl Config {
@@ -47,6 +51,8 @@ impl Config {
             vhost_folder: run_folder.join(subfolder),
             vhost_iommu: options::flag(other_config, "vhost-iommu-support")?.unwrap_or(false),
             vhost_postcopy: options::flag(other_config, "vhost-postcopy-support")?.unwrap_or(false),
+            offloads: options::flag(other_config, "userspace-tso-enable")?.unwrap_or(false),
+            rx_burst: options::number(other_config, "dpdk-rx-burst", 32..=256)?,
         };
         for (key, option, rivals) in EAL_OPTIONS {
             if let Some(value) = other_config.get(*key).filter(|_| !config.has_any(rivals)) {
@@ -65,6 +71,14 @@ impl Config {
             config.arguments.push("--in-memory".into());
         }
         Ok(config)
+    }
+
+    /// The memory that DPDK takes as it starts, and fails without.
+    #[cfg(any(feature = "dpdk", test))]
+    pub(super) fn megabytes_at_start(&self) -> u64 {
+        let mut words = self.arguments.iter().flat_map(|argument| argument.splitn(2, '='));
+        let sizes = words.find(|word| matches!(*word, "--socket-mem" | "-m")).and_then(|_| words.next());
+        sizes.unwrap_or_default().split(',').filter_map(|size| size.parse().ok()).fold(0, u64::saturating_add)
     }
 
     /// Whether the arguments have one of these options, with or without a value attached.
@@ -135,6 +149,7 @@ mod tests {
     fn dpdk_extra_wins_over_the_keys_that_it_repeats() {
         let pairs = [("dpdk-extra", "-l0  --vdev \"a b\""), ("dpdk-lcore-mask", "0x2"), ("dpdk-socket-mem", "1024,0")];
         assert_eq!(parse(&pairs).unwrap().arguments, ["-l0", "--vdev", "a b", "--socket-mem", "1024,0", "--in-memory"]);
+        assert_eq!(parse(&[("dpdk-extra", "--socket-mem=1024,512")]).unwrap().megabytes_at_start(), 1536);
     }
 
     #[test]

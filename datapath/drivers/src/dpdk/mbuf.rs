@@ -1,189 +1,151 @@
-//! Pools of DPDK's packet buffers, and the way between those and frames. This is the per-packet work of DPDK ports.
+//! From received mbufs to frames, and giving the mbufs back. This is the per-packet work of DPDK's receive queues.
 #![allow(unsafe_code)]
 
 use std::mem::MaybeUninit;
-use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use datapath::{BURST, Frame};
 use dpdk_sys::{self as ffi, Mbuf};
 use packet::Offload;
-use parking_lot::Mutex;
 
-use super::runtime::{Running, c_string};
-use datapath::{BURST, Frame};
+use super::{Config, offload};
+use crate::scratch::Scratch;
 
-/// Buffers in a pool where memory allows. It is halved until it fits, down to the smallest size.
-const LARGEST_POOL: u32 = 262_144;
-const SMALLEST_POOL: u32 = 4096;
-pub(super) const DEFAULT_MTU: u16 = 1500;
-const MTU_RANGE: std::ops::RangeInclusive<u16> = 68..=9702;
-/// An Ethernet header, two tags and a checksum.
-const FRAME_OVERHEAD: u16 = 26;
+/// What a driver is asked for at a time. Vector drivers refill only so many descriptors in a call, so that a longer
+/// request drains their ring; and the vhost library moves no more.
+pub(super) const CHUNK: usize = 32;
 
-static POOLS: Mutex<Vec<Pool>> = Mutex::new(Vec::new());
-
-pub(super) fn checked_mtu(request: Option<u32>) -> Result<u16, String> {
-    let mtu = request.map_or(Some(DEFAULT_MTU), |mtu| mtu.try_into().ok()).filter(|mtu| MTU_RANGE.contains(mtu));
-    mtu.ok_or_else(|| format!("the MTU of a DPDK port must be from {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
+/// A list of mbufs that costs nothing to make.
+pub(super) struct Mbufs<const N: usize> {
+    list: [MaybeUninit<*mut Mbuf>; N],
+    len: usize,
 }
 
-/// Ports with one NUMA node and buffer size share a pool. It is never freed, since its buffers may sit in any
-/// device's transmit ring.
-#[derive(Clone, Copy)]
-pub(super) struct Pool {
-    raw: NonNull<ffi::Mempool>,
-    numa_node: i32,
-    capacity: u16,
-}
-
-// SAFETY: DPDK's pools are made for use from many threads.
-unsafe impl Send for Pool {}
-// SAFETY: as above.
-unsafe impl Sync for Pool {}
-
-impl Pool {
-    /// A negative `numa_node` means any.
-    pub(super) fn for_mtu(_: Running, mtu: u16, numa_node: i32) -> Result<Self, String> {
-        // NICs take buffer sizes in whole kilobytes.
-        let (capacity, numa_node) = ((mtu + FRAME_OVERHEAD).next_multiple_of(1024).max(2048), numa_node.max(0));
-        let mut pools = POOLS.lock();
-        if let Some(pool) = pools.iter().find(|pool| (pool.capacity, pool.numa_node) == (capacity, numa_node)) {
-            return Ok(*pool);
-        }
-        let name = c_string(format!("turnout-{numa_node}-{capacity}"))?;
-        let sizes =
-            std::iter::successors(Some(LARGEST_POOL), |count| Some(count / 2).filter(|&half| half >= SMALLEST_POOL));
-        for count in sizes {
-            // SAFETY: DPDK is running, and copies the name.
-            let raw = unsafe { ffi::shim_pool_create(name.as_ptr(), count, capacity + ffi::HEADROOM, numa_node) };
-            if let Some(raw) = NonNull::new(raw) {
-                log::info!("made a pool of {count} buffers of {capacity} bytes on NUMA node {numa_node}");
-                pools.push(Self { raw, numa_node, capacity });
-                return Ok(Self { raw, numa_node, capacity });
-            }
-        }
-        Err(format!("too few hugepages on NUMA node {numa_node} for a buffer pool; raise vm.nr_hugepages"))
-    }
-
-    pub(super) fn all() -> Vec<Self> {
-        POOLS.lock().clone()
-    }
-
-    pub(super) fn raw(self) -> *mut ffi::Mempool {
-        self.raw.as_ptr()
-    }
-
-    /// The mbuf that holds `frame`, made to agree with it, or else a new one with a copy. `None` if there is no room.
+impl<const N: usize> Mbufs<N> {
     #[inline(always)]
-    pub(super) fn mbuf_for(self, frame: &Frame) -> Option<NonNull<Mbuf>> {
-        let Some(mbuf) = NonNull::new(frame.native().cast::<Mbuf>()) else { return self.copy(frame) };
-        let header = mbuf.as_ptr();
-        // SAFETY: a native frame's headroom starts its mbuf's buffer, which is under 64 KiB, and its claim keeps that alive.
-        #[allow(clippy::cast_possible_truncation)]
-        unsafe {
-            (*header).data_offset = frame.headroom() as u16;
-            ((*header).data_len, (*header).packet_len) = (frame.len() as u16, frame.len() as u32);
-        }
-        Some(mbuf)
+    pub(super) fn new() -> Self {
+        Self { list: [MaybeUninit::uninit(); N], len: 0 }
     }
 
-    #[inline(never)]
-    fn copy(self, frame: &Frame) -> Option<NonNull<Mbuf>> {
-        let len = u16::try_from(frame.len()).ok().filter(|&len| len <= self.capacity)?;
-        // SAFETY: the pool exists for good, and a new mbuf is ours, with room for `capacity` bytes after its headroom.
-        unsafe {
-            let mbuf = NonNull::new(ffi::shim_mbuf_alloc(self.raw()))?;
-            let header = &mut *mbuf.as_ptr();
-            header.buffer.add(header.data_offset.into()).copy_from_nonoverlapping(frame.as_ptr(), len.into());
-            (header.data_len, header.packet_len) = (len, len.into());
-            Some(mbuf)
-        }
+    #[inline(always)]
+    pub(super) fn push(&mut self, mbuf: *mut Mbuf) {
+        self.list[self.len].write(mbuf);
+        self.len += 1;
     }
 
-    /// Frees a received mbuf that is chained or has other users, as one from a ring device may. Returns a copy of one
-    /// that is not chained, since actions change frames in place.
+    pub(super) fn is_full(&self) -> bool {
+        self.len == N
+    }
+
+    /// Empties the list.
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> &mut [*mut Mbuf] {
+        // SAFETY: `push` wrote the first `len`.
+        unsafe { std::slice::from_raw_parts_mut(self.list.as_mut_ptr().cast(), std::mem::take(&mut self.len)) }
+    }
+}
+
+/// # Safety
+///
+/// The caller hands over one reference to each.
+#[inline(always)]
+pub(super) unsafe fn free(mbufs: &[*mut Mbuf]) {
+    // SAFETY: the caller's promise.
+    unsafe { ffi::shim_mbufs_free(mbufs.as_ptr(), mbufs.len()) }
+}
+
+/// Turns one queue's mbufs into frames. Actions change a frame in place and need it in one piece, so an mbuf that is
+/// chained, or whose bytes have other users, is copied.
+pub(super) struct Intake {
+    scratch: Scratch,
+    /// The device was asked for offloads. Otherwise its flags about checksums say nothing of use here.
+    offloads: bool,
+    burst: usize,
+}
+
+impl Intake {
+    pub(super) fn new(config: &Config, offloads: bool) -> Self {
+        Self { scratch: Scratch::default(), offloads, burst: config.rx_burst.map_or(BURST, usize::from).min(BURST) }
+    }
+
+    /// Calls `receive` until it comes back short or the burst is full. What is too long to copy adds to `dropped`.
     ///
     /// # Safety
     ///
-    /// The caller hands over one reference to `mbuf`.
-    #[cold]
-    unsafe fn replace(self, mbuf: *mut Mbuf) -> Option<NonNull<Mbuf>> {
+    /// `receive` must write as many mbufs as it returns, at most as many as it is offered room for, and hand them over.
+    #[inline(always)]
+    pub(super) unsafe fn receive(
+        &mut self,
+        frames: &mut Vec<Frame>,
+        dropped: &AtomicU64,
+        mut receive: impl FnMut(*mut *mut Mbuf, u16) -> u16,
+    ) {
+        let unusual = Mbuf::BORROWED | if self.offloads { Mbuf::PARTIAL_CHECKSUM } else { 0 };
+        let mut mbufs = [MaybeUninit::<*mut Mbuf>::uninit(); CHUNK];
+        for _ in 0..frames.capacity().min(self.burst).saturating_sub(frames.len()) / CHUNK {
+            let count = usize::from(receive(mbufs.as_mut_ptr().cast(), CHUNK.try_into().unwrap_or(1)));
+            let (places, mut kept) = (frames.spare_capacity_mut(), 0);
+            // SAFETY: the first `count` mbufs are ours, there is a place for each, and a frame points only into an mbuf
+            // that is ours alone, which has its data after its headroom.
+            unsafe {
+                for mbuf in mbufs.get_unchecked(..count).iter().map(|mbuf| mbuf.assume_init()) {
+                    let Mbuf { buffer, data_offset, data_len, offload_flags, .. } = *mbuf;
+                    // The two counts are neighbours, so this is one comparison.
+                    let is_plain = u32::from((*mbuf).references) | u32::from((*mbuf).segments) << 16 == 0x1_0001
+                        && offload_flags & unusual == 0;
+                    let frame = if is_plain {
+                        Frame::new(buffer.add(data_offset.into()), data_len.into(), data_offset, mbuf.cast(), Offload::NONE)
+                    } else if let Some(copy) = self.copy(mbuf) {
+                        copy
+                    } else {
+                        dropped.fetch_add(1, Ordering::Relaxed);
+                        continue;
+                    };
+                    places.get_unchecked_mut(kept).write(frame);
+                    kept += 1;
+                }
+                frames.set_len(frames.len() + kept);
+            }
+            if count < CHUNK || self.scratch.is_full() {
+                break;
+            }
+        }
+        if frames.is_empty() {
+            self.scratch.release();
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The caller hands over one reference to `mbuf`, and does not use the frame after [`Intake::release`].
+    #[inline(never)]
+    unsafe fn copy(&mut self, mbuf: *mut Mbuf) -> Option<Frame> {
         // SAFETY: the reference keeps the bytes alive while they are read, and their other users do not change them.
         unsafe {
-            let copy = if (*mbuf).segments == 1 { self.copy(&frame_of(mbuf)) } else { None };
-            ffi::shim_mbuf_free(mbuf);
+            let Mbuf { packet_len, offload_flags, .. } = *mbuf;
+            let copy = self.scratch.allocate(packet_len as usize).map(|mut frame| {
+                let segment_size = ffi::shim_mbuf_read(mbuf, frame.as_ptr(), packet_len);
+                if self.offloads && offload_flags & Mbuf::PARTIAL_CHECKSUM == Mbuf::PARTIAL_CHECKSUM {
+                    frame.offload = offload::received(frame.bytes(), segment_size);
+                }
+                frame
+            });
+            free(&[mbuf]);
             copy
         }
     }
-}
 
-/// # Safety
-///
-/// `mbuf` must outlive the frame, and have no other user if the frame is changed.
-#[inline(always)]
-unsafe fn frame_of(mbuf: *mut Mbuf) -> Frame {
-    // SAFETY: an mbuf has its data after its headroom.
-    unsafe {
-        let Mbuf { buffer, data_offset, data_len, .. } = *mbuf;
-        Frame::new(buffer.add(data_offset.into()), data_len.into(), data_offset, mbuf.cast(), Offload::NONE)
-    }
-}
-
-/// Gives the thread its own cache in each pool, for as long as it lives.
-#[inline]
-pub(super) fn register_thread(_: Running) {
-    struct Registration(bool);
-    impl Drop for Registration {
-        fn drop(&mut self) {
-            if self.0 {
-                // SAFETY: this thread was registered.
-                unsafe { ffi::shim_thread_unregister() };
-            }
+    /// Frees the mbufs of a received burst that no queue took.
+    #[inline]
+    pub(super) fn release(&mut self, frames: &[Frame]) {
+        let mut unclaimed = Mbufs::<BURST>::new();
+        for frame in frames.iter().filter(|frame| frame.claims() == 0 && !frame.native().is_null()) {
+            unclaimed.push(frame.native().cast());
         }
+        // SAFETY: without claims, the reference that came with an mbuf is still ours.
+        unsafe { free(unclaimed.take()) };
+        self.scratch.release();
     }
-    thread_local! {
-        static REGISTRATION: Registration = {
-            // SAFETY: DPDK is running.
-            Registration(unsafe { ffi::shim_thread_register() })
-        };
-    }
-    // A thread that is ending does without a cache.
-    let _ = REGISTRATION.try_with(|_| ());
-}
-
-/// Room for the mbufs of one burst.
-pub(super) type Burst = [MaybeUninit<*mut Mbuf>; BURST];
-pub(super) const EMPTY_BURST: Burst = [MaybeUninit::uninit(); BURST];
-
-/// Adds a frame for each mbuf that `receive` delivers, and returns how many it dropped instead: chained ones, and
-/// shared ones that `pool` has no room to copy.
-///
-/// # Safety
-///
-/// `receive` must write as many mbufs as it returns, at most as many as it is offered room for, and hand them over.
-#[inline(always)]
-pub(super) unsafe fn receive_into(
-    frames: &mut Vec<Frame>,
-    pool: Pool,
-    receive: impl FnOnce(*mut *mut Mbuf, u16) -> u16,
-) -> u64 {
-    let mut mbufs = EMPTY_BURST;
-    let places = frames.spare_capacity_mut();
-    let count = usize::from(receive(mbufs.as_mut_ptr().cast(), places.len().min(BURST).try_into().unwrap_or(0)));
-    let mut kept = 0;
-    // SAFETY: the first `count` mbufs are ours, a frame is made only of one that is ours alone, and there is a place for each.
-    unsafe {
-        for mut mbuf in mbufs.get_unchecked(..count).iter().map(|mbuf| mbuf.assume_init()) {
-            // The two counts are neighbours, so this is one comparison.
-            if u32::from((*mbuf).references) | u32::from((*mbuf).segments) << 16 != 0x1_0001 {
-                let Some(copy) = pool.replace(mbuf) else { continue };
-                mbuf = copy.as_ptr();
-            }
-            places.get_unchecked_mut(kept).write(frame_of(mbuf));
-            kept += 1;
-        }
-        frames.set_len(frames.len() + kept);
-    }
-    (count - kept) as u64
 }
 
 /// Gives each mbuf of a received burst a reference for each claim on its frame.
@@ -192,14 +154,5 @@ pub(super) fn share(frames: &[Frame]) {
     for frame in frames.iter().filter(|frame| frame.claims() > 1 && !frame.native().is_null()) {
         // SAFETY: no queue has been given the mbuf yet, so it is ours alone.
         unsafe { (*frame.native().cast::<Mbuf>()).references += frame.claims() - 1 };
-    }
-}
-
-/// Frees the mbufs of a received burst that no queue took.
-#[inline]
-pub(super) fn release(frames: &[Frame]) {
-    for frame in frames.iter().filter(|frame| frame.claims() == 0 && !frame.native().is_null()) {
-        // SAFETY: without claims, the reference that came with the mbuf is still ours.
-        unsafe { ffi::shim_mbuf_free(frame.native().cast()) };
     }
 }

@@ -6,9 +6,13 @@ mod config;
 #[cfg(feature = "dpdk")]
 mod ethernet;
 #[cfg(feature = "dpdk")]
+mod host;
+#[cfg(feature = "dpdk")]
 mod mbuf;
 #[cfg(feature = "dpdk")]
-mod policing;
+mod offload;
+#[cfg(feature = "dpdk")]
+mod pool;
 #[cfg_attr(not(feature = "dpdk"), path = "absent.rs")]
 mod runtime;
 #[cfg(feature = "dpdk")]

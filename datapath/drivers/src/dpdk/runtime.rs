@@ -1,6 +1,7 @@
 //! Loads and starts DPDK, and opens its ports.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::OnceLock;
 
@@ -11,9 +12,9 @@ use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use super::ethernet::{self, Ethernet};
-use super::mbuf::Pool;
+use super::pool::Pool;
 use super::vhost::Vhost;
-use super::{Config, EthernetSettings, Report, VhostRole};
+use super::{Config, EthernetSettings, Report, VhostRole, host};
 use crate::{Driver, OpenError};
 
 /// The settings that DPDK runs with, once it does.
@@ -22,6 +23,11 @@ static FAILURE: Mutex<Option<Failure>> = Mutex::new(None);
 /// DPDK's functions return only a number, and log the reason.
 static LAST_LOGGED: Mutex<Vec<String>> = Mutex::new(Vec::new());
 const LINES_KEPT: usize = 3;
+
+thread_local! {
+    /// This thread is in a call whose lines become an error, and which may be tried again every few seconds.
+    static IS_CHECKED: Cell<bool> = const { Cell::new(false) };
+}
 
 struct Failure {
     reason: String,
@@ -47,7 +53,7 @@ unsafe extern "C" fn log_text(_context: *mut c_void, text: *const u8, len: usize
     // SAFETY: the caller's promise.
     let text = String::from_utf8_lossy(unsafe { std::slice::from_raw_parts(text, len) });
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
-        log::info!("{line}");
+        log::log!(if IS_CHECKED.get() && is_initialized() { log::Level::Debug } else { log::Level::Info }, "{line}");
         let mut lines = LAST_LOGGED.lock();
         if lines.len() == LINES_KEPT {
             lines.remove(0);
@@ -56,14 +62,21 @@ unsafe extern "C" fn log_text(_context: *mut c_void, text: *const u8, len: usize
     }
 }
 
+fn with_remedy(reason: String) -> String {
+    let is_forbidden = [Errno::EPERM, Errno::EACCES, Errno::EROFS].iter().any(|errno| reason.contains(errno.desc()));
+    if is_forbidden { reason + "; run as root, and under systemd install turnout-dpdk" } else { reason }
+}
+
 /// Runs a DPDK call. If its result is negative, the error has what DPDK logged meanwhile.
 pub(super) fn checked(call: impl FnOnce() -> i32) -> Result<i32, String> {
     LAST_LOGGED.lock().clear();
+    IS_CHECKED.set(true);
     let result = call();
+    IS_CHECKED.set(false);
     match &LAST_LOGGED.lock()[..] {
         _ if result >= 0 => Ok(result),
-        [] => Err(Errno::from_raw(result.saturating_neg()).desc().into()),
-        lines => Err(lines.join("; ")),
+        [] => Err(with_remedy(Errno::from_raw(result.saturating_neg()).desc().into())),
+        lines => Err(with_remedy(lines.join("; "))),
     }
 }
 
@@ -71,22 +84,13 @@ pub(super) fn c_string(text: impl Into<Vec<u8>>) -> Result<CString, String> {
     CString::new(text).map_err(|_| "a DPDK setting contains a NUL byte".into())
 }
 
-fn has_free_hugepages() -> bool {
-    let Ok(sizes) = std::fs::read_dir("/sys/kernel/mm/hugepages") else { return false };
-    let is_set = |path: std::path::PathBuf| std::fs::read_to_string(path).is_ok_and(|count| count.trim() != "0");
-    sizes
-        .flatten()
-        .any(|size| is_set(size.path().join("free_hugepages")) || is_set(size.path().join("nr_overcommit_hugepages")))
-}
-
 /// The steps that can be tried again.
 fn prepare(config: &Config) -> Result<(), String> {
-    if !config.has_any(&["--no-huge"]) && !has_free_hugepages() {
-        return Err("no hugepages are free; reserve some with `sysctl vm.nr_hugepages=1024`".into());
-    }
+    host::check_hugepages(config)?;
+    host::load_vfio();
     // SAFETY: the result is null or a string that lasts until the next dynamic-loading call on this thread.
     match unsafe { ffi::shim_load().as_ref().map(|reason| CStr::from_ptr(reason).to_string_lossy()) } {
-        Some(reason) => Err(format!("{reason}; install the dpdk package")),
+        Some(reason) => Err(format!("{reason}; install the turnout-dpdk package, or DPDK itself")),
         None => Ok(()),
     }
 }
@@ -183,10 +187,14 @@ pub fn detach(devargs: &str) -> Result<(), String> {
 
 pub(crate) fn open_ethernet(settings: &EthernetSettings, mtu: Option<u32>) -> Result<Box<dyn Driver>, OpenError> {
     let port = Ethernet::open(running().map_err(OpenError::NoDpdk)?, settings, mtu);
-    let failed = |reason| OpenError::Failed(format!("Error attaching device '{}' to DPDK: {reason}", settings.devargs));
+    let failed = |reason| {
+        let reason = host::why_unusable(host::PCI_DEVICES.as_ref(), &settings.devargs).unwrap_or(reason);
+        OpenError::NoDpdk(format!("Error attaching device '{}' to DPDK: {reason}", settings.devargs))
+    };
     Ok(Box::new(port.map_err(failed)?))
 }
 
 pub(crate) fn open_vhost(name: &str, role: VhostRole<'_>, rx_queues: u16) -> Result<Box<dyn Driver>, OpenError> {
-    Ok(Box::new(Vhost::open(running().map_err(OpenError::NoDpdk)?, name, role, rx_queues).map_err(OpenError::Failed)?))
+    let port = running().and_then(|running| Vhost::open(running, name, role, rx_queues));
+    Ok(Box::new(port.map_err(OpenError::NoDpdk)?))
 }

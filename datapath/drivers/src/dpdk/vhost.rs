@@ -19,14 +19,14 @@ use parking_lot::{Mutex, RwLock};
 use smallvec::SmallVec;
 
 use super::VhostRole;
-use super::mbuf::{self, DEFAULT_MTU, Pool};
-use super::policing::{Policing, policing_methods};
+use super::mbuf::{self, CHUNK, Intake};
+use super::offload;
+use super::pool::{DEFAULT_MTU, Pool, checked_mtu, register_thread};
 use super::runtime::{Running, c_string, checked};
+use crate::qos::Policing;
 use crate::{DeviceState, Driver};
 use datapath::{Frame, Losses, Refused, RxQueue, TxQueue};
 
-/// The library moves at most this many frames in a call.
-const BATCH: usize = 32;
 /// Queue pairs that a guest may use. Further ones are not served.
 const MAX_PAIRS: u16 = 64;
 /// The room in a `sockaddr_un`.
@@ -45,14 +45,19 @@ struct Guest {
     /// For each direction, a bit for each queue pair whose ring is enabled.
     enabled: [AtomicU64; 2],
     resets: AtomicU64,
-    unusable: AtomicU64,
+    too_long: AtomicU64,
     policing: Policing,
 }
 
 struct Link {
     /// The library's number for the device, while it runs.
     device: Option<c_int>,
+    mtu: u16,
+    /// Where the guest's memory is, or was last.
+    numa_node: Option<u32>,
     pool: Pool,
+    /// The [`work`](ffi::work) that may be left to the guest.
+    offloads: u8,
     admin_up: bool,
 }
 
@@ -75,8 +80,16 @@ impl Guest {
 extern "C" fn connected(device: c_int) -> c_int {
     let Some(guest) = Guest::of(device) else { return -1 };
     // SAFETY: the device exists during its callback.
-    unsafe { (0..ffi::shim_vhost_rings(device)).for_each(|ring| _ = ffi::shim_vhost_stop_kicks(device, ring)) };
-    guest.link.write().device = Some(device);
+    let (numa_node, offloads) = unsafe {
+        (0..ffi::shim_vhost_rings(device)).for_each(|ring| _ = ffi::shim_vhost_stop_kicks(device, ring));
+        (ffi::shim_vhost_numa_node(device).try_into().ok(), ffi::shim_vhost_offloads(device))
+    };
+    let mtu = guest.link.read().mtu;
+    let near = Pool::for_mtu(guest.running, mtu, numa_node);
+    let near = near.inspect_err(|reason| log::warn!("a guest is served from another NUMA node: {reason}"));
+    let mut link = guest.link.write();
+    let offloads = if guest.running.0.offloads { offloads } else { 0 };
+    *link = Link { device: Some(device), numa_node, pool: near.unwrap_or(link.pool), offloads, ..*link };
     guest.resets.fetch_add(1, Ordering::Relaxed);
     0
 }
@@ -123,17 +136,17 @@ fn remove_stale_socket(path: &Path) {
 
 impl Vhost {
     pub(super) fn open(running: Running, name: &str, role: VhostRole<'_>, rx_queues: u16) -> Result<Self, String> {
-        let link = Link { device: None, pool: Pool::for_mtu(running, DEFAULT_MTU, 0)?, admin_up: true };
+        let pool = Pool::for_mtu(running, DEFAULT_MTU, None)?;
+        let link = Link { device: None, mtu: DEFAULT_MTU, numa_node: None, pool, offloads: 0, admin_up: true };
         let guest = Guest {
             running,
             link: RwLock::new(link),
             enabled: Default::default(),
             resets: AtomicU64::new(0),
-            unusable: AtomicU64::new(0),
+            too_long: AtomicU64::new(0),
             policing: Policing::default(),
         };
         let state = Mutex::new(DeviceState {
-            mtu: DEFAULT_MTU.into(),
             ifindex: super::pseudo_ifindex(name),
             ..DeviceState::default()
         });
@@ -167,7 +180,7 @@ impl Vhost {
         let config = self.guest.running.0;
         // SAFETY: DPDK is running, and copies the path.
         let opened = checked(|| unsafe {
-            ffi::shim_vhost_open(key.as_ptr(), self.client, config.vhost_iommu, config.vhost_postcopy, &EVENTS)
+            ffi::shim_vhost_open(key.as_ptr(), self.client, config.vhost_iommu, config.vhost_postcopy, config.offloads, &EVENTS)
         });
         if let Err(reason) = opened {
             GUESTS.lock().remove(&key);
@@ -191,26 +204,27 @@ impl Drop for Vhost {
 impl Driver for Vhost {
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
         let receiver =
-            |first| Box::new(Receiver { guest: self.guest.clone(), first, step: self.rx_queues, turn: 0 }) as _;
+            |first| Box::new(Receiver { guest: self.guest.clone(), first, step: self.rx_queues, turn: 0, intake: Intake::new(self.guest.running.0, self.guest.running.0.offloads) }) as _;
         Ok((0..self.rx_queues).map(receiver).collect())
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
-        Ok(Box::new(Transmitter { guest: self.guest.clone(), sender: self.senders.fetch_add(1, Ordering::Relaxed) }))
+        Ok(Box::new(Transmitter { guest: self.guest.clone(), sender: self.senders.fetch_add(1, Ordering::Relaxed), buffer: Vec::new() }))
     }
 
     fn state(&self) -> DeviceState {
         let link = self.guest.link.read();
         let (carrier, link_resets) =
             (link.admin_up && link.device.is_some(), self.guest.resets.load(Ordering::Relaxed));
-        DeviceState { admin_up: link.admin_up, carrier, link_resets, ..*self.state.lock() }
+        let Link { admin_up, mtu, numa_node, .. } = *link;
+        DeviceState { admin_up, carrier, link_resets, mtu: mtu.into(), numa_node, ..*self.state.lock() }
     }
 
     fn set_mtu(&self, request: Option<u32>) -> io::Result<()> {
-        let mtu = mbuf::checked_mtu(request).map_err(io::Error::other)?;
-        let pool = Pool::for_mtu(self.guest.running, mtu, 0).map_err(io::Error::other)?;
-        self.guest.link.write().pool = pool;
-        self.state.lock().mtu = mtu.into();
+        let (mtu, numa_node) = (checked_mtu(request).map_err(io::Error::other)?, self.guest.link.read().numa_node);
+        let pool = Pool::for_mtu(self.guest.running, mtu, numa_node).map_err(io::Error::other)?;
+        let mut link = self.guest.link.write();
+        (link.mtu, link.pool) = (mtu, pool);
         Ok(())
     }
 
@@ -225,21 +239,26 @@ impl Driver for Vhost {
     }
 
     fn losses(&self) -> Losses {
-        Losses { rx_dropped: self.guest.unusable.load(Ordering::Relaxed), ..Losses::default() }
+        Losses { rx_dropped: self.guest.too_long.load(Ordering::Relaxed), ..Losses::default() }
     }
 
     fn status(&self) -> Vec<(&'static str, String)> {
-        let connected = self.guest.link.read().device.is_some();
+        let Link { device, numa_node, offloads, .. } = *self.guest.link.read();
+        let connected = device.is_some();
         let mut status = vec![
             ("mode", if self.client { "client" } else { "server" }.into()),
             ("status", if connected { "connected" } else { "disconnected" }.into()),
         ];
         status.extend(self.path.as_ref().map(|path| ("socket", path.to_string_lossy().into_owned())));
         status.extend(connected.then(|| ("num_of_vrings", (2 * self.guest.rings(FROM_GUEST).count()).to_string())));
+        status.extend(numa_node.filter(|_| connected).map(|node| ("numa", node.to_string())));
+        status.extend(connected.then(|| offload::status(offloads)).into_iter().flatten());
         status
     }
 
-    policing_methods!(guest);
+    fn policing(&self) -> Option<&Policing> {
+        Some(&self.guest.policing)
+    }
 }
 
 /// Polls, in turn, every `step`th queue pair from `first`.
@@ -248,24 +267,21 @@ struct Receiver {
     first: u16,
     step: u16,
     turn: usize,
+    intake: Intake,
 }
 
 impl RxQueue for Receiver {
     fn receive(&mut self, frames: &mut Vec<Frame>) {
         let Some(link) = self.guest.link.try_read() else { return };
-        let Link { device: Some(device), pool, admin_up: true } = *link else { return };
+        let Link { device: Some(device), pool, admin_up: true, .. } = *link else { return };
         let mut rings = self.guest.rings(FROM_GUEST).filter(|ring| ring / 2 % self.step == self.first);
         self.turn = (self.turn + 1).checked_rem(rings.clone().count()).unwrap_or(0);
         let Some(ring) = rings.nth(self.turn) else { return };
-        mbuf::register_thread(self.guest.running);
+        register_thread(self.guest.running);
         // SAFETY: the lock keeps the device alive, and the library hands the mbufs over.
-        let dropped = unsafe {
-            mbuf::receive_into(frames, pool, |mbufs, room| {
-                ffi::shim_vhost_receive(device, ring, pool.raw(), mbufs, room.min(BATCH.try_into().unwrap_or(1)))
-            })
-        };
-        if dropped != 0 {
-            self.guest.unusable.fetch_add(dropped, Ordering::Relaxed);
+        unsafe {
+            let dequeue = |mbufs, room| ffi::shim_vhost_receive(device, ring, pool.raw(), mbufs, room);
+            self.intake.receive(frames, &self.guest.too_long, dequeue);
         }
     }
 
@@ -274,7 +290,7 @@ impl RxQueue for Receiver {
     }
 
     fn release(&mut self, frames: &[Frame]) {
-        mbuf::release(frames);
+        self.intake.release(frames);
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
@@ -286,6 +302,8 @@ impl RxQueue for Receiver {
 struct Transmitter {
     guest: Arc<Guest>,
     sender: usize,
+    /// For packets that are finished in software.
+    buffer: Vec<u8>,
 }
 
 impl TxQueue for Transmitter {
@@ -294,30 +312,34 @@ impl TxQueue for Transmitter {
         let link = self.guest.link.read();
         let mut rings = self.guest.rings(TO_GUEST);
         let ring = rings.nth(self.sender % rings.clone().count());
-        let (&Link { device: Some(device), pool, admin_up: true }, Some(ring)) = (&*link, ring) else {
-            picks.iter().for_each(|&pick| refused.add(frames[pick as usize].bytes()));
-            return;
-        };
-        mbuf::register_thread(self.guest.running);
-        for batch in picks.chunks(BATCH) {
-            let (mut mbufs, mut held) = (SmallVec::<[_; BATCH]>::new(), SmallVec::<[_; BATCH]>::new());
-            for frame in batch.iter().map(|&pick| &frames[pick as usize]) {
-                match pool.mbuf_for(frame) {
-                    Some(mbuf) => {
-                        mbufs.push(mbuf.as_ptr());
-                        held.push(frame);
-                    }
-                    None => refused.add(frame.bytes()),
+        let mut rest = &picks[..];
+        if let (&Link { device: Some(device), offloads, admin_up: true, .. }, Some(ring)) = (&*link, ring) {
+            let enqueue = |packets: &[ffi::Packet]| {
+                let count = packets.len().try_into().unwrap_or(0);
+                // SAFETY: the lock keeps the device alive, and each packet's bytes outlive the call.
+                usize::from(unsafe { ffi::shim_vhost_send(device, ring, packets.as_ptr(), count) })
+            };
+            // A guest that takes part of a chunk is emptying its ring, so go on until it takes nothing.
+            while let Some(&first) = rest.first() {
+                let mut packets = SmallVec::<[_; CHUNK]>::new();
+                packets.extend(rest.iter().take(CHUNK).map_while(|&pick| offload::whole(&frames[pick as usize], offloads)));
+                let sent = if packets.is_empty() {
+                    let send = |bytes: &[u8]| enqueue(&[offload::packet(bytes, ffi::Offload::default())]) == 1;
+                    offload::finish(&frames[first as usize], &mut self.buffer, send).into()
+                } else {
+                    enqueue(&packets)
+                };
+                if sent == 0 {
+                    break;
                 }
-            }
-            // SAFETY: the lock keeps the device alive, and the library only reads the mbufs.
-            let sent =
-                unsafe { ffi::shim_vhost_send(device, ring, mbufs.as_mut_ptr(), mbufs.len().try_into().unwrap_or(0)) };
-            held.iter().skip(sent.into()).for_each(|frame| refused.add(frame.bytes()));
-            for (copy, _) in mbufs.iter().zip(held).filter(|(_, frame)| frame.native().is_null()) {
-                // SAFETY: this mbuf was made for the call.
-                unsafe { ffi::shim_mbuf_free(*copy) };
+                rest = &rest[sent..];
             }
         }
+        rest.iter().for_each(|&pick| refused.add(frames[pick as usize].bytes()));
+    }
+
+    /// Guests come and go, and each takes other offloads, so the rest is done here.
+    fn takes_offloads(&self) -> bool {
+        self.guest.running.0.offloads
     }
 }

@@ -90,6 +90,7 @@ impl Interface {
             | flag(settings.fiber, LinkModes::FIBER)
             | flag(settings.negotiated, LinkModes::NEGOTIATION);
         *last = DeviceState {
+            numa_node: None,
             mac: link.mac,
             mtu: link.mtu,
             admin_up: link.up,

@@ -4,11 +4,12 @@
 
 mod config;
 pub(super) mod linux;
-#[cfg(any(feature = "dpdk", test))]
-pub(super) mod policer;
+mod policer;
+mod policing;
 
 pub use config::{QosConfig, Rates, ShapedQueue, Shaper};
 pub use linux::ClassLimits;
+pub(crate) use policing::Policing;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct QueueStats {

@@ -10,46 +10,28 @@ use crate::qos::policer::Policer;
 use crate::{QosConfig, QueueStats};
 use datapath::Frame;
 
-/// The QoS methods of [`Driver`](crate::Driver), for a port that has its [`Policing`] in `self.$holder.policing`.
-macro_rules! policing_methods {
-    ($holder:ident) => {
-        fn qos_types(&self) -> &'static [&'static str] {
-            $crate::QosConfig::POLICER_TYPES
-        }
-
-        fn set_qos(&self, _: Option<&$crate::QosConfig>, new: Option<&$crate::QosConfig>) -> std::io::Result<()> {
-            self.$holder.policing.set(new);
-            Ok(())
-        }
-
-        fn queue_stats(&self, _: &$crate::QosConfig) -> Vec<$crate::QueueStats> {
-            self.$holder.policing.queue_stats()
-        }
-    };
-}
-pub(super) use policing_methods;
-
 #[derive(Default)]
-pub(super) struct Policing {
+pub(crate) struct Policing {
     /// Spares a port without a policer the lock.
     active: AtomicBool,
     policer: Mutex<Option<Policer>>,
 }
 
 impl Policing {
-    pub(super) fn set(&self, qos: Option<&QosConfig>) {
+    pub(crate) fn set(&self, qos: Option<&QosConfig>) {
         let mut policer = self.policer.lock();
         *policer = qos.and_then(|qos| Policer::new(qos, Instant::now()));
         self.active.store(policer.is_some(), Ordering::Relaxed);
     }
 
-    pub(super) fn queue_stats(&self) -> Vec<QueueStats> {
+    pub(crate) fn queue_stats(&self) -> Vec<QueueStats> {
         self.policer.lock().as_ref().map_or_else(Vec::new, Policer::queue_stats)
     }
 
     /// The picks that may go out. Each other frame is passed to `refuse`.
     #[inline]
-    pub(super) fn admit<'a>(
+    #[cfg_attr(not(feature = "dpdk"), expect(dead_code))]
+    pub(crate) fn admit<'a>(
         &self,
         frames: &[Frame],
         picks: &'a [u32],

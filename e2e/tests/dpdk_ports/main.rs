@@ -1,12 +1,18 @@
 //! DPDK ports on virtual devices. DPDK runs without hugepages here, so the tests change nothing on the machine.
 
+mod drivers;
+mod offloads;
+
 use std::io::Write;
 use std::process::Stdio;
 
 use e2e::{Host, Process, Switch, TEST_ETHERTYPE, broadcast, hex, wait_for};
 
 fn bridge() -> Switch {
-    let switch = Switch::start();
+    with_bridge(Switch::start())
+}
+
+fn with_bridge(switch: Switch) -> Switch {
     let built_in = switch.get("Open_vSwitch . iface_types").contains("dpdk");
     assert!(built_in, "this test needs `cargo build -p vswitchd --features dpdk`");
     switch.add_bridge("br0", "");
@@ -65,6 +71,40 @@ fn a_wrong_or_taken_device_is_named_and_a_freed_one_can_be_used_again() {
     switch.vsctl("set interface dpdk4 mtu_request=2000 options:n_rxq=2");
     assert_eq!((switch.get("interface dpdk4 error"), switch.get("interface dpdk4 mtu")), ("[]".into(), "2000".into()));
     assert_eq!(switch.appctl("dpif-netdev/pmd-rxq-show").matches("port: dpdk4").count(), 2);
+}
+
+#[test]
+fn a_device_that_was_missing_is_attached_once_it_is_there() {
+    let switch = bridge();
+    start_dpdk(&switch);
+    add_device(&switch, 1, "net_af_packet1,iface=p1");
+    add_device(&switch, 2, "0fff:ff:1f.7");
+    assert!(switch.get("interface dpdk1 error").contains("Error attaching device"));
+    assert!(switch.attempt("vsctl", "doctor").stdout.contains("dpdk-devbind.py --status"));
+    let _host = Host::new(1, switch.namespace());
+    wait_for("the port to attach", || switch.get("interface dpdk1 error") == "[]");
+}
+
+#[test]
+fn dpdk_waits_for_the_hugepages_that_its_settings_ask_for() {
+    let switch = bridge();
+    switch.vsctl("set Open_vSwitch . other_config:dpdk-init=true other_config:dpdk-socket-mem=1000000000");
+    add_device(&switch, 1, "net_null1,no-rx=1");
+    assert!(switch.get("interface dpdk1 error").contains("vm.nr_hugepages"));
+    switch.vsctl("remove Open_vSwitch . other_config dpdk-socket-mem -- set Open_vSwitch . other_config:dpdk-init=false");
+    start_dpdk(&switch);
+    assert_eq!(switch.get("interface dpdk1 error"), "[]");
+}
+
+#[test]
+fn each_core_may_have_its_own_longest_sleep() {
+    let switch = bridge();
+    start_dpdk(&switch);
+    switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=3 other_config:pmd-sleep-max=50,1:100");
+    add_device(&switch, 1, "net_null1,no-rx=1 options:n_rxq=2");
+    let expected = "Default max sleep:   50 us\npmd thread numa_id 0 core_id 0:\n  max sleep:   50 us\n\
+                    pmd thread numa_id 0 core_id 1:\n  max sleep:  100 us\n";
+    assert_eq!(switch.appctl("dpif-netdev/pmd-sleep-show"), expected);
 }
 
 #[test]
