@@ -33,7 +33,7 @@ pub enum OpenError {
     /// Try again when an interface appears that [`PortConfig::wants`].
     #[error("could not open network device {0} (No such device)")]
     Absent(String),
-    /// Try again once [`dpdk::init`] has succeeded.
+    /// DPDK has not started, or cannot reach the device yet. Try again now and then.
     #[error("{0}")]
     NoDpdk(String),
     /// The type or an option is wrong.

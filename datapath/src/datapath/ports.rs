@@ -127,7 +127,9 @@ impl Datapath {
         }
         if old.affinity != settings.affinity || old.numa_node != settings.numa_node {
             let mut queues = control.pool.take(|queue| queue.port == id);
-            queues.iter_mut().for_each(|queue| (queue.affinity, queue.numa_node) = (affinity(&settings, queue.number), settings.numa_node));
+            queues.iter_mut().for_each(|queue| {
+                (queue.affinity, queue.numa_node) = (affinity(&settings, queue.number), settings.numa_node)
+            });
             report(control.pool.place(queues).and_then(|()| control.pool.rebalance()));
         }
     }

@@ -8,9 +8,15 @@ pub(super) fn node_of(core: u32) -> u32 {
 
 /// The cores that may poll a device on `node`: the configured ones there, or else all of those. With none configured it
 /// is one core, the last allowed on that node if it has any.
-pub(super) fn polling_cores(configured: &[u32], allowed: &[u32], node: Option<u32>, node_of: impl Fn(u32) -> u32) -> Vec<u32> {
+pub(super) fn polling_cores(
+    configured: &[u32],
+    allowed: &[u32],
+    node: Option<u32>,
+    node_of: impl Fn(u32) -> u32,
+) -> Vec<u32> {
     let cores = if configured.is_empty() { allowed } else { configured };
-    let near: Vec<u32> = node.iter().flat_map(|node| cores.iter().copied().filter(|&core| node_of(core) == *node)).collect();
+    let near: Vec<u32> =
+        node.iter().flat_map(|node| cores.iter().copied().filter(|&core| node_of(core) == *node)).collect();
     let cores = if near.is_empty() { cores } else { &near };
     if configured.is_empty() { cores.last().copied().into_iter().collect() } else { cores.to_vec() }
 }

@@ -88,7 +88,9 @@ impl Pool {
     /// The cores whose threads may serve a queue that is tied to none.
     fn cores_for(&self, queue: &Queue) -> Vec<u32> {
         match self.settings.pmd_cores.as_slice() {
-            configured if queue.driver.is_polled() => polling_cores(configured, &self.allowed, queue.numa_node, node_of),
+            configured if queue.driver.is_polled() => {
+                polling_cores(configured, &self.allowed, queue.numa_node, node_of)
+            }
             [] => self.allowed[1.min(self.allowed.len() - 1)..].to_vec(),
             configured => configured.to_vec(),
         }
@@ -203,7 +205,8 @@ impl Pool {
 
     /// Whether a rebalance would take at least a quarter off the busiest polling thread of some NUMA node.
     pub fn is_uneven(&self) -> bool {
-        let mut threads: Vec<PmdInfo> = self.describe().into_iter().filter(|info| info.polled && !info.isolated).collect();
+        let mut threads: Vec<PmdInfo> =
+            self.describe().into_iter().filter(|info| info.polled && !info.isolated).collect();
         threads.sort_by_key(|info| info.numa_node);
         threads.chunk_by(|a, b| a.numa_node == b.numa_node).any(Self::are_uneven)
     }

@@ -93,7 +93,15 @@ impl Worker {
 
     pub fn add_queue(&mut self, queue: Queue) {
         self.waitable += usize::from(queue.driver.descriptor().is_some());
-        let polled = Polled { queue, active: true, watched: false, had_packets: false, streak: 0, last_packet: 0, turn: Turn::default() };
+        let polled = Polled {
+            queue,
+            active: true,
+            watched: false,
+            had_packets: false,
+            streak: 0,
+            last_packet: 0,
+            turn: Turn::default(),
+        };
         self.active.push(self.queues.insert(Some(polled)));
     }
 

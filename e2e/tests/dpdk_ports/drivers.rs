@@ -7,7 +7,8 @@ use crate::{add_device, start_dpdk, with_bridge};
 /// A host whose frames go through the fake device and come back.
 fn looped(settings: &str) -> (Switch, Host) {
     let mut switch = Switch::builder().preload("fake_driver.so").prepare();
-    let (source, dir) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/dpdk_ports/fake_driver.c"), switch.dir().display());
+    let (source, dir) =
+        (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/dpdk_ports/fake_driver.c"), switch.dir().display());
     switch.sh(&format!("cc -shared -fPIC -o {dir}/fake_driver.so {source} $(pkg-config --cflags --libs libdpdk)"));
     switch.launch();
     let switch = with_bridge(switch);

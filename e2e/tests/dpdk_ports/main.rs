@@ -91,7 +91,8 @@ fn dpdk_waits_for_the_hugepages_that_its_settings_ask_for() {
     switch.vsctl("set Open_vSwitch . other_config:dpdk-init=true other_config:dpdk-socket-mem=1000000000");
     add_device(&switch, 1, "net_null1,no-rx=1");
     assert!(switch.get("interface dpdk1 error").contains("vm.nr_hugepages"));
-    switch.vsctl("remove Open_vSwitch . other_config dpdk-socket-mem -- set Open_vSwitch . other_config:dpdk-init=false");
+    switch
+        .vsctl("remove Open_vSwitch . other_config dpdk-socket-mem -- set Open_vSwitch . other_config:dpdk-init=false");
     start_dpdk(&switch);
     assert_eq!(switch.get("interface dpdk1 error"), "[]");
 }

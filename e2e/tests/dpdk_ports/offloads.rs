@@ -8,7 +8,9 @@ use crate::{add_device, bridge, start_dpdk};
 fn chain(offloads: [bool; 2]) -> ([Switch; 2], [Host; 2]) {
     let [switch, guest] = offloads.map(|offloads| {
         let switch = bridge();
-        switch.vsctl(&format!("set Open_vSwitch . other_config:userspace-tso-enable={offloads} other_config:pmd-sleep-max=200"));
+        switch.vsctl(&format!(
+            "set Open_vSwitch . other_config:userspace-tso-enable={offloads} other_config:pmd-sleep-max=200"
+        ));
         start_dpdk(&switch);
         switch
     });

@@ -15,6 +15,7 @@ pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpif-netdev/pmd-stats-clear", "[dp]", 0..=3, clear),
     Command::new("dpif-netdev/pmd-rxq-show", "[-pmd core] [dp]", 0..=5, show_queues),
     Command::new("dpif-netdev/pmd-perf-show", "[-nh] [-pmd core] [dp]", 0..=8, show_performance),
+    Command::new("dpif-netdev/pmd-sleep-show", "[-pmd core] [dp]", 0..=3, show_sleep),
     Command::new("dpif-netdev/pmd-rxq-rebalance", "[dp]", 0..=1, rebalance),
 ];
 
@@ -51,13 +52,8 @@ fn nanoseconds(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
-fn numa_node(core: u32) -> u32 {
-    let entries = std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{core}")).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok()).next().unwrap_or(0)
-}
-
 fn heading(pmd: &PmdInfo) -> String {
-    format!("pmd thread numa_id {} core_id {}:\n", numa_node(pmd.core), pmd.core)
+    format!("pmd thread numa_id {} core_id {}:\n", pmd.numa_node, pmd.core)
 }
 
 fn indented(lines: impl IntoIterator<Item = String>) -> String {
@@ -75,7 +71,8 @@ fn json(target: &Target, pmds: &[PmdInfo]) -> Value {
             json!({"port": target.port_text(queue.port, true), "queue": queue.queue, "busy_ns": nanoseconds(queue.busy)})
         });
         json!({
-            "core": pmd.core, "numa": numa_node(pmd.core), "polling": pmd.polled, "isolated": pmd.isolated,
+            "core": pmd.core, "numa": pmd.numa_node, "polling": pmd.polled, "isolated": pmd.isolated,
+            "max_sleep_ns": nanoseconds(pmd.max_sleep),
             "flows": pmd.flows, "masks": pmd.masks, "queues": Value::from_iter(queues),
             "received": stats.received, "rx_batches": stats.rx_bursts, "recirculated": stats.recirculated,
             "emc_hits": stats.exact_hits, "megaflow_hits": stats.megaflow_hits(), "subtable_lookups": stats.probes,
@@ -155,6 +152,17 @@ fn show_queues(running: &mut Running, request: &Request) -> Reply {
     answer(running, request, |target, pmds| {
         let threads: String = pmds.iter().map(|pmd| queues(target, pmd)).collect();
         format!("Displaying last {} seconds pmd usage %\n{threads}", longest_measurement(pmds).as_secs())
+    })
+}
+
+fn show_sleep(running: &mut Running, request: &Request) -> Reply {
+    let default = running.settings.datapath.max_sleep.default.as_micros();
+    answer(running, request, |_, pmds| {
+        let thread = |pmd: &PmdInfo| heading(pmd) + &format!("  max sleep: {:4} us\n", pmd.max_sleep.as_micros());
+        format!(
+            "Default max sleep: {default:4} us\n{}",
+            pmds.iter().filter(|pmd| pmd.polled).map(thread).collect::<String>()
+        )
     })
 }
 

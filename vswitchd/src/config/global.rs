@@ -38,7 +38,6 @@ const WITHOUT_EFFECT: &[(&str, &str, &str)] = &[
     ("shared-mempool-config", "", SHARED_POOLS),
     ("smc-enable", "false", "the exact-match cache grows with the load instead"),
     ("tx-flush-interval", "0", "packets are sent at the end of each burst"),
-    ("userspace-tso-enable", "true", "segmentation offload always works on kernel ports"),
     ("private_key", "", NO_IPSEC),
     ("certificate", "", NO_IPSEC),
     ("ca_cert", "", NO_IPSEC),
@@ -46,7 +45,7 @@ const WITHOUT_EFFECT: &[(&str, &str, &str)] = &[
 ];
 
 /// Keys that other parts read, and those that ovn-controller keeps here for itself.
-const READ_ELSEWHERE: &[&str] = &["dpdk-", "vhost-", "ovn-"];
+const READ_ELSEWHERE: &[&str] = &["dpdk-", "vhost-", "ovn-", "userspace-tso-enable"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct GlobalSettings {
@@ -104,16 +103,29 @@ fn read_datapath(keys: &mut Keys, options: &Options) -> datapath::Settings {
     let real_cores = || sysconf(SysconfVar::_NPROCESSORS_CONF).ok().flatten().and_then(|count| count.try_into().ok());
     let core_count = options.dummy_numa.as_ref().map(Vec::len).or_else(real_cores).unwrap_or(usize::MAX);
     let expected = format!("a hexadecimal mask of some of the {core_count} cores");
-    let (old_name, new_name) = (keys.number("pmd-maxsleep", 0..=10_000), keys.number("pmd-sleep-max", 0..=10_000));
+    let [old_name, new_name] = ["pmd-maxsleep", "pmd-sleep-max"].map(|key| {
+        keys.parsed(key, "microseconds up to 10000, and any CORE:MICROSECONDS after commas", parse_max_sleep)
+    });
     let max_idle = keys.number("max-idle", 500..=u32::MAX).map(u64::from);
     datapath::Settings {
         pmd_cores: keys.parsed("pmd-cpu-mask", &expected, |mask| parse_core_mask(mask, core_count)).unwrap_or_default(),
         flow_limit: keys.number("flow-limit", 0..=datapath::Settings::MAX_FLOW_LIMIT).unwrap_or(defaults.flow_limit),
         max_idle: max_idle.map_or(defaults.max_idle, Duration::from_millis),
         vlan_limit: keys.number("vlan-limit", 0..=u32::MAX).map_or(1, |limit| if limit == 1 { 1 } else { 2 }),
-        max_sleep: new_name.or(old_name).map_or(defaults.max_sleep, Duration::from_micros),
+        max_sleep: new_name.or(old_name).unwrap_or(defaults.max_sleep),
         exact_match: keys.number("emc-insert-inv-prob", 0..=u32::MAX) != Some(0),
     }
+}
+
+fn parse_max_sleep(text: &str) -> Option<datapath::MaxSleep> {
+    let time = |text: &str| text.trim().parse().ok().filter(|&micros| micros <= 10_000).map(Duration::from_micros);
+    text.split(',').try_fold(datapath::MaxSleep::default(), |mut sleep, part| {
+        match part.split_once(':') {
+            Some((core, micros)) => _ = sleep.by_core.insert(core.trim().parse().ok()?, time(micros)?),
+            None => sleep.default = time(part)?,
+        }
+        Some(sleep)
+    })
 }
 
 /// The cores that a mask of any length names, of those that exist. A mask of zero asks for the default.

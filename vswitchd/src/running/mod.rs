@@ -3,6 +3,7 @@
 pub(crate) mod bridges;
 pub(crate) mod connections;
 mod default_mac;
+mod dpdk;
 mod flow_export;
 pub(crate) mod interfaces;
 mod layer2;
@@ -54,6 +55,7 @@ pub(crate) struct Running {
     /// Whether `flow-restore-wait` has been set ever since the start.
     restoring: bool,
     next_rebalance: Option<Instant>,
+    dpdk: dpdk::Dpdk,
 }
 
 impl Running {
@@ -76,6 +78,7 @@ impl Running {
             tls: TlsLoader::default(),
             restoring: true,
             next_rebalance: None,
+            dpdk: dpdk::Dpdk::default(),
             options,
         })
     }
@@ -90,6 +93,7 @@ impl Running {
         let now = self.now();
         self.connections.run(&mut self.switch, now);
         self.interfaces.run(&mut self.switch, now);
+        self.dpdk.run(&mut self.interfaces, &mut self.switch, now);
         self.configure_reopened(database);
         self.underlay.reconfigured |= self.interfaces.has_changed();
         self.run_switch();
@@ -104,10 +108,16 @@ impl Running {
     /// When `run` next has work without an event, on the switch's clock.
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let connections = self.connections.deadline(self.now());
-        [self.switch.next_deadline(), connections, self.interfaces.deadline(), self.next_rebalance]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.switch.next_deadline(),
+            connections,
+            self.interfaces.deadline(),
+            self.dpdk.deadline(),
+            self.next_rebalance,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Likewise in real time.

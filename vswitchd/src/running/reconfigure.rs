@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use drivers::dpdk;
 use ofproto::SwitchConfig;
 use ovsdb_lite::{Change, Database, Uuid};
 
@@ -75,13 +74,8 @@ impl Running {
         if new.rebalance_interval != old.rebalance_interval {
             self.next_rebalance = new.rebalance_interval.map(|interval| now + interval);
         }
-        if new.dpdk != old.dpdk && dpdk::is_initialized() {
-            log::warn!("DPDK is running, so its changed settings take effect at the next restart");
-        } else if new.dpdk != old.dpdk && new.dpdk.enabled {
-            if let Err(error) = dpdk::init(&new.dpdk) {
-                log::error!("DPDK cannot start: {error}");
-            }
-            self.interfaces.retry_dpdk_ports(&mut self.switch, now);
+        if new.dpdk != old.dpdk {
+            self.dpdk.configure(&new.dpdk, &mut self.interfaces, &mut self.switch, now);
         }
         was_restoring && !self.restoring
     }

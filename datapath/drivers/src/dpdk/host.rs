@@ -26,9 +26,10 @@ pub(super) fn check_hugepages(config: &Config) -> Result<(), String> {
     match (free_megabytes(Path::new(HUGEPAGES)), config.megabytes_at_start()) {
         _ if config.has_any(&["--no-huge"]) => Ok(()),
         (0, _) => Err(format!("no hugepages are free; {}", hugepages_remedy(0))),
-        (free, wanted) if free < wanted => {
-            Err(format!("its settings ask for {wanted} MB of hugepages, and {free} MB are free; {}", hugepages_remedy(0)))
-        }
+        (free, wanted) if free < wanted => Err(format!(
+            "its settings ask for {wanted} MB of hugepages, and {free} MB are free; {}",
+            hugepages_remedy(0)
+        )),
         _ => Ok(()),
     }
 }
@@ -49,11 +50,12 @@ pub(super) fn load_vfio() {
 /// For `devargs` that start with a PCI address and could not be attached: what is wrong on this machine, if it shows.
 pub(super) fn why_unusable(devices: &Path, devargs: &str) -> Option<String> {
     let name = devargs.split(',').next()?.to_ascii_lowercase();
-    let address = match name.bytes().map(|byte| if byte.is_ascii_hexdigit() { b'x' } else { byte }).collect::<Vec<_>>()[..] {
-        ref shape if shape == b"xx:xx.x" => format!("0000:{name}"),
-        ref shape if shape.ends_with(b"xxxx:xx:xx.x") && !name.contains('/') => name,
-        _ => return None,
-    };
+    let address =
+        match name.bytes().map(|byte| if byte.is_ascii_hexdigit() { b'x' } else { byte }).collect::<Vec<_>>()[..] {
+            ref shape if shape == b"xx:xx.x" => format!("0000:{name}"),
+            ref shape if shape.ends_with(b"xxxx:xx:xx.x") && !name.contains('/') => name,
+            _ => return None,
+        };
     let device = devices.join(&address);
     if !device.exists() {
         return Some(format!("there is no PCI device {address}; `dpdk-devbind.py --status` lists the NICs"));
@@ -65,7 +67,9 @@ pub(super) fn why_unusable(devices: &Path, devargs: &str) -> Option<String> {
     }
     let wanted = if device.join("iommu_group").exists() { "vfio-pci" } else { "uio_pci_generic" };
     let state = driver.map_or("no driver".into(), |driver| format!("the kernel's {driver} driver"));
-    Some(format!("it is bound to {state}; bind it with `modprobe {wanted} && dpdk-devbind.py --bind={wanted} {address}`"))
+    Some(format!(
+        "it is bound to {state}; bind it with `modprobe {wanted} && dpdk-devbind.py --bind={wanted} {address}`"
+    ))
 }
 
 #[cfg(test)]

@@ -94,7 +94,13 @@ impl Intake {
                     let is_plain = u32::from((*mbuf).references) | u32::from((*mbuf).segments) << 16 == 0x1_0001
                         && offload_flags & unusual == 0;
                     let frame = if is_plain {
-                        Frame::new(buffer.add(data_offset.into()), data_len.into(), data_offset, mbuf.cast(), Offload::NONE)
+                        Frame::new(
+                            buffer.add(data_offset.into()),
+                            data_len.into(),
+                            data_offset,
+                            mbuf.cast(),
+                            Offload::NONE,
+                        )
                     } else if let Some(copy) = self.copy(mbuf) {
                         copy
                     } else {

@@ -51,7 +51,14 @@ fn describe(frame: &[u8], offload: Offload, offered: u8) -> Option<ffi::Offload>
         && layout.l4 - layout.l3 <= if ipv6 { 40 } else { MAX_NETWORK_LEN }
         && (usize::from(payload)..=u16::MAX.into()).contains(&frame.len());
     let segment_size = if is_cut { offload.segment_size } else { 0 };
-    (is_usual && work & offered == work).then_some(ffi::Offload { work, ipv6, l3: layout.l3, l4: layout.l4, payload, segment_size })
+    (is_usual && work & offered == work).then_some(ffi::Offload {
+        work,
+        ipv6,
+        l3: layout.l3,
+        l4: layout.l4,
+        payload,
+        segment_size,
+    })
 }
 
 #[inline(always)]
@@ -112,7 +119,10 @@ mod tests {
     fn an_aggregate_is_left_only_to_a_device_that_cuts_its_kind() {
         let frame = tcp(3000);
         let offload = received(&frame, 1000);
-        assert_eq!((offload.checksum_start, offload.checksum_offset, offload.segmentation), (34, 16, Segmentation::Tcp4));
+        assert_eq!(
+            (offload.checksum_start, offload.checksum_offset, offload.segmentation),
+            (34, 16, Segmentation::Tcp4)
+        );
         let work = work::TCP_CHECKSUM | work::TCP4_SEGMENTATION;
         let expected = ffi::Offload { work, ipv6: false, l3: 14, l4: 34, payload: 54, segment_size: 1000 };
         assert_eq!(describe(&frame, offload, work), Some(expected));

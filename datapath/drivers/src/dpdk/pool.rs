@@ -40,7 +40,8 @@ unsafe impl Sync for Pool {}
 impl Pool {
     pub(super) fn for_mtu(_: Running, mtu: u16, numa_node: Option<u32>) -> Result<Self, String> {
         // NICs take buffer sizes in whole kilobytes.
-        let (capacity, numa_node) = ((mtu + FRAME_OVERHEAD).next_multiple_of(1024).max(2048), numa_node.unwrap_or(0).cast_signed());
+        let (capacity, numa_node) =
+            ((mtu + FRAME_OVERHEAD).next_multiple_of(1024).max(2048), numa_node.unwrap_or(0).cast_signed());
         let mut pools = POOLS.lock();
         if let Some(pool) = pools.iter().find(|pool| (pool.capacity, pool.numa_node) == (capacity, numa_node)) {
             return Ok(*pool);

@@ -146,10 +146,7 @@ impl Vhost {
             too_long: AtomicU64::new(0),
             policing: Policing::default(),
         };
-        let state = Mutex::new(DeviceState {
-            ifindex: super::pseudo_ifindex(name),
-            ..DeviceState::default()
-        });
+        let state = Mutex::new(DeviceState { ifindex: super::pseudo_ifindex(name), ..DeviceState::default() });
         let client = matches!(role, VhostRole::Client(_));
         let mut port =
             Self { guest: Arc::new(guest), path: None, client, rx_queues, senders: AtomicUsize::new(0), state };
@@ -180,7 +177,14 @@ impl Vhost {
         let config = self.guest.running.0;
         // SAFETY: DPDK is running, and copies the path.
         let opened = checked(|| unsafe {
-            ffi::shim_vhost_open(key.as_ptr(), self.client, config.vhost_iommu, config.vhost_postcopy, config.offloads, &EVENTS)
+            ffi::shim_vhost_open(
+                key.as_ptr(),
+                self.client,
+                config.vhost_iommu,
+                config.vhost_postcopy,
+                config.offloads,
+                &EVENTS,
+            )
         });
         if let Err(reason) = opened {
             GUESTS.lock().remove(&key);
@@ -203,13 +207,24 @@ impl Drop for Vhost {
 
 impl Driver for Vhost {
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
-        let receiver =
-            |first| Box::new(Receiver { guest: self.guest.clone(), first, step: self.rx_queues, turn: 0, intake: Intake::new(self.guest.running.0, self.guest.running.0.offloads) }) as _;
+        let receiver = |first| {
+            Box::new(Receiver {
+                guest: self.guest.clone(),
+                first,
+                step: self.rx_queues,
+                turn: 0,
+                intake: Intake::new(self.guest.running.0, self.guest.running.0.offloads),
+            }) as _
+        };
         Ok((0..self.rx_queues).map(receiver).collect())
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
-        Ok(Box::new(Transmitter { guest: self.guest.clone(), sender: self.senders.fetch_add(1, Ordering::Relaxed), buffer: Vec::new() }))
+        Ok(Box::new(Transmitter {
+            guest: self.guest.clone(),
+            sender: self.senders.fetch_add(1, Ordering::Relaxed),
+            buffer: Vec::new(),
+        }))
     }
 
     fn state(&self) -> DeviceState {
@@ -322,7 +337,9 @@ impl TxQueue for Transmitter {
             // A guest that takes part of a chunk is emptying its ring, so go on until it takes nothing.
             while let Some(&first) = rest.first() {
                 let mut packets = SmallVec::<[_; CHUNK]>::new();
-                packets.extend(rest.iter().take(CHUNK).map_while(|&pick| offload::whole(&frames[pick as usize], offloads)));
+                packets.extend(
+                    rest.iter().take(CHUNK).map_while(|&pick| offload::whole(&frames[pick as usize], offloads)),
+                );
                 let sent = if packets.is_empty() {
                     let send = |bytes: &[u8]| enqueue(&[offload::packet(bytes, ffi::Offload::default())]) == 1;
                     offload::finish(&frames[first as usize], &mut self.buffer, send).into()

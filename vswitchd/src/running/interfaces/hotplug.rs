@@ -58,7 +58,12 @@ impl Interfaces {
         }
     }
 
-    /// Opens the ports that were waiting for DPDK, or gives them its newest reason for not starting.
+    pub(crate) fn wait_for_dpdk(&self) -> bool {
+        let mut faults = self.faulty.iter().filter_map(|name| self.all.get(name)?.fault.as_ref());
+        faults.any(|fault| fault.cause == Cause::NoDpdk)
+    }
+
+    /// Opens the ports that were waiting for DPDK, or gives them the newest reason to wait.
     pub(crate) fn retry_dpdk_ports(&mut self, switch: &mut Switch, now: Instant) {
         self.retry(switch, now, |_, cause| cause == Cause::NoDpdk);
     }

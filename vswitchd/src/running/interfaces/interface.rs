@@ -22,7 +22,7 @@ pub(crate) struct Fault {
 pub(crate) enum Cause {
     /// Its NIC is missing, or another interface has it.
     Absent,
-    /// It needs DPDK, which has not started.
+    /// It needs DPDK, which has not started or cannot reach its device yet.
     NoDpdk,
     /// Its NIC, which had this index, could not be opened. Another NIC of that name may do better.
     Failed(Option<u32>),
@@ -109,7 +109,12 @@ impl Interface {
     }
 
     fn port_settings(&self, state: &DeviceState) -> PortSettings {
-        PortSettings { mtu: state.mtu, affinity: self.settings.affinity.clone(), policing: self.settings.policing }
+        PortSettings {
+            mtu: state.mtu,
+            numa_node: state.numa_node,
+            affinity: self.settings.affinity.clone(),
+            policing: self.settings.policing,
+        }
     }
 
     /// Puts the interface into the switch under `number`, or brings the switch's view of it up to date.

@@ -109,7 +109,9 @@ impl Hardware {
         if let Some(Err(reason)) = self.mac.take().map(|mac| self.set_mac(mac)) {
             warn(&self.settings.devargs, "the Ethernet address", reason);
         }
-        if !self.admin_up && let Err(reason) = self.set_admin_up(false) {
+        if !self.admin_up
+            && let Err(reason) = self.set_admin_up(false)
+        {
             warn(&self.settings.devargs, "the link down", reason);
         }
     }
@@ -145,7 +147,10 @@ mod tests {
 
     #[test]
     fn transmit_queues_are_given_up_before_receive_queues() {
-        assert_eq!(Vec::from_iter(queue_counts(3, 17)), [(3, 17), (3, 8), (3, 4), (3, 3), (1, 17), (1, 8), (1, 4), (1, 2), (1, 1)]);
+        assert_eq!(
+            Vec::from_iter(queue_counts(3, 17)),
+            [(3, 17), (3, 8), (3, 4), (3, 3), (1, 17), (1, 8), (1, 4), (1, 2), (1, 1)]
+        );
         assert_eq!(Vec::from_iter(queue_counts(4, 2)), [(4, 2), (2, 2), (1, 2), (1, 1)]);
     }
 }

@@ -118,7 +118,16 @@ impl Ethernet {
             resets: AtomicU64::new(0),
         };
         let state = Mutex::new(DeviceState { mac: MacAddr(info.mac), numa_node, ..DeviceState::default() });
-        Ok(Self { shared: Arc::new(shared), settings: settings.clone(), driver, rx_offloads, rx, tx, state, losses: Mutex::default() })
+        Ok(Self {
+            shared: Arc::new(shared),
+            settings: settings.clone(),
+            driver,
+            rx_offloads,
+            rx,
+            tx,
+            state,
+            losses: Mutex::default(),
+        })
     }
 
     /// Never waits for a reset, which may take seconds.
@@ -147,7 +156,12 @@ impl Ethernet {
 
 impl Driver for Ethernet {
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
-        let receiver = |queue| Box::new(Receiver { queue: self.queue(queue), intake: Intake::new(self.shared.running.0, self.rx_offloads) }) as _;
+        let receiver = |queue| {
+            Box::new(Receiver {
+                queue: self.queue(queue),
+                intake: Intake::new(self.shared.running.0, self.rx_offloads),
+            }) as _
+        };
         Ok((0..).zip(&self.rx).map(receiver).collect())
     }
 
@@ -217,7 +231,13 @@ impl Driver for Ethernet {
             ("numa_id", self.state.lock().numa_node.unwrap_or(0).to_string()),
             ("port_no", self.shared.port.to_string()),
         ];
-        status.extend(self.tx.first().and_then(|queue| *queue.lock()).into_iter().flat_map(|started| super::offload::status(started.offloads)));
+        status.extend(
+            self.tx
+                .first()
+                .and_then(|queue| *queue.lock())
+                .into_iter()
+                .flat_map(|started| super::offload::status(started.offloads)),
+        );
         status
     }
 

@@ -36,7 +36,8 @@ impl RxQueue for Receiver {
         register_thread(shared.running);
         // SAFETY: the port is started, the lock makes the queue ours, and a burst hands its mbufs over.
         unsafe {
-            self.intake.receive(frames, &shared.too_long, |mbufs, room| ffi::shim_rx_burst(shared.port, *number, mbufs, room));
+            self.intake
+                .receive(frames, &shared.too_long, |mbufs, room| ffi::shim_rx_burst(shared.port, *number, mbufs, room));
         }
     }
 
@@ -100,7 +101,11 @@ impl Burst<'_, '_> {
                 return false;
             }
             let is_fit = packet.offload.work == 0 || ffi::shim_tx_prepare(self.port, self.queue, mbuf);
-            if is_fit { self.push(mbuf) } else { mbuf::free(&[mbuf]) }
+            if is_fit {
+                self.push(mbuf)
+            } else {
+                mbuf::free(&[mbuf])
+            }
             is_fit
         }
     }
