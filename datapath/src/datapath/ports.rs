@@ -77,6 +77,7 @@ impl Datapath {
             affinity: affinity(&settings, number),
             numa_node: settings.numa_node,
             busy: 0,
+            problems: problems::Problems::default(),
         };
         let mut control = self.control.lock();
         let mut placed = control.pool.place(drivers.into_iter().enumerate().map(queue).collect());

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
+use problems::{Problems, problem};
 
 use super::numa::{node_of, polling_cores};
 use super::{Queue, Thread};
@@ -49,6 +50,7 @@ struct Member {
     /// The load of the queues that the last rebalance put here.
     load: Nanos,
     pinned: Option<bool>,
+    problems: Problems,
 }
 
 pub(crate) struct Pool {
@@ -107,13 +109,14 @@ impl Pool {
             let polled = queue.driver.is_polled();
             let cores = self.cores_for(&queue);
             let tie = queue.affinity.filter(|core| cores.contains(core) || self.settings.pmd_cores.contains(core));
-            if let (Some(core), None) = (queue.affinity, tie) {
+            queue.problems.set(queue.affinity.filter(|_| tie.is_none()).map(|core| {
                 let name = self.common.port(queue.port).map(|port| port.name.clone()).unwrap_or_default();
-                log::warn!(
-                    "{name}: core {core} of pmd-rxq-affinity is not in pmd-cpu-mask; another serves queue {}",
-                    queue.number
-                );
-            }
+                let number = queue.number;
+                problem!(
+                    "pmd",
+                    "{name}: core {core} of pmd-rxq-affinity is not in pmd-cpu-mask; another serves queue {number}"
+                )
+            }));
             placed.retain(|&(port, _)| port == queue.port);
             let burden = |&core: &u32| {
                 let siblings = placed.iter().filter(|&&(_, each)| each == core).count();
@@ -147,7 +150,7 @@ impl Pool {
         let thread = Thread::spawn(&self.common, engine, core, polled)?;
         self.common.inboxes.rcu(|inboxes| [inboxes.as_slice(), std::slice::from_ref(&inbox)].concat());
         let at = self.members.len();
-        self.members.push(Member { thread, queues: 0, tied: 0, load: 0, pinned: None });
+        self.members.push(Member { thread, queues: 0, tied: 0, load: 0, pinned: None, problems: Problems::default() });
         Ok(&mut self.members[at])
     }
 
@@ -184,12 +187,14 @@ impl Pool {
             let thread = &member.thread;
             let pin = thread.pmd.polled || pollers.is_empty() && !self.settings.pmd_cores.is_empty();
             if !pin {
+                member.problems.clear();
                 thread.confine(if spare.is_empty() { &self.allowed } else { &spare });
             } else if member.pinned != Some(true) && !thread.confine(&[thread.core]) {
-                log::warn!(
-                    "cannot pin a PMD thread to core {}, which this process may not use; it floats",
-                    thread.core
-                );
+                let core = thread.core;
+                member.problems.set([problem!(
+                    "pmd",
+                    "cannot pin a PMD thread to core {core}, which this process may not use; it floats"
+                )]);
             }
             member.pinned = Some(pin);
         }

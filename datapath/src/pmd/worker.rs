@@ -39,6 +39,7 @@ pub(crate) struct Queue {
     pub numa_node: Option<u32>,
     /// Time spent on its packets since it was last placed.
     pub busy: Nanos,
+    pub problems: problems::Problems,
 }
 
 struct Polled {

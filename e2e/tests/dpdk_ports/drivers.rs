@@ -44,6 +44,6 @@ fn refused_queue_counts_chained_buffers_runts_and_a_new_mtu_do_not_stop_a_port()
 fn a_device_that_asks_for_a_reset_gets_it_and_keeps_its_mtu() {
     let (switch, host) = looped("mtu_request=2000");
     host.tap().send(&[hex("ffffffffffff 020000000001 88b6"), vec![0; 46]].concat());
-    wait_for("the reset", || switch.ofctl("-O OpenFlow14 dump-ports br0 2").contains("resets=1"));
+    wait_for("the reset", || switch.get("interface dpdk2 statistics").contains("resets=1"));
     assert_eq!(echo(&host, &broadcast("", 2000)), broadcast("", 2000));
 }

@@ -41,7 +41,7 @@ fn mean_received_len(switch: &Switch) -> u64 {
 #[test]
 fn aggregates_cross_a_vhost_port_whole_in_both_directions() {
     let (switches, hosts) = chain([true, true]);
-    assert_eq!(switches[0].get("interface vm status:tx_tcp_seg_offload"), "true");
+    wait_for("the status", || switches[0].vsctl("get interface vm status").contains("tx_tcp_seg_offload=\"true\""));
     transfer_both_ways(&hosts);
     assert!(switches.iter().all(|switch| mean_received_len(switch) > 1514));
 }
@@ -49,6 +49,6 @@ fn aggregates_cross_a_vhost_port_whole_in_both_directions() {
 #[test]
 fn a_guest_without_offloads_gets_finished_frames() {
     let (switches, hosts) = chain([true, false]);
-    assert_eq!(switches[0].get("interface vm status:tx_tcp_seg_offload"), "false");
+    wait_for("the status", || switches[0].vsctl("get interface vm status").contains("tx_tcp_seg_offload=\"false\""));
     transfer_both_ways(&hosts);
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use drivers::dpdk::{self, Config};
 use ofproto::Switch;
+use problems::{Problems, problem};
 
 use super::interfaces::Interfaces;
 
@@ -14,7 +15,7 @@ pub(crate) struct Dpdk {
     wanted: Config,
     /// The settings that it started with.
     started: Option<Config>,
-    failure: Option<String>,
+    problems: Problems,
     retry_at: Option<Instant>,
 }
 
@@ -28,15 +29,22 @@ impl Dpdk {
     ) {
         self.wanted = config.clone();
         self.attempt(interfaces, switch, now);
-        self.problem().inspect(|problem| log::warn!("{problem}"));
+    }
+
+    fn is_to_start(&self) -> bool {
+        self.wanted.enabled && self.started.is_none()
     }
 
     fn attempt(&mut self, interfaces: &mut Interfaces, switch: &mut Switch, now: Instant) {
-        self.failure = None;
-        if self.wanted.enabled && self.started.is_none() {
-            self.failure = dpdk::init(&self.wanted).err();
-            self.started = self.failure.is_none().then(|| self.wanted.clone());
+        let mut failure = None;
+        if self.is_to_start() {
+            failure = dpdk::init(&self.wanted).err().map(|reason| problem!("dpdk", "{reason}").error());
+            self.started = failure.is_none().then(|| self.wanted.clone());
         }
+        let stale = self.started.as_ref().filter(|started| **started != self.wanted);
+        let stale =
+            stale.map(|_| problem!("dpdk", "DPDK is running, so its changed settings take effect at the next restart"));
+        self.problems.set(failure.or(stale));
         interfaces.retry_dpdk_ports(switch, now);
     }
 
@@ -44,19 +52,12 @@ impl Dpdk {
         if self.retry_at.take_if(|due| *due <= now).is_some() {
             self.attempt(interfaces, switch, now);
         }
-        if self.retry_at.is_none() && (self.failure.is_some() || self.started.is_some() && interfaces.wait_for_dpdk()) {
+        if self.retry_at.is_none() && (self.is_to_start() || self.started.is_some() && interfaces.wait_for_dpdk()) {
             self.retry_at = Some(now + RETRY_INTERVAL);
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.retry_at
-    }
-
-    pub(crate) fn problem(&self) -> Option<&str> {
-        let is_stale = self.started.as_ref().is_some_and(|started| *started != self.wanted);
-        self.failure
-            .as_deref()
-            .or(is_stale.then_some("DPDK is running, so its changed settings take effect at the next restart"))
     }
 }

@@ -27,7 +27,7 @@ pub(super) fn check_hugepages(config: &Config) -> Result<(), String> {
         _ if config.has_any(&["--no-huge"]) => Ok(()),
         (0, _) => Err(format!("no hugepages are free; {}", hugepages_remedy(0))),
         (free, wanted) if free < wanted => Err(format!(
-            "its settings ask for {wanted} MB of hugepages, and {free} MB are free; {}",
+            "fewer hugepages are free than the {wanted} MB that its settings ask for; {}",
             hugepages_remedy(0)
         )),
         _ => Ok(()),

@@ -7,6 +7,7 @@ use crossbeam::utils::CachePadded;
 use dpdk_sys as ffi;
 use packet::MacAddr;
 use parking_lot::Mutex;
+use problems::{Problems, problem};
 
 use super::claim::Claim;
 use crate::dpdk::EthernetSettings;
@@ -36,6 +37,7 @@ pub(super) struct Hardware {
     pub mtu: u16,
     pub mac: Option<MacAddr>,
     pub admin_up: bool,
+    pub problems: Problems,
 }
 
 /// Receive and transmit queue counts to try, best first. Drivers refuse counts that they advertise, some want no more
@@ -99,21 +101,22 @@ impl Hardware {
     }
 
     fn restore_settings(&mut self) {
-        let warn = |devargs: &str, what, reason| log::warn!("{devargs}: cannot set {what}: {reason}");
-        if let Some([rx, tx, negotiate]) = self.settings.flow_control
+        let flow_control = self.settings.flow_control.map(|[rx, tx, negotiate]| {
             // SAFETY: the port exists.
-            && let Err(reason) = checked(|| unsafe { ffi::shim_port_set_flow_control(self.claim.number, rx, tx, negotiate) })
-        {
-            warn(&self.settings.devargs, "flow control", reason);
-        }
-        if let Some(Err(reason)) = self.mac.take().map(|mac| self.set_mac(mac)) {
-            warn(&self.settings.devargs, "the Ethernet address", reason);
-        }
-        if !self.admin_up
-            && let Err(reason) = self.set_admin_up(false)
-        {
-            warn(&self.settings.devargs, "the link down", reason);
-        }
+            checked(|| unsafe { ffi::shim_port_set_flow_control(self.claim.number, rx, tx, negotiate) }).map(drop)
+        });
+        let (wanted, queues) = (self.settings.rx_queues, self.rx.len());
+        let outcomes = [
+            ("flow control", flow_control),
+            ("the Ethernet address", self.mac.take().map(|mac| self.set_mac(mac))),
+            ("the link down", (!self.admin_up).then(|| self.set_admin_up(false))),
+            ("n_rxq", (queues < wanted.into()).then(|| Err(format!("the device takes {queues} queues, not {wanted}")))),
+        ];
+        let devargs = &self.settings.devargs;
+        let refusal = |(what, outcome): (_, Option<Result<(), String>>)| {
+            Some(problem!("dpdk", "{devargs}: cannot set {what}: {}", outcome?.err()?))
+        };
+        self.problems.set(outcomes.into_iter().filter_map(refusal));
     }
 
     /// What a driver asks for when its device has lost its state, as a virtual function does when its parent resets.

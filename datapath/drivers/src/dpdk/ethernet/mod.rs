@@ -14,6 +14,7 @@ use datapath::{Losses, RxQueue, TxQueue};
 use dpdk_sys as ffi;
 use packet::MacAddr;
 use parking_lot::{Mutex, MutexGuard};
+use problems::{Problems, problem};
 
 use self::claim::Claim;
 pub(super) use self::claim::detach;
@@ -56,7 +57,11 @@ impl Shared {
                 self.resets.fetch_add(1, Ordering::Relaxed);
                 log::warn!("{}: the device asked to be reset, and runs again", hardware.settings.devargs);
             }
-            Err(reason) => log::warn!("{}: the device cannot be reset yet: {reason}", hardware.settings.devargs),
+            Err(reason) => {
+                let problem =
+                    problem!("dpdk", "{}: the device cannot be reset yet: {reason}", hardware.settings.devargs);
+                hardware.problems.set([problem]);
+            }
         }
     }
 }
@@ -98,6 +103,7 @@ impl Ethernet {
             mtu: DEFAULT_MTU,
             mac: settings.vf_mac,
             admin_up: true,
+            problems: Problems::default(),
         };
         // A bad request is reported when `open` applies it again.
         let mtu = checked_mtu(mtu).unwrap_or(DEFAULT_MTU);
@@ -105,9 +111,6 @@ impl Ethernet {
             hardware.start_with_queues(DEFAULT_MTU, rx, tx)?;
         }
         let (rx, tx) = (hardware.rx.clone(), hardware.tx.clone());
-        if rx.len() < settings.rx_queues.into() {
-            log::warn!("{}: n_rxq={} but the device takes {} queues", settings.devargs, settings.rx_queues, rx.len());
-        }
         let shared = Shared {
             running,
             port,
