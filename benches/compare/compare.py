@@ -1,7 +1,7 @@
-"""Turnout beside Open vSwitch on the same work, in one run. Exits 1 if a figure misses its bar.
+"""Turnout beside Open vSwitch and Linux on the same work, in one run. Exits 1 if a figure misses its bar.
 
-Suites: kernel, dpdk, variants, stress, connections, control, scale, or one DPDK workload by name. A ratio above 1 always
-means that Turnout is better. Core 1 runs the switch and core 0 everything else, so run nothing beside it.
+Suites: production, vm, linux, kernel, dpdk, variants, stress, connections, control, scale, or one DPDK workload by name.
+A ratio above 1 always means that Turnout is better. Core 1 runs the switch and core 0 everything else, so run nothing beside it.
 """
 
 import argparse
@@ -15,11 +15,18 @@ from pathlib import Path
 import control
 import dpdk
 import kernel
+import linux
+import production
+import vm
 import workloads
 from lab import Figures, isolate
-from report import HEADING, Row, chart
+from report import HEADING, KINDS, Row, chart
 
 SUITES: dict[str, Callable[[str, int], Figures]] = {
+    **{name: partial(production.measure, name) for name in production.ALL},
+    "through_vm": vm.through,
+    "vm": vm.service,
+    "linux": linux.measure,
     "kernel": kernel.measure,
     **{name: partial(dpdk.forwarding, name) for name in workloads.ALL},
     "stress": dpdk.under_stress,
@@ -28,7 +35,11 @@ SUITES: dict[str, Callable[[str, int], Figures]] = {
     "scale": control.at_scale,
 }
 PLAIN = ["mirror", "learning", "pipeline", "router", "firewall", "nat", "vxlan"]
-GROUPS = {"dpdk": PLAIN, "variants": [name for name in workloads.ALL if name not in PLAIN]}
+GROUPS = {
+    "production": [*production.ALL, "through_vm"],
+    "dpdk": PLAIN,
+    "variants": [name for name in workloads.ALL if name not in PLAIN],
+}
 
 
 def main() -> int:
@@ -37,14 +48,14 @@ def main() -> int:
     parser.add_argument("--rounds", type=int, default=1, help="report the median of this many")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--alone", action="store_true", help="measure only Turnout, and judge nothing")
-    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the DPDK rows as SVG")
+    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the production rows as SVG")
     options = parser.parse_args()
     names = [name for suite in options.suites for name in GROUPS.get(suite, [suite])]
     if unknown := set(names) - set(SUITES):
         parser.error(f"no suite {unknown.pop()}; choose from {', '.join([*GROUPS, *SUITES])}")
     isolate()
     os.sched_setaffinity(0, {0})
-    kinds = ["turnout"] if options.alone else ["turnout", "ovs", "floor"]
+    kinds = ["turnout"] if options.alone else list(KINDS)
     rows: list[Row] = []
     print(HEADING, flush=True)
     for name in names:
@@ -57,7 +68,7 @@ def main() -> int:
             print(rows[-1], flush=True)
     if options.alone:
         return 0
-    if options.chart and (drawn := [row for row in rows if row.name in PLAIN]):
+    if options.chart and (drawn := [row for row in rows if row.name in GROUPS["production"]]):
         options.chart.write_text(chart(drawn))
     short = [row.name for row in rows if not row.is_met()]
     print("short: " + ", ".join(short) if short else "every bar is met")

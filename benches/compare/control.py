@@ -36,7 +36,7 @@ def bridge_and_cables(kind: str, cables: int) -> Iterator[Switch]:
 
 
 def measure(kind: str, _seed: int) -> Figures:
-    if kind == "floor":
+    if kind not in ("turnout", "ovs"):
         return {}
     with bridge_and_cables(kind, 300) as switch:
         figures = {"add_100k_flows": load_flows(switch, 0, 100_000), "memory_100k_flows": switch.resident_mb()}

@@ -8,16 +8,18 @@ import struct
 import tempfile
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from random import Random
 
 import workloads
-from lab import Figures, Switch, check, rate, sh
+from lab import Figures, Switch, check, sh
 from workloads import Workload
 
 # Open vSwitch runs each workload under each cache setting, and its best result counts.
-OVS_TUNINGS: Sequence[Sequence[str]] = ([], ["smc-enable=true"], ["smc-enable=true", "emc-insert-inv-prob=0"])
+OVS_TUNINGS: list[list[str]] = [[], ["smc-enable=true"], ["smc-enable=true", "emc-insert-inv-prob=0"]]
+# Seconds for caches to fill before a rate is taken.
+WARM_UP = 4
 
 
 def reserve_hugepages() -> None:
@@ -26,17 +28,17 @@ def reserve_hugepages() -> None:
         pages.write_text("1024")
 
 
-def add_port(switch: Switch, name: str, number: int, device: str) -> None:
+def add_port(switch: Switch, name: str, number: int, device: str, more: str = "", bridge: str = "br0") -> None:
     settings = f"type=dpdk ofport_request={number} options:dpdk-devargs={device}"
-    switch.call("vsctl", f"add-port br0 {name} -- set interface {name} {settings}")
+    switch.call("vsctl", f"add-port {bridge} {name} -- set interface {name} {settings} {more}")
     error = switch.call("vsctl", f"get interface {name} error").strip()
     check(error == "[]", f"{name}: {error}")
 
 
-def replay(switch: Switch, number: int, frames: list[bytes]) -> None:
+def replay(switch: Switch, number: int, frames: list[bytes], more: str = "", bridge: str = "br0") -> None:
+    """Adds a port that receives `frames` over and over, and discards what it is sent."""
     pcap = workloads.write_pcap(switch.dir / f"in{number}.pcap", frames)
-    add_port(switch, f"in{number}", number, f"net_pcap{number},rx_pcap={pcap},infinite_rx=1")
-    time.sleep(2)
+    add_port(switch, f"in{number}", number, f"net_pcap{number},rx_pcap={pcap},infinite_rx=1", more, bridge)
 
 
 def prepare(switch: Switch, work: Workload) -> None:
@@ -46,21 +48,48 @@ def prepare(switch: Switch, work: Workload) -> None:
 
 
 @contextlib.contextmanager
-def running(kind: str, work: Workload, settings: Sequence[str] = ()) -> Iterator[Switch]:
+def started(kind: str, settings: Sequence[str] = ()) -> Iterator[Switch]:
     reserve_hugepages()
     with Switch(kind, cores="0,1", dpdk=True) as switch:
         settings = ["dpdk-init=true", "pmd-cpu-mask=2", "dpdk-extra='--no-pci --in-memory'", *settings]
         switch.call("vsctl", "set Open_vSwitch . " + " ".join(f"other_config:{setting}" for setting in settings))
         switch.add_bridge()
+        yield switch
+
+
+@contextlib.contextmanager
+def running(kind: str, work: Workload, settings: Sequence[str] = ()) -> Iterator[Switch]:
+    with started(kind, settings) as switch:
         for number in (2, 3):
             add_port(switch, f"out{number}", number, f"net_null{number},no-rx=1")
         prepare(switch, work)
         replay(switch, 1, work.frames)
+        time.sleep(WARM_UP)
         yield switch
 
 
+def mpps_each_way(switch: Switch, ports: str) -> tuple[float, float]:
+    """Received and sent."""
+
+    def read() -> tuple[int, int, float]:
+        dump = switch.call("ofctl", f"dump-ports {ports}")
+        received, sent = (sum(map(int, re.findall(rf"{way} pkts=(\d+)", dump))) for way in ("rx", "tx"))
+        return received, sent, time.monotonic() * 1e6
+
+    before = read()
+    time.sleep(2)
+    received, sent, microseconds = (new - old for new, old in zip(read(), before, strict=True))
+    return received / microseconds, sent / microseconds
+
+
 def mpps(switch: Switch, ports: str = "br0") -> float:
-    return rate(lambda: sum(map(int, re.findall(r"tx pkts=(\d+)", switch.call("ofctl", f"dump-ports {ports}"))))) / 1e6
+    return mpps_each_way(switch, ports)[1]
+
+
+def best_of_each(name: str, kind: str, measure: Callable[[list[str]], float]) -> Figures:
+    """Turnout as it comes, Turnout with Open vSwitch's burst size, and Open vSwitch at its best."""
+    tunings = {"turnout": [[]], "burst32": [["dpdk-rx-burst=32"]], "ovs": OVS_TUNINGS}.get(kind)
+    return {name: max(map(measure, tunings))} if tunings else {}
 
 
 def floor(work: Workload) -> float:
@@ -80,11 +109,12 @@ def forwarding(name: str, kind: str, seed: int) -> Figures:
     work = workloads.ALL[name](Random(seed))
     if kind == "floor":
         return {name: floor(work)}
-    rates = []
-    for settings in OVS_TUNINGS if kind == "ovs" else OVS_TUNINGS[:1]:
+
+    def measure(settings: list[str]) -> float:
         with running(kind, work, settings) as switch:
-            rates.append(mpps(switch, work.counted_on) / work.copies)
-    return {name: max(rates)}
+            return mpps(switch, work.counted_on) / work.copies
+
+    return best_of_each(name, kind, measure)
 
 
 def change_flows(path: Path, stop: threading.Event) -> None:
@@ -117,11 +147,13 @@ def under_stress(kind: str, seed: int) -> Figures:
             calm, other = mpps(switch, "br0 2"), make(Random(seed), 4, 3)
             prepare(switch, other)
             replay(switch, 4, other.frames)
+            time.sleep(WARM_UP)
             figures[figure] = mpps(switch, "br0 2") / calm
     work = workloads.router(Random(seed))
     with running(kind, work, ["pmd-cpu-mask=3"]) as switch:
         one = mpps(switch)
         replay(switch, 4, work.frames)
+        time.sleep(WARM_UP)
         figures["second_pmd"] = mpps(switch) / one
     return figures
 
@@ -134,7 +166,7 @@ def million_connections(kind: str, _seed: int) -> Figures:
     with running(kind, Workload(["ip,actions=2"], frames)) as switch:
         empty = switch.resident_mb()
         switch.add_flows(["ip,actions=" + "".join(f"ct(commit,zone={zone})," for zone in range(5)) + "2"])
-        time.sleep(4)
+        time.sleep(WARM_UP)
         tracked = switch.call("appctl", "dpctl/ct-get-nconns").strip()
         check(tracked == "1000000", f"{tracked} connections are tracked")
         return {"million_connections": switch.resident_mb() - empty}

@@ -55,10 +55,18 @@ def two_hosts(kind: str, wire: Path, offloads: bool) -> Iterator[tuple[Switch | 
         yield switch, a, b
 
 
-def measure(kind: str, _seed: int) -> Figures:
+@contextlib.contextmanager
+def built_wire() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         wire = Path(folder, "wire")
         sh(["cc", "-O2", "-o", str(wire), str(Path(__file__).with_name("wire.c"))])
+        yield wire
+
+
+def measure(kind: str, _seed: int) -> Figures:
+    if kind not in ("turnout", "ovs", "floor"):
+        return {}
+    with built_wire() as wire:
         with two_hosts(kind, wire, offloads=True) as (_, a, b):
             figures = {"tcp_offloads_on": tcp_gbps(a, b)}
         with two_hosts(kind, wire, offloads=False) as (switch, a, b):

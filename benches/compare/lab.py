@@ -112,10 +112,11 @@ class Host:
 
 
 class Switch:
-    """`kind` is "turnout" or "ovs". Each is driven by its own tools."""
+    """Open vSwitch if `kind` is "ovs", and otherwise Turnout. Each is driven by its own tools."""
 
-    def __init__(self, kind: str, cores: str, dpdk: bool = False) -> None:
-        self.kind, self.cores, self.dpdk = kind, cores, dpdk
+    def __init__(self, kind: str, cores: str, dpdk: bool = False, namespace: str = "") -> None:
+        self.kind, self.dpdk = kind, dpdk
+        self.prefix = ["taskset", "-c", cores, *(["ip", "netns", "exec", namespace] if namespace else [])]
         self.dir = Path(tempfile.mkdtemp(prefix="lab"))
         self.env = os.environ | dict.fromkeys(
             ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(self.dir)
@@ -134,9 +135,7 @@ class Switch:
 
     def spawn(self, *argv: str) -> None:
         with open(self.dir / "console.log", "a") as log:
-            self.processes.append(
-                subprocess.Popen(["taskset", "-c", self.cores, *argv], env=self.env, stdout=log, stderr=log)
-            )
+            self.processes.append(subprocess.Popen([*self.prefix, *argv], env=self.env, stdout=log, stderr=log))
 
     def answers(self, tool: str, arguments: str) -> bool:
         return run(self.argv(tool, arguments), self.env).returncode == 0

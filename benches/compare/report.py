@@ -8,10 +8,22 @@ from html import escape
 class Bar:
     unit: str
     higher_is_better: bool
-    least: float  # times better than Open vSwitch; or, for a figure of Turnout alone, the worst allowed value
+    least: float  # times better than the peer; or, for a figure of Turnout alone, the worst allowed value
 
 
 BARS = {
+    "campus": Bar("Mpps", True, 8),
+    **dict.fromkeys(("gateway", "short_connections"), Bar("Mpps", True, 9)),
+    "ovn_routed": Bar("Mpps", True, 10),
+    "through_vm": Bar("Mpps", True, 1.2),
+    # These are reported, and not judged.
+    **dict.fromkeys(("vm_echo", "vm_loss_free"), Bar("Mpps", True, 0)),
+    **dict.fromkeys(("vm_delay_median", "vm_delay_99.9"), Bar("us", False, 0)),
+    **dict.fromkeys(("vm_bulk", "vm_bulk_tso"), Bar("Gbit/s", True, 0)),
+    **dict.fromkeys(("bridged_tcp", "nat_tcp"), Bar("Gbit/s", True, 0.85)),
+    "vxlan_tcp": Bar("Gbit/s", True, 0.4),
+    "round_trips": Bar("k/s", True, 1),
+    "small_frames": Bar("Mpps", True, 0.9),
     "tcp_offloads_on": Bar("Gbit/s", True, 1.2),
     "tcp_offloads_off": Bar("Gbit/s", True, 2),
     "small_packets": Bar("Mpps", True, 1.8),
@@ -37,18 +49,21 @@ BARS = {
     "idle_port": Bar("KB", False, 300),
 }
 
-HEADING = f"{'':20}{'unit':>8}{'Turnout':>10}{'OVS':>10}{'floor':>10}{'ratio':>8}{'bar':>6}"
+# What a suite may measure. "burst32" is Turnout with Open vSwitch's burst size, and the floor has no switch.
+KINDS = {"turnout": "Turnout", "burst32": "burst 32", "ovs": "OVS", "linux": "Linux", "floor": "floor"}
+HEADING = f"{'':20}{'unit':>8}" + "".join(f"{name:>10}" for name in KINDS.values()) + f"{'ratio':>8}{'bar':>6}"
 
 
 @dataclass(frozen=True)
 class Row:
     name: str
-    values: dict[str, float]  # by "turnout", "ovs" and "floor"
+    values: dict[str, float]  # by kind
 
     def ratio(self) -> float | None:
-        if "ovs" not in self.values:
+        peer = self.values.get("ovs", self.values.get("linux"))
+        if peer is None:
             return None
-        ours, theirs = max(self.values["turnout"], 1e-4), max(self.values["ovs"], 1e-4)
+        ours, theirs = max(self.values["turnout"], 1e-4), max(peer, 1e-4)
         return ours / theirs if BARS[self.name].higher_is_better else theirs / ours
 
     def is_met(self) -> bool:
@@ -58,20 +73,17 @@ class Row:
         return ours >= bar.least if bar.higher_is_better else ours <= bar.least
 
     def __str__(self) -> str:
-        cells = "".join(
-            f"{self.values[kind]:10.3f}" if kind in self.values else f"{'-':>10}"
-            for kind in ("turnout", "ovs", "floor")
-        )
+        cells = "".join(f"{self.values[kind]:10.3f}" if kind in self.values else f"{'-':>10}" for kind in KINDS)
         bar, ratio = BARS[self.name], self.ratio()
         return f"{self.name:20}{bar.unit:>8}{cells}{f'{ratio:.2f}' if ratio else '-':>8}{bar.least:>6}"
 
 
 def chart(rows: list[Row]) -> str:
-    """An SVG bar chart of rows that all have a floor."""
+    """An SVG bar chart of DPDK rows."""
     colours = {
         "turnout": ("Turnout", "#1a6fb5"),
+        "burst32": ("with bursts of 32", "#8fbadd"),
         "ovs": ("Open vSwitch", "#e08a1e"),
-        "floor": ("drivers alone", "#c4c9cf"),
     }
     scale, height = 500 / max(value for row in rows for value in row.values.values()), 44 + 46 * len(rows)
     parts = [
