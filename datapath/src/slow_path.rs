@@ -69,7 +69,7 @@ pub struct Usage {
 
 /// Something that a decision can rest on. The slow path chooses the numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Subject {
+pub struct DependencyId {
     /// Such as a bridge.
     pub owner: u32,
     /// Such as "flow table" or "MAC address".
@@ -80,14 +80,14 @@ pub struct Subject {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Dependency {
-    pub subject: Subject,
+    pub on: DependencyId,
     /// Rules below this priority cannot change the outcome: that of the rule found, or zero after a miss.
     pub priority: u16,
 }
 
-impl From<Subject> for Dependency {
-    fn from(subject: Subject) -> Self {
-        Self { subject, priority: 0 }
+impl From<DependencyId> for Dependency {
+    fn from(on: DependencyId) -> Self {
+        Self { on, priority: 0 }
     }
 }
 
@@ -103,12 +103,12 @@ pub struct WordMatch {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Invalidation {
     All,
-    /// Those that depend on the subject.
-    Subject(Subject),
-    /// Those that depend on the subject at this priority or a lower one, and that can pass every test. Tests may be
+    /// Those that depend on this.
+    Dependents(DependencyId),
+    /// Those that depend on this table at this priority or a lower one, and that can pass every test. Tests may be
     /// left out, and those on words beyond the key are ignored.
     Rule {
-        subject: Subject,
+        on: DependencyId,
         priority: u16,
         tests: SmallVec<[WordMatch; 4]>,
     },

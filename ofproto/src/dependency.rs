@@ -42,11 +42,11 @@ pub enum DependsOn {
     Neighbor(u64),
 }
 
-impl From<DependsOn> for datapath::Subject {
+impl From<DependsOn> for datapath::DependencyId {
     /// Kinds from 64 up belong to the layer 2 features.
     #[inline]
-    fn from(subject: DependsOn) -> Self {
-        let (BridgeId(owner), kind, detail) = match subject {
+    fn from(on: DependsOn) -> Self {
+        let (BridgeId(owner), kind, detail) = match on {
             DependsOn::Unattached => (BridgeId(0), 0, 0),
             DependsOn::Bridge(bridge) => (bridge, 1, 0),
             DependsOn::Table(bridge, table) => (bridge, 2, table.0.into()),
@@ -94,7 +94,7 @@ impl DependsOn {
     pub(crate) fn invalidations(self) -> impl Iterator<Item = Invalidation> {
         let learned =
             if let Self::Table(bridge, table) = self { Some(Self::LearnedFlows(bridge, table)) } else { None };
-        [self].into_iter().chain(learned).map(|subject| Invalidation::Subject(subject.into()))
+        [self].into_iter().chain(learned).map(|on| Invalidation::Dependents(on.into()))
     }
 }
 

@@ -79,7 +79,7 @@ impl Shared {
     }
 
     pub(crate) fn invalidate(&self, dependencies: impl IntoIterator<Item = DependsOn>) {
-        self.datapath.invalidate(dependencies.into_iter().flat_map(|subject| subject.invalidations()));
+        self.datapath.invalidate(dependencies.into_iter().flat_map(|on| on.invalidations()));
     }
 
     /// Makes a store's changes take effect, and says whether it had any.
@@ -155,11 +155,11 @@ fn rule_invalidations(bridge: &BridgeSnapshot, rule: &Rule, gone: bool) -> impl 
         let place = |bits: u32| u64::from(bits) << KeyField::InPort.shift();
         tests.push(WordMatch { word: KeyField::InPort.word(), value: place(device), mask: place(u32::MAX) });
     }
-    let subject = DependsOn::Table(bridge.id, rule.table).into();
-    let lookups = Invalidation::Rule { subject, priority: dependency_priority(rule.priority), tests };
+    let on = DependsOn::Table(bridge.id, rule.table).into();
+    let lookups = Invalidation::Rule { on, priority: dependency_priority(rule.priority), tests };
     let learners = gone.then(|| {
         let flow = DependsOn::learned_flow(bridge.id, rule.table, &rule.matcher, rule.priority);
-        [flow, DependsOn::Vacancy(bridge.id, rule.table)].map(|subject| Invalidation::Subject(subject.into()))
+        [flow, DependsOn::Vacancy(bridge.id, rule.table)].map(|on| Invalidation::Dependents(on.into()))
     });
     [lookups].into_iter().chain(learners.into_iter().flatten())
 }

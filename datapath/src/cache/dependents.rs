@@ -1,11 +1,11 @@
-//! For each subject, the megaflows that depend on it.
+//! For each thing that decisions rest on, the megaflows that depend on it.
 
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::flows::{FlowId, Flows};
 use super::mask::HOT_WORDS;
-use crate::{Dependency, Subject, WordMatch};
+use crate::{Dependency, DependencyId, WordMatch};
 
 #[derive(Debug, Clone, Copy)]
 struct Member {
@@ -59,7 +59,7 @@ struct List {
 
 #[derive(Debug, Default)]
 pub(super) struct Dependents {
-    lists: HashMap<Subject, List>,
+    lists: HashMap<DependencyId, List>,
     listed: usize,
     live: usize,
 }
@@ -67,9 +67,9 @@ pub(super) struct Dependents {
 impl Dependents {
     pub fn add(&mut self, flows: &Flows, flow: FlowId, dependencies: &[Dependency]) {
         let generation = flows.generations[flow as usize];
-        for &Dependency { subject, priority } in dependencies {
+        for &Dependency { on, priority } in dependencies {
             let member = Member { flow, generation, priority };
-            let list = self.lists.entry(subject);
+            let list = self.lists.entry(on);
             let list = list.or_insert_with(|| List { summary: Summary::of(member, flows), members: SmallVec::new() });
             list.summary.include(member, flows);
             list.members.push(member);
@@ -83,9 +83,9 @@ impl Dependents {
         self.live -= dependencies;
     }
 
-    /// Every megaflow that depends on `subject`. The caller must remove them all.
-    pub fn take(&mut self, flows: &Flows, subject: Subject) -> Vec<FlowId> {
-        let Some(list) = self.lists.remove(&subject) else { return Vec::new() };
+    /// Every megaflow that has this dependency. The caller must remove them all.
+    pub fn take(&mut self, flows: &Flows, on: DependencyId) -> Vec<FlowId> {
+        let Some(list) = self.lists.remove(&on) else { return Vec::new() };
         self.listed -= list.members.len();
         list.members.iter().filter(|member| member.is_current(flows)).map(|member| member.flow).collect()
     }
@@ -94,7 +94,7 @@ impl Dependents {
     pub fn candidates(
         &self,
         flows: &Flows,
-        subject: Subject,
+        on: DependencyId,
         priority: u16,
         tests: &[WordMatch],
         examined: &mut usize,
@@ -104,7 +104,7 @@ impl Dependents {
             rule.known[test.word] |= test.mask;
             rule.value[test.word] |= test.value & test.mask;
         }
-        let Some(list) = self.lists.get(&subject).filter(|list| !list.summary.rules_out(&rule)) else {
+        let Some(list) = self.lists.get(&on).filter(|list| !list.summary.rules_out(&rule)) else {
             return Vec::new();
         };
         *examined += list.members.len();

@@ -5,9 +5,9 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::*;
-use crate::{Account, Action, Dependency, Invalidation, PmdStats, Subject, Usage, WordMatch};
+use crate::{Account, Action, Dependency, Invalidation, PmdStats, DependencyId, Usage, WordMatch};
 
-const TABLE: Subject = Subject { owner: 1, kind: 0, detail: 0 };
+const TABLE: DependencyId = DependencyId { owner: 1, kind: 0, detail: 0 };
 const SECOND: Nanos = 1_000_000_000;
 
 fn cache(limit: usize) -> Cache {
@@ -21,7 +21,7 @@ fn to(address: u32) -> FlowKey {
 }
 
 fn translation(mask: &FlowKey, output: u32) -> Translation {
-    let dependencies = vec![Dependency { subject: TABLE, priority: 10 }];
+    let dependencies = vec![Dependency { on: TABLE, priority: 10 }];
     Translation {
         actions: vec![Action::Output(PortId(output))],
         mask: mask.clone(),
@@ -53,7 +53,7 @@ fn look_up(cache: &mut Cache, port: u32, keys: &[FlowKey], stats: &mut PmdStats)
 
 fn rule(priority: u16, address: u32, mask: u32) -> Invalidation {
     let tests = smallvec![WordMatch { word: KeyField::Ipv4Dst.word(), value: address.into(), mask: mask.into() }];
-    Invalidation::Rule { subject: TABLE, priority, tests }
+    Invalidation::Rule { on: TABLE, priority, tests }
 }
 
 /// Overlapping masks with no order among them are the worst that a slow path can produce.
@@ -110,14 +110,14 @@ fn a_deep_tree_brings_in_the_exact_match_cache_which_forgets_removed_flows() {
 fn a_rule_drops_only_megaflows_that_it_overlaps_and_outranks() {
     let mut cache = cache(1000);
     (0..100).for_each(|net| _ = install(&mut cache, 1, &to(net << 8), &to(0xffff_ff00)));
-    cache.invalidate([rule(9, 0, 0), rule(10, 200 << 8, !0), Invalidation::Subject(Subject { detail: 1, ..TABLE })], 0);
+    cache.invalidate([rule(9, 0, 0), rule(10, 200 << 8, !0), Invalidation::Dependents(DependencyId { detail: 1, ..TABLE })], 0);
     assert_eq!(cache.len(), 100);
     cache.invalidate([rule(10, 7 << 8 | 5, !0), rule(11, 8 << 8, 0xffff_fe00)], 0);
     assert_eq!(
         [6, 7, 8, 9, 10].map(|net| find(&mut cache, 1, &to(net << 8)).is_some()),
         [true, false, false, false, true]
     );
-    cache.invalidate([Invalidation::Subject(TABLE)], 0);
+    cache.invalidate([Invalidation::Dependents(TABLE)], 0);
     assert_eq!(cache.len(), 0);
 }
 

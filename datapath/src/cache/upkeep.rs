@@ -44,13 +44,13 @@ impl Cache {
         for invalidation in invalidations {
             let affected = match invalidation {
                 Invalidation::All => return self.clear(now),
-                Invalidation::Rule { subject, priority, tests } if examined <= budget => {
-                    let mut flows = self.dependents.candidates(&self.flows, subject, priority, &tests, &mut examined);
+                Invalidation::Rule { on, priority, tests } if examined <= budget => {
+                    let mut flows = self.dependents.candidates(&self.flows, on, priority, &tests, &mut examined);
                     flows.retain(|&flow| self.flows.is_live(flow) && self.can_pass(flow, &tests));
                     flows
                 }
-                Invalidation::Subject(subject) | Invalidation::Rule { subject, .. } => {
-                    self.dependents.take(&self.flows, subject)
+                Invalidation::Dependents(on) | Invalidation::Rule { on, .. } => {
+                    self.dependents.take(&self.flows, on)
                 }
             };
             affected.into_iter().for_each(|flow| self.doom(flow));

@@ -6,13 +6,13 @@ use std::time::Instant;
 
 use bridging::mac_table::{Learned, MacTable, Station};
 use bridging::snooping::{Audience, SnoopingTable};
-use datapath::{Datapath, Invalidation, Subject};
+use datapath::{Datapath, Invalidation, DependencyId};
 use parking_lot::Mutex;
 
 use super::PortKey;
 use crate::id::BridgeId;
 
-/// Kinds of [`Subject`], apart from those of [`crate::dependency::DependsOn`].
+/// Kinds of [`DependencyId`], apart from those of [`crate::dependency::DependsOn`].
 const SOURCE: u32 = 0x100;
 const DESTINATION: u32 = 0x101;
 const AUDIENCE: u32 = 0x102;
@@ -31,23 +31,23 @@ impl Fdb {
     }
 
     /// Megaflows from a station depend on its entry staying where it is: their packets are no longer learned from.
-    pub fn source(&self, station: Station) -> Subject {
-        Subject { kind: SOURCE, ..self.destination(station) }
+    pub fn source(&self, station: Station) -> DependencyId {
+        DependencyId { kind: SOURCE, ..self.destination(station) }
     }
 
     /// Megaflows to a station depend on its entry, or on the lack of one.
-    pub fn destination(&self, station: Station) -> Subject {
+    pub fn destination(&self, station: Station) -> DependencyId {
         let detail = u64::from(station.vlan.get()) << 48 | station.address.to_u64();
-        Subject { owner: self.bridge.0, kind: DESTINATION, detail }
+        DependencyId { owner: self.bridge.0, kind: DESTINATION, detail }
     }
 
-    /// IPv6 groups that share their last 48 bits share a subject, which costs only a needless upcall.
-    pub fn audience(&self, audience: Audience) -> Subject {
+    /// IPv6 groups that share their last 48 bits share a dependency, which costs only a needless upcall.
+    pub fn audience(&self, audience: Audience) -> DependencyId {
         let group = audience.group.map_or(0, |group| match group {
             IpAddr::V4(group) => u64::from(group.to_bits()),
             IpAddr::V6(group) => group.segments()[5..].iter().fold(0, |bits, segment| bits << 16 | u64::from(*segment)),
         });
-        Subject { owner: self.bridge.0, kind: AUDIENCE, detail: u64::from(audience.vlan.get()) << 48 | group }
+        DependencyId { owner: self.bridge.0, kind: AUDIENCE, detail: u64::from(audience.vlan.get()) << 48 | group }
     }
 
     /// Records a frame from `station`, and returns whether that changed the table.
@@ -60,7 +60,7 @@ impl Fdb {
             Learned::Nothing => return false,
             Learned::Moved => self.stations_changed([station]),
             Learned::New { evicted } => {
-                self.datapath.invalidate([Invalidation::Subject(self.destination(station))]);
+                self.datapath.invalidate([Invalidation::Dependents(self.destination(station))]);
                 self.stations_changed(evicted);
             }
         }
@@ -87,10 +87,10 @@ impl Fdb {
         self.invalidate(stations.into_iter().flat_map(|station| [self.source(station), self.destination(station)]));
     }
 
-    pub fn invalidate(&self, dependencies: impl Iterator<Item = Subject>) {
+    pub fn invalidate(&self, dependencies: impl Iterator<Item = DependencyId>) {
         let mut dependencies = dependencies.peekable();
         if dependencies.peek().is_some() {
-            self.datapath.invalidate(dependencies.map(Invalidation::Subject));
+            self.datapath.invalidate(dependencies.map(Invalidation::Dependents));
         }
     }
 }

@@ -181,7 +181,7 @@ impl Store {
     }
 
     /// Notes a change to something other than a flow.
-    fn touch(&mut self, subject: DependsOn) {
-        self.journal.dependencies.push(subject);
+    fn touch(&mut self, on: DependsOn) {
+        self.journal.dependencies.push(on);
     }
 }

@@ -113,8 +113,8 @@ impl<'a> Run<'a> {
             let (flow, mut observer) = packet.observed();
             table.classifier.lookup(flow, &mut observer)
         });
-        let subject = DependsOn::Table(bridge, id).into();
-        self.depend_on(Dependency { subject, priority: dependency_priority(found.floor) });
+        let on = DependsOn::Table(bridge, id).into();
+        self.depend_on(Dependency { on, priority: dependency_priority(found.floor) });
         found.rule.map(|rule| &**rule)
     }
 

@@ -192,7 +192,7 @@ impl<'a> Run<'a> {
             let is_stale = key.recirc_id() != 0 && frozen.is_none();
             let reason = if is_stale { DropReason::NoRecirculationContext } else { DropReason::NoBridge };
             out.uncacheable = key.recirc_id() != 0;
-            out.dependencies.push(datapath::Subject::from(DependsOn::Unattached).into());
+            out.dependencies.push(datapath::DependencyId::from(DependsOn::Unattached).into());
             out.actions.push(datapath::Action::Drop(reason));
             trace.into_iter().for_each(|trace| trace.error = Some(reason));
             return (0, Err(reason));
@@ -339,15 +339,15 @@ impl<'a> Run<'a> {
     }
 
     #[inline]
-    pub fn depend(&mut self, subject: DependsOn) {
-        self.depend_on(datapath::Subject::from(subject).into());
+    pub fn depend(&mut self, on: DependsOn) {
+        self.depend_on(datapath::DependencyId::from(on).into());
     }
 
     #[inline]
     pub fn depend_on(&mut self, dependency: Dependency) {
         let dependencies = &mut self.packet.out.dependencies;
         let mut recent = dependencies.iter_mut().rev().take(RECENT_DEPENDENCIES);
-        match recent.find(|earlier| earlier.subject == dependency.subject) {
+        match recent.find(|earlier| earlier.on == dependency.on) {
             Some(earlier) => earlier.priority = earlier.priority.min(dependency.priority),
             None => dependencies.push(dependency),
         }

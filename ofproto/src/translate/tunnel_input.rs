@@ -28,7 +28,7 @@ pub(super) enum Arrival {
 #[cold]
 pub(super) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation) -> Option<Arrival> {
     let input = snapshot.tunnels.input(PortId(key.in_port()))?;
-    let mut depend = |subject| out.dependencies.push(datapath::Subject::from(subject).into());
+    let mut depend = |on| out.dependencies.push(datapath::DependencyId::from(on).into());
     depend(DependsOn::Listeners);
     Some(match input {
         Input::Outer(kind, port) => Arrival::Action(Action::PopTunnel { kind, port }),

@@ -240,7 +240,7 @@ impl Bridge {
         dependencies.extend(any_port.then_some(DependsOn::Ports(bridge)));
         if !dependencies.is_empty() {
             self.handle.0.store(Arc::new(self.view.clone()));
-            self.fdb.invalidate(dependencies.into_iter().map(datapath::Subject::from));
+            self.fdb.invalidate(dependencies.into_iter().map(datapath::DependencyId::from));
         }
     }
 

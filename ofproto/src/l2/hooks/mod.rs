@@ -94,11 +94,11 @@ impl View {
     }
 
     fn depend_on_port(&self, context: &mut dyn Context, number: PortNo) {
-        context.depend(datapath::Subject::from(DependsOn::Port(self.fdb.bridge, number)).into());
+        context.depend(datapath::DependencyId::from(DependsOn::Port(self.fdb.bridge, number)).into());
     }
 
     fn depend_on_all_ports(&self, context: &mut dyn Context) {
-        context.depend(datapath::Subject::from(DependsOn::Ports(self.fdb.bridge)).into());
+        context.depend(datapath::DependencyId::from(DependsOn::Ports(self.fdb.bridge)).into());
     }
 }
 
