@@ -45,7 +45,7 @@ pub use port_id::{MAX_PORTS, PortId};
 pub use punt::{Punt, PuntClass};
 pub use settings::{MaxSleep, Policing, PortSettings, Settings};
 pub use shared::{Cookie, Shared};
-pub use slow_path::{Account, Dependency, Invalidation, SlowPath, DependencyId, Translation, Upcall, Usage, WordMatch};
+pub use slow_path::{Account, Dependency, DependencyId, Invalidation, SlowPath, Translation, Upcall, Usage, WordMatch};
 pub use stats::{PmdStats, PortCounters};
 pub use tunnel::{inner_packet, source_for_mark};
 pub use waker::Waker;

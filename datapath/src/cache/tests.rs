@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::*;
-use crate::{Account, Action, Dependency, Invalidation, PmdStats, DependencyId, Usage, WordMatch};
+use crate::{Account, Action, Dependency, DependencyId, Invalidation, PmdStats, Usage, WordMatch};
 
 const TABLE: DependencyId = DependencyId { owner: 1, kind: 0, detail: 0 };
 const SECOND: Nanos = 1_000_000_000;
@@ -110,7 +110,10 @@ fn a_deep_tree_brings_in_the_exact_match_cache_which_forgets_removed_flows() {
 fn a_rule_drops_only_megaflows_that_it_overlaps_and_outranks() {
     let mut cache = cache(1000);
     (0..100).for_each(|net| _ = install(&mut cache, 1, &to(net << 8), &to(0xffff_ff00)));
-    cache.invalidate([rule(9, 0, 0), rule(10, 200 << 8, !0), Invalidation::Dependents(DependencyId { detail: 1, ..TABLE })], 0);
+    cache.invalidate(
+        [rule(9, 0, 0), rule(10, 200 << 8, !0), Invalidation::Dependents(DependencyId { detail: 1, ..TABLE })],
+        0,
+    );
     assert_eq!(cache.len(), 100);
     cache.invalidate([rule(10, 7 << 8 | 5, !0), rule(11, 8 << 8, 0xffff_fe00)], 0);
     assert_eq!(

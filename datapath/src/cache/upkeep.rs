@@ -49,9 +49,7 @@ impl Cache {
                     flows.retain(|&flow| self.flows.is_live(flow) && self.can_pass(flow, &tests));
                     flows
                 }
-                Invalidation::Dependents(on) | Invalidation::Rule { on, .. } => {
-                    self.dependents.take(&self.flows, on)
-                }
+                Invalidation::Dependents(on) | Invalidation::Rule { on, .. } => self.dependents.take(&self.flows, on),
             };
             affected.into_iter().for_each(|flow| self.doom(flow));
             self.reap(now);

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use bridging::mac_table::{Learned, MacTable, Station};
 use bridging::snooping::{Audience, SnoopingTable};
-use datapath::{Datapath, Invalidation, DependencyId};
+use datapath::{Datapath, DependencyId, Invalidation};
 use parking_lot::Mutex;
 
 use super::PortKey;
