@@ -10,13 +10,14 @@ use ovsdb_lite::Database;
 use crate::capture::Captures;
 use crate::commands::{self, Context, Exit, FollowUp, Reply, Request};
 use crate::event_sources::Source;
-use crate::http;
 use crate::process::Restarts;
 use crate::process::memory::{self, HeapTrimmer};
+use crate::report::causes::Causes;
 use crate::report::columns::StatusColumns;
 use crate::report::flow_rates::FlowRates;
 use crate::report::history::History;
 use crate::running::Running;
+use crate::{config, http};
 
 pub(crate) struct Daemon {
     registry: Registry,
@@ -25,6 +26,7 @@ pub(crate) struct Daemon {
     database_ready: bool,
     running: Running,
     status_columns: StatusColumns,
+    causes: Causes,
     history: History,
     flow_rates: FlowRates,
     captures: Captures,
@@ -49,6 +51,7 @@ impl Daemon {
             database_ready: true,
             status_columns: StatusColumns::new(restarts, running.now()),
             running,
+            causes: Causes::default(),
             history: History::default(),
             flow_rates: FlowRates::default(),
             captures: Captures::new(registry.try_clone()?),
@@ -113,7 +116,11 @@ impl Daemon {
         }
         let changes = self.database.take_changes();
         if !changes.is_empty() {
+            let first_problem = problems::next_serial();
             let applied = self.running.apply(&mut self.database, &changes);
+            if let Some(root) = config::root(&self.database) {
+                self.causes.record(root, first_problem..problems::next_serial());
+            }
             self.status_columns.write_applied(&mut self.database, &self.running, &applied);
         }
     }
@@ -139,8 +146,8 @@ impl Daemon {
 
     /// Runs an `appctl` command. Whatever it changed is in effect before the client hears of it.
     pub(crate) fn run_command(&mut self, name: &str, request: &Request) -> Reply {
-        let Self { running, database, captures, history, flow_rates, .. } = self;
-        let mut context = Context { running, database, captures, history, flow_rates, follow_up: None };
+        let Self { running, database, captures, causes, history, flow_rates, .. } = self;
+        let mut context = Context { running, database, captures, causes, history, flow_rates, follow_up: None };
         let reply = commands::dispatch(&mut context, name, request);
         match context.follow_up {
             Some(FollowUp::Exit(exit)) => self.exit = Some(exit),

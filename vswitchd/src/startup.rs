@@ -9,6 +9,7 @@ use datapath::{Clock, Datapath};
 use mio::Poll;
 use ofproto::Switch;
 use ovsdb_lite::{Database, Schema};
+use problems::{Problems, problem};
 use transport::{Endpoint, OVSDB_PORT, SocketOptions, Tls};
 
 use crate::commands::{self, Exit};
@@ -45,7 +46,7 @@ fn context<E: Display>(doing: impl Display) -> impl FnOnce(E) -> String {
 }
 
 pub(crate) fn run(options: Options) -> Result<(), String> {
-    prepare_process(&options)?;
+    let mut problems = prepare_process(&options)?;
     let launcher = Launcher::start(options.detach, options.monitor, options.chdir).map_err(context("cannot fork"))?;
     let signals = Signals::capture().map_err(context("cannot handle signals"))?;
     let pidfile = Pidfile::create(&options.pidfile, options.overwrite_pidfile)?;
@@ -54,8 +55,10 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     {
         let _ = std::fs::remove_file(stale);
     }
-    if options.mlockall {
-        process::memory::lock_all();
+    if options.mlockall
+        && let Err(problem) = process::memory::lock_all()
+    {
+        problems.add(problem);
     }
     let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
     let database = open_database(&options, clock.now())?;
@@ -88,8 +91,8 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     exit.map(drop).map_err(context("cannot poll"))
 }
 
-/// Makes the folders, starts logging and gives up root.
-fn prepare_process(options: &Options) -> Result<(), String> {
+/// Makes the folders, starts logging and gives up root. Returns the problems that last until a restart.
+fn prepare_process(options: &Options) -> Result<Problems, String> {
     process::pin_run_dir(&options.run_dir);
     let identity = options.user.as_deref().map(Identity::find).transpose()?;
     let database_dir = options.database.is_none().then_some(options.database_dir.as_path());
@@ -110,19 +113,23 @@ fn prepare_process(options: &Options) -> Result<(), String> {
         new_log.into_iter().try_for_each(|file| identity.take_ownership(file))?;
         identity.assume()?;
     }
+    let mut problems = Problems::default();
     if options.dummy.is_none() {
-        privileges::warn_of_missing();
+        problems.set(privileges::missing());
     }
     if options.ssl_ciphers.is_some() {
-        log::warn!("--ssl-ciphers has no effect: only strong cipher suites are ever offered");
+        problems.add(problem!("start-up", "--ssl-ciphers has no effect: only strong cipher suites are ever offered"));
     }
     let keys = &options.tls;
     if tls::files(None, keys).is_none()
         && [&keys.private_key, &keys.certificate, &keys.ca_cert].iter().any(|file| file.is_some())
     {
-        log::warn!("--private-key, --certificate and --ca-cert have no effect unless all three are given");
+        problems.add(problem!(
+            "start-up",
+            "--private-key, --certificate and --ca-cert have no effect unless all three are given"
+        ));
     }
-    Ok(())
+    Ok(problems)
 }
 
 fn open_database(options: &Options, now: Instant) -> Result<Database, String> {

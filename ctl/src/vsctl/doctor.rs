@@ -1,4 +1,4 @@
-//! `vsctl doctor`: looks for the usual traps, and gives the remedy for each.
+//! `vsctl doctor`: the daemon's current problems and the usual mistakes around it, each with its remedy.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::command_line::Invocation;
 use super::context::{Context, Output};
+use super::problems::{self, Problem};
 use super::transaction::Record;
 use crate::common::unixctl::{self, SWITCH_DAEMON};
 use crate::common::{Error, Result};
@@ -14,20 +15,13 @@ use crate::common::{Error, Result};
 /// Port numbers from here up are reserved ones, such as LOCAL.
 const FIRST_RESERVED_PORT: i64 = 0xff00;
 
-struct Finding {
-    /// A fixed name for the kind of trap.
-    check: &'static str,
-    problem: String,
-    remedy: String,
-}
-
 struct Doctor<'c, 'a> {
     context: &'c mut Context<'a>,
     /// The daemon and this machine's addresses, if the switch runs here.
     daemon: Option<unixctl::Client>,
     addresses: Vec<(String, IpAddr)>,
     uses_dpdk: bool,
-    findings: Vec<Finding>,
+    findings: Vec<Problem>,
 }
 
 /// What a bridge's interfaces add up to.
@@ -41,24 +35,27 @@ pub(super) fn examine(context: &mut Context<'_>, _: &Invocation) -> Result<Outpu
     let mut doctor = Doctor { context, daemon: None, addresses: Vec::new(), uses_dpdk: false, findings: Vec::new() };
     doctor.check_switch()?;
     let findings = doctor.findings;
-    let mut text: String =
-        findings.iter().map(|found| format!("problem: {}\n remedy: {}\n", found.problem, found.remedy)).collect();
+    let lines = |found: &Problem| {
+        let remedy = found.remedy.as_ref().map(|remedy| format!(" remedy: {remedy}\n"));
+        format!("problem: {}\n{}", found.problem, remedy.unwrap_or_default())
+    };
+    let mut text: String = findings.iter().map(lines).collect();
     if findings.is_empty() {
         text += "No problems found.\n";
     } else {
         context.verdict = Err(Error::exit(1));
     }
     if !context.transaction.server.is_local {
-        text += "Addresses, flows and hugepages can be checked only on the switch's own machine.\n";
+        text += "Addresses, flows, hugepages and the daemon's own list of problems can be checked only on the switch's own machine.\n";
     }
     let json =
-        findings.iter().map(|found| json!({"check": found.check, "problem": found.problem, "remedy": found.remedy}));
+        findings.iter().map(|found| json!({"check": found.check, "problem": found.problem, "remedy": found.remedy.as_deref().unwrap_or_default()}));
     Ok(Output::Text { text, json: json.collect::<Value>() })
 }
 
 impl Doctor<'_, '_> {
     fn report(&mut self, check: &'static str, problem: String, remedy: impl Into<String>) {
-        self.findings.push(Finding { check, problem, remedy: remedy.into() });
+        self.findings.push(Problem { check: check.to_owned(), problem, remedy: Some(remedy.into()) });
     }
 
     fn check_switch(&mut self) -> Result<()> {
@@ -101,6 +98,12 @@ impl Doctor<'_, '_> {
                 "DPDK needs hugepages, and none are reserved".into(),
                 "sysctl -w vm.nr_hugepages=1024, then restart vswitchd",
             );
+        }
+        // This comes last, since it leaves the connection answering in JSON.
+        if let Some(mut daemon) = self.daemon.take() {
+            let listed = problems::fetch(&mut daemon, &[])?;
+            // `check_interface` has looked at the addresses as they are now.
+            self.findings.extend(listed.into_iter().filter(|listed| listed.check != "address-on-member"));
         }
         Ok(())
     }

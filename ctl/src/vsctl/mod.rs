@@ -6,6 +6,7 @@ mod commands;
 mod context;
 mod doctor;
 mod names;
+mod problems;
 mod server;
 mod table;
 mod transaction;
@@ -48,6 +49,7 @@ pub fn main() -> Result<()> {
             continue;
         }
         let outputs = outputs?;
+        let root = context.root.uuid;
         let (transaction, warnings, verdict) = context.finish()?;
         let Some(committed) = transaction.commit(&line)? else {
             conflicts += 1;
@@ -55,7 +57,7 @@ pub fn main() -> Result<()> {
         };
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         common::print(&render(&outputs, &line))?;
-        return await_switch(&mut server, &committed, &line).and(verdict);
+        return await_switch(&mut server, root, &committed, &line).and(verdict);
     }
     bail!("gave up after other clients changed the same rows {MAX_CONFLICTS} times; try again")
 }
@@ -95,7 +97,7 @@ fn render(outputs: &[Output], line: &CommandLine) -> String {
     text
 }
 
-fn await_switch(server: &mut Server, committed: &Committed, line: &CommandLine) -> Result<()> {
+fn await_switch(server: &mut Server, root: ovsdb_lite::Uuid, committed: &Committed, line: &CommandLine) -> Result<()> {
     let Some(next_cfg) = committed.next_cfg else { return Ok(()) };
     server.wait_until_applied(next_cfg, &line.options)?;
     for (name, error) in server.interface_errors(&committed.interfaces, &committed.bridges)? {
@@ -104,6 +106,9 @@ fn await_switch(server: &mut Server, committed: &Committed, line: &CommandLine) 
              The port stays configured and attaches once that is put right; `vsctl doctor` suggests remedies.",
             error.trim_end_matches('.')
         ));
+    }
+    if server.is_local {
+        problems::warn_of_caused(root, next_cfg, &line.options);
     }
     Ok(())
 }

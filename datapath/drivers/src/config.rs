@@ -3,13 +3,11 @@
 use std::path::PathBuf;
 
 use packet::MacAddr;
+use settings::options::{MATCH_MAC, N_RXQ, VHOST_SERVER_PATH, XDP_MODE};
 
-use super::options::{self, Options};
+use super::Options;
 use super::{OpenError, dpdk, dummy, explain};
 use crate::netlink::{self, Link};
-
-/// The most receive queues that a port may ask for; more is refused.
-const MAX_RX_QUEUES: u16 = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortConfig {
@@ -78,9 +76,8 @@ impl XdpMode {
         }
     }
 
-    fn parse(text: &str) -> Result<Self, String> {
-        let known = Self::ALL.into_iter().find(|mode| mode.name() == text);
-        known.ok_or_else(|| format!("xdp-mode={text} is not one of {}", Self::ALL.map(Self::name).join(", ")))
+    fn named(name: &str) -> Self {
+        Self::ALL.into_iter().find(|mode| mode.name() == name).unwrap_or_default()
     }
 }
 
@@ -117,10 +114,9 @@ impl PortKind {
     }
 
     fn read(kind: &str, options: &Options, dummies: DummyMode) -> Result<Self, String> {
-        let asked_queues =
-            || Ok::<_, String>(options::number(options, "n_rxq", 0..=MAX_RX_QUEUES)?.filter(|&count| count != 0));
+        let asked_queues = || N_RXQ.require(options).map(|count| (count != 0).then_some(count));
         let rx_queues = || asked_queues().map(|count| count.unwrap_or(1));
-        let match_mac = || options::mac(options, "match-mac");
+        let match_mac = || MATCH_MAC.require(options);
         let dummy = |kind| dummy::Settings::parse(kind, options, rx_queues()?).map(Self::Dummy);
         match (kind, dummies) {
             ("dummy" | "dummy-internal" | "dummy-pmd", DummyMode::Off) => {
@@ -133,37 +129,19 @@ impl PortKind {
             ("internal", _) => Ok(Self::Internal),
             ("tap", _) => Ok(Self::Tap),
             ("afxdp" | "afxdp-nonpmd", _) => {
-                let mode = options.get("xdp-mode").map(|mode| XdpMode::parse(mode)).transpose()?.unwrap_or_default();
+                let mode = XdpMode::named(&XDP_MODE.require(options)?);
                 Ok(Self::AfXdp { match_mac: match_mac()?, mode, rx_queues: asked_queues()? })
             }
             ("dpdk", _) => dpdk::EthernetSettings::parse(options, rx_queues()?).map(Self::Dpdk),
             ("dpdkvhostuser", _) => Ok(Self::VhostServer { rx_queues: rx_queues()? }),
-            ("dpdkvhostuserclient", _) => Ok(Self::VhostClient {
-                path: options.get("vhost-server-path").map(PathBuf::from),
-                rx_queues: rx_queues()?,
-            }),
+            ("dpdkvhostuserclient", _) => {
+                Ok(Self::VhostClient { path: VHOST_SERVER_PATH.get(options), rx_queues: rx_queues()? })
+            }
             _ => Err(format!(
                 "unknown interface type {kind:?}; use one of {}, patch or a tunnel type",
                 types(dummies).join(", ")
             )),
         }
-    }
-
-    /// The keys among `options` that have no effect on this kind of port.
-    pub fn ignored_options<'a>(&self, options: &'a Options) -> impl Iterator<Item = &'a str> + use<'a> {
-        let known = match self {
-            Self::System { .. } => "n_rxq match-mac",
-            Self::Internal | Self::Tap => "",
-            Self::AfXdp { .. } => "n_rxq match-mac xdp-mode",
-            Self::Dpdk(_) => {
-                "n_rxq n_rxq_desc n_txq_desc dpdk-devargs dpdk-vf-mac dpdk-lsc-interrupt rx-flow-ctrl tx-flow-ctrl \
-                 flow-ctrl-autoneg"
-            }
-            Self::VhostServer { .. } => "n_rxq",
-            Self::VhostClient { .. } => "n_rxq vhost-server-path",
-            Self::Dummy(_) => "n_rxq ifindex pcap rxq_pcap tx_pcap stream pstream",
-        };
-        options.keys().map(String::as_str).filter(move |key| !known.split(' ').any(|known| known == *key))
     }
 
     /// The type's name in `dpctl/show`.

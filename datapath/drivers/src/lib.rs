@@ -10,7 +10,6 @@ pub mod dummy;
 pub mod host_tunnel;
 mod kernel;
 pub mod netlink;
-mod options;
 mod qos;
 mod scratch;
 mod sys;
@@ -21,8 +20,8 @@ use std::sync::Arc;
 
 pub use config::{DummyMode, PortConfig, PortKind, XdpMode, types};
 pub use device::{Device, DeviceState, LinkModes};
-pub use options::Options;
 pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
+pub use settings::Map as Options;
 pub use tap::keep_taps;
 
 use device::Driver;

@@ -5,6 +5,7 @@ mod controllers;
 mod hotplug;
 mod mininet;
 mod persistence;
+mod problems;
 mod process;
 mod released;
 

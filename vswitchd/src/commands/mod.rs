@@ -19,6 +19,7 @@ mod netdev_dummy;
 mod ofproto;
 mod ovs_route;
 mod ovsdb_server;
+mod problems;
 mod qos;
 mod selection;
 mod server;
@@ -35,6 +36,7 @@ use ovsdb_lite::Database;
 
 use crate::capture::Captures;
 use crate::process::options::Options;
+use crate::report::causes::Causes;
 use crate::report::flow_rates::FlowRates;
 use crate::report::history::History;
 use crate::running::Running;
@@ -60,6 +62,7 @@ fn commands(options: &Options) -> impl Iterator<Item = &'static Command> + use<>
         ofproto::COMMANDS,
         ovs_route::COMMANDS,
         ovsdb_server::COMMANDS,
+        problems::COMMANDS,
         qos::COMMANDS,
         stp::COMMANDS,
         tnl::COMMANDS,
@@ -111,6 +114,7 @@ pub(crate) struct Context<'a> {
     pub running: &'a mut Running,
     pub database: &'a mut Database,
     pub captures: &'a mut Captures,
+    pub causes: &'a Causes,
     pub history: &'a mut History,
     pub flow_rates: &'a mut FlowRates,
     pub follow_up: Option<FollowUp>,

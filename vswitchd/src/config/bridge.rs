@@ -7,13 +7,11 @@ use ofproto::{BridgeConfig, Description, FailMode, TableConfig};
 use openflow::{Subfield, TableId, Version};
 use ovsdb_lite::{Database, Row, Uuid};
 use packet::MacAddr;
+use settings::bridge;
 
-use super::keys::{Keys, Warnings};
+use super::Warnings;
 use super::remote::ControllerSettings;
 use crate::process::options::{Dummy, Options};
-
-/// The `other_config` keys that `layer2` reads.
-const FEATURE_KEYS: &[&str] = &["stp-", "rstp-", "mcast-snooping-", "mac-aging-time", "mac-table-size", "forward-bpdu"];
 
 /// All mean the one userspace datapath. They differ only in which ports the sandbox simulates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,34 +81,26 @@ impl BridgeSettings {
         if row.reference("auto_attach").is_some() {
             warnings.add("auto_attach has no effect: there is no LLDP");
         }
-        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut warnings);
+        let keys = &super::string_map(row, "other_config");
         let switch = BridgeConfig {
             fail_mode: if row.string("fail_mode") == "secure" { FailMode::Secure } else { FailMode::Standalone },
             protocols: row.strings("protocols").filter_map(Version::from_name).collect(),
             description: Description {
-                serial_number: keys.text("dp-sn"),
-                datapath: keys.text("dp-desc"),
+                serial_number: bridge::DP_SN.get(keys),
+                datapath: bridge::DP_DESC.get(keys),
                 ..Description::default()
             },
             controllers: controllers.iter().map(|controller| controller.session.clone()).collect(),
             tables,
-            in_band_queue: keys.number("in-band-queue", 0..=u32::MAX),
-            controller_queue_size: keys.number("controller-queue-size", 1..=512),
+            in_band_queue: bridge::IN_BAND_QUEUE.get(keys),
+            controller_queue_size: bridge::CONTROLLER_QUEUE_SIZE.get(keys),
             ..BridgeConfig::default()
         };
-        let hwaddr = keys.parsed("hwaddr", "a unicast Ethernet address", super::unicast_mac);
-        let datapath_id =
-            keys.parsed("datapath-id", "16 hexadecimal digits, or 0x and fewer, not all zero", parse_datapath_id);
-        let (persist_flows, in_band) = (keys.flag("persist-flows"), !keys.flag("disable-in-band"));
-        keys.finish(FEATURE_KEYS);
+        let (hwaddr, datapath_id) = (bridge::HWADDR.get(keys), bridge::DATAPATH_ID.get(keys).map(|id| id.0));
+        let (persist_flows, in_band) = (bridge::PERSIST_FLOWS.get(keys), !bridge::DISABLE_IN_BAND.get(keys));
         let uuid = row.uuid();
         Ok(Self { uuid, datapath_type, hwaddr, datapath_id, persist_flows, in_band, controllers, switch, warnings })
     }
-}
-
-fn parse_datapath_id(text: &str) -> Option<u64> {
-    let digits = text.strip_prefix("0x").or(text.strip_prefix("0X")).or((text.len() == 16).then_some(text))?;
-    u64::from_str_radix(digits, 16).ok().filter(|id| *id != 0)
 }
 
 fn read_controllers(
@@ -133,9 +123,8 @@ fn read_tables(row: &Row, database: &Database, warnings: &mut Warnings) -> BTree
     let mut read = |(id, uuid): (i64, Uuid)| {
         let table = database.row("Flow_Table", uuid)?;
         let group = |text| {
-            let complain =
-                |error: &_| warnings.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
-            Subfield::parse(text).inspect_err(complain).ok()
+            let warn = |error: &_| warnings.add(format!("flow table {id}: eviction group {text} is ignored: {error}"));
+            Subfield::parse(text).inspect_err(warn).ok()
         };
         let config = TableConfig {
             name: table.optional_string("name").map(str::to_owned),
@@ -143,9 +132,6 @@ fn read_tables(row: &Row, database: &Database, warnings: &mut Warnings) -> BTree
             evict: table.string("overflow_policy") == "evict",
             eviction_groups: table.strings("groups").filter_map(group).collect(),
         };
-        if table.strings("prefixes").next().is_some() {
-            warnings.add(format!("flow table {id}: prefixes has no effect: the classifier needs no such hint"));
-        }
         Some((TableId(id.try_into().ok()?), config))
     };
     row.numbered_references("flow_tables").filter_map(&mut read).collect()

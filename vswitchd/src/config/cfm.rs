@@ -2,25 +2,25 @@
 
 use bridging::cfm::{CcmVlan, CfmConfig};
 use ovsdb_lite::Row;
+use settings::{interface, parse_number};
 
-use super::{Warnings, choice, keys};
+use super::{Warnings, string_map};
 
 pub(super) fn read(row: &Row, warnings: &mut Warnings) -> Option<CfmConfig> {
     let mpid = row.integer("cfm_mpid")?.cast_unsigned();
-    let mut keys = keys(row, "other_config", warnings);
-    let vlan = keys.parsed("cfm_ccm_vlan", "random or a number from 1 to 4095", |text| match text {
-        "random" => Some(CcmVlan::Random),
-        _ => text.parse().ok().filter(|vid| (1..=4095).contains(vid)).map(CcmVlan::Fixed),
-    });
+    let keys = &string_map(row, "other_config");
+    // The only value that is not a number is `random`.
+    let vlan =
+        interface::CFM_CCM_VLAN.get(keys).map(|text| parse_number(&text).map_or(CcmVlan::Random, CcmVlan::Fixed));
     let in_key = row.option("options", "in_key").or(row.option("options", "key"));
     let config = CfmConfig {
         mpid,
-        interval_ms: keys.number("cfm_interval", 1..=u32::MAX).unwrap_or(1000),
-        extended: keys.flag("cfm_extended"),
-        demand: keys.flag("cfm_demand"),
-        operationally_down: choice(&mut keys, "cfm_opstate", &[("up", false), ("down", true)]).unwrap_or(false),
+        interval_ms: interface::CFM_INTERVAL.get(keys),
+        extended: interface::CFM_EXTENDED.get(keys),
+        demand: interface::CFM_DEMAND.get(keys),
+        operationally_down: interface::CFM_OPSTATE.get(keys) == "down",
         vlan: vlan.unwrap_or_default(),
-        priority: keys.number("cfm_ccm_pcp", 0..=7).unwrap_or(0),
+        priority: interface::CFM_CCM_PCP.get(keys),
         check_tunnel_key: in_key == Some("flow"),
     };
     if !config.extended && !(1..=8191).contains(&mpid) {

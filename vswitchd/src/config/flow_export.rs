@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use ofproto::export::{BridgeSampling, IpfixConfig, NetflowConfig, SflowConfig};
 use ovsdb_lite::Row;
+use settings::ipfix;
 
-use super::{Warnings, flag_or_true, integer, keys};
+use super::{Warnings, integer, string_map};
 
 const DEFAULT_SAMPLING: u32 = 400;
 
@@ -33,27 +34,24 @@ pub(crate) fn sflow(row: &Row, agent: IpAddr) -> SflowConfig {
     }
 }
 
-pub(crate) fn ipfix(row: &Row, warnings: &mut Warnings) -> IpfixConfig {
-    let mut keys = keys(row, "other_config", warnings);
-    let config = IpfixConfig {
+pub(crate) fn ipfix(row: &Row) -> IpfixConfig {
+    let keys = &string_map(row, "other_config");
+    IpfixConfig {
         cache_timeout: row.integer("cache_active_timeout").and_then(period).unwrap_or_default(),
         cache_size: integer(row, "cache_max_flows").unwrap_or(0),
-        tunnels: flag_or_true(&mut keys, "enable-tunnel-sampling"),
-        virtual_observation_id: keys
-            .parsed("virtual_obs_id", "at most 254 bytes", |id| (id.len() <= 254).then(|| id.to_owned())),
-    };
-    keys.finish(&["enable-input-sampling", "enable-output-sampling"]);
-    config
+        tunnels: ipfix::ENABLE_TUNNEL_SAMPLING.get(keys),
+        virtual_observation_id: ipfix::VIRTUAL_OBS_ID.get(keys),
+    }
 }
 
-pub(crate) fn bridge_sampling(row: &Row, warnings: &mut Warnings) -> BridgeSampling {
-    let keys = &mut keys(row, "other_config", warnings);
+pub(crate) fn bridge_sampling(row: &Row) -> BridgeSampling {
+    let keys = &string_map(row, "other_config");
     BridgeSampling {
         rate: integer(row, "sampling").unwrap_or(DEFAULT_SAMPLING),
         domain: integer(row, "obs_domain_id").unwrap_or(0),
         point: integer(row, "obs_point_id").unwrap_or(0),
-        input: flag_or_true(keys, "enable-input-sampling"),
-        output: flag_or_true(keys, "enable-output-sampling"),
+        input: ipfix::ENABLE_INPUT_SAMPLING.get(keys),
+        output: ipfix::ENABLE_OUTPUT_SAMPLING.get(keys),
     }
 }
 

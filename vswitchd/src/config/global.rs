@@ -7,45 +7,10 @@ use drivers::dpdk;
 use nix::unistd::{SysconfVar, sysconf};
 use ofproto::SwitchConfig;
 use ovsdb_lite::Row;
+use settings::{Map, switch};
 
-use super::keys::{Keys, Warnings};
+use super::Warnings;
 use crate::process::options::Options;
-
-const MIN_STATISTICS_INTERVAL_MS: u32 = 5000;
-
-const NO_OFFLOAD: &str = "there is no hardware offload";
-const NO_REVALIDATORS: &str = "PMD threads handle misses themselves, and nothing is revalidated periodically";
-const OWN_BALANCING: &str = "queues are always spread by measured load";
-const SHARED_POOLS: &str = "DPDK ports share pools that are sized automatically";
-const NO_IPSEC: &str = "there is no IPsec";
-
-/// Keys of OVS's that do nothing here: each with the value that asks for nothing, and the reason.
-const WITHOUT_EFFECT: &[(&str, &str, &str)] = &[
-    ("hw-offload", "false", NO_OFFLOAD),
-    ("n-offload-threads", "1", NO_OFFLOAD),
-    ("offload-rebalance", "false", NO_OFFLOAD),
-    ("tc-policy", "none", NO_OFFLOAD),
-    ("max-revalidator", "", NO_REVALIDATORS),
-    ("min-revalidate-pps", "", NO_REVALIDATORS),
-    ("n-handler-threads", "", NO_REVALIDATORS),
-    ("n-revalidator-threads", "", NO_REVALIDATORS),
-    ("pmd-rxq-assign", "cycles", OWN_BALANCING),
-    ("pmd-auto-lb-load-threshold", "", OWN_BALANCING),
-    ("pmd-auto-lb-improvement-threshold", "", OWN_BALANCING),
-    ("pmd-rxq-isolate", "true", "a core with pinned queues serves others only if no other core can"),
-    ("pmd-perf-metrics", "false", "pmd-perf-show keeps no histograms"),
-    ("per-port-memory", "false", SHARED_POOLS),
-    ("shared-mempool-config", "", SHARED_POOLS),
-    ("smc-enable", "false", "the exact-match cache grows with the load instead"),
-    ("tx-flush-interval", "0", "packets are sent at the end of each burst"),
-    ("private_key", "", NO_IPSEC),
-    ("certificate", "", NO_IPSEC),
-    ("ca_cert", "", NO_IPSEC),
-    ("ipsec_skb_mark", "", NO_IPSEC),
-];
-
-/// Keys that other parts read, and those that ovn-controller keeps here for itself.
-const READ_ELSEWHERE: &[&str] = &["dpdk-", "vhost-", "ovn-", "userspace-tso-enable"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct GlobalSettings {
@@ -63,69 +28,47 @@ pub(crate) struct GlobalSettings {
 impl GlobalSettings {
     /// Reads the row, or gives the defaults if there is none.
     pub(crate) fn read(root: Option<&Row>, options: &Options) -> Self {
-        let other_config = root.map(|root| super::string_map(root, "other_config")).unwrap_or_default();
+        let keys = &root.map(|root| super::string_map(root, "other_config")).unwrap_or_default();
         let mut warnings = Warnings::default();
-        let dpdk = dpdk::Config::parse(&other_config, &options.run_dir).unwrap_or_else(|error| {
+        let dpdk = dpdk::Config::parse(keys, &options.run_dir).unwrap_or_else(|error| {
             warnings.add(format!("DPDK's settings are ignored: {error}"));
             dpdk::Config::default()
         });
-        let mut keys = Keys::new("other_config", other_config, &mut warnings);
-        let datapath = read_datapath(&mut keys, options);
-        let bundle_idle_timeout =
-            keys.number("bundle-idle-timeout", 1..=u32::MAX).map(u64::from).map(Duration::from_secs);
-        let switch = SwitchConfig {
-            bundle_idle_timeout: bundle_idle_timeout.unwrap_or(SwitchConfig::default().bundle_idle_timeout),
-            flow_restore_wait: keys.flag("flow-restore-wait"),
-        };
-        let minutes = keys.number("pmd-auto-lb-rebal-interval", 0..=20_000).unwrap_or(1_u64).max(1);
-        let rebalance_interval = keys.flag("pmd-auto-lb").then(|| Duration::from_secs(minutes * 60));
-        let milliseconds = keys.number("stats-update-interval", MIN_STATISTICS_INTERVAL_MS..=u32::MAX);
-        let statistics_interval = Duration::from_millis(milliseconds.unwrap_or(MIN_STATISTICS_INTERVAL_MS).into());
-        let system_statistics = keys.flag("enable-statistics");
-        let http_listen = keys.parsed("http-listen", "like 127.0.0.1:9310 or [::]:9310", |text| text.parse().ok());
-        WITHOUT_EFFECT.iter().for_each(|(key, harmless, reason)| keys.without_effect(key, harmless, reason));
-        keys.finish(READ_ELSEWHERE);
+        let minutes = switch::PMD_AUTO_LB_REBAL_INTERVAL.get(keys).max(1);
         Self {
-            datapath,
-            switch,
+            datapath: read_datapath(keys, options, &mut warnings),
+            switch: SwitchConfig {
+                bundle_idle_timeout: Duration::from_secs(switch::BUNDLE_IDLE_TIMEOUT.get(keys)),
+                flow_restore_wait: switch::FLOW_RESTORE_WAIT.get(keys),
+            },
             dpdk,
-            rebalance_interval,
-            statistics_interval,
-            system_statistics,
-            http_listen,
+            rebalance_interval: switch::PMD_AUTO_LB.get(keys).then(|| Duration::from_secs(minutes * 60)),
+            statistics_interval: Duration::from_millis(switch::STATS_UPDATE_INTERVAL.get(keys)),
+            system_statistics: switch::ENABLE_STATISTICS.get(keys),
+            http_listen: switch::HTTP_LISTEN.get(keys),
             warnings,
         }
     }
 }
 
-fn read_datapath(keys: &mut Keys, options: &Options) -> datapath::Settings {
-    let defaults = datapath::Settings::default();
+fn read_datapath(keys: &Map, options: &Options, warnings: &mut Warnings) -> datapath::Settings {
     let real_cores = || sysconf(SysconfVar::_NPROCESSORS_CONF).ok().flatten().and_then(|count| count.try_into().ok());
     let core_count = options.dummy_numa.as_ref().map(Vec::len).or_else(real_cores).unwrap_or(usize::MAX);
-    let expected = format!("a hexadecimal mask of some of the {core_count} cores");
-    let [old_name, new_name] = ["pmd-maxsleep", "pmd-sleep-max"].map(|key| {
-        keys.parsed(key, "microseconds up to 10000, and any CORE:MICROSECONDS after commas", parse_max_sleep)
+    let mask = switch::PMD_CPU_MASK.get(keys);
+    let pmd_cores = parse_core_mask(mask.trim(), core_count).unwrap_or_else(|| {
+        let expected = format!("a hexadecimal mask of some of the {core_count} cores");
+        warnings.add(format!("other_config:pmd-cpu-mask={mask:?} is ignored; it must be {expected}"));
+        Vec::new()
     });
-    let max_idle = keys.number("max-idle", 500..=u32::MAX).map(u64::from);
+    let sleep = switch::PMD_SLEEP_MAX.get(keys).or(switch::PMD_MAXSLEEP.get(keys)).unwrap_or_default();
     datapath::Settings {
-        pmd_cores: keys.parsed("pmd-cpu-mask", &expected, |mask| parse_core_mask(mask, core_count)).unwrap_or_default(),
-        flow_limit: keys.number("flow-limit", 0..=datapath::Settings::MAX_FLOW_LIMIT).unwrap_or(defaults.flow_limit),
-        max_idle: max_idle.map_or(defaults.max_idle, Duration::from_millis),
-        vlan_limit: keys.number("vlan-limit", 0..=u32::MAX).map_or(1, |limit| if limit == 1 { 1 } else { 2 }),
-        max_sleep: new_name.or(old_name).unwrap_or(defaults.max_sleep),
-        exact_match: keys.number("emc-insert-inv-prob", 0..=u32::MAX) != Some(0),
+        pmd_cores,
+        flow_limit: switch::FLOW_LIMIT.get(keys).min(datapath::Settings::MAX_FLOW_LIMIT),
+        max_idle: Duration::from_millis(switch::MAX_IDLE.get(keys)),
+        vlan_limit: if switch::VLAN_LIMIT.get(keys) == 1 { 1 } else { 2 },
+        max_sleep: datapath::MaxSleep { default: sleep.default, by_core: sleep.by_core.into_iter().collect() },
+        exact_match: switch::EMC_INSERT_INV_PROB.get(keys) != 0,
     }
-}
-
-fn parse_max_sleep(text: &str) -> Option<datapath::MaxSleep> {
-    let time = |text: &str| text.trim().parse().ok().filter(|&micros| micros <= 10_000).map(Duration::from_micros);
-    text.split(',').try_fold(datapath::MaxSleep::default(), |mut sleep, part| {
-        match part.split_once(':') {
-            Some((core, micros)) => _ = sleep.by_core.insert(core.trim().parse().ok()?, time(micros)?),
-            None => sleep.default = time(part)?,
-        }
-        Some(sleep)
-    })
 }
 
 /// The cores that a mask of any length names, of those that exist. A mask of zero asks for the default.

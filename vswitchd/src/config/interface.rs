@@ -7,13 +7,11 @@ use drivers::{DummyMode, PortKind};
 use ofproto::tunnel::TunnelConfig;
 use ovsdb_lite::{Row, Uuid};
 use packet::MacAddr;
+use settings::{Affinity, TUNNELS, interface, options};
 
-use super::count;
-use super::keys::{Keys, Warnings};
-use super::tunnel::{TUNNEL_TYPES, read_tunnel};
+use super::tunnel::read_tunnel;
+use super::{Warnings, count};
 
-/// The `other_config` keys that are read with its port.
-const FEATURE_KEYS: &[&str] = &["cfm_", "lacp-"];
 /// The highest ordinary OpenFlow port number.
 const LAST_PORT_NUMBER: u16 = 65_279;
 
@@ -89,25 +87,20 @@ impl InterfaceSettings {
             warnings.add(format!("mac={text:?} is ignored; {problem}"));
             None
         });
-        if row.option("lldp", "enable") == Some("true") {
-            warnings.add("lldp:enable has no effect: there is no LLDP");
-        }
-        let mut keys = Keys::new("other_config", super::string_map(row, "other_config"), &mut warnings);
-        let affinity =
-            keys.parsed("pmd-rxq-affinity", "a list of QUEUE:CORE pairs", parse_affinity).unwrap_or_default();
-        keys.without_effect("emc-enable", "true", "the exact-match cache steps aside by itself when it does not help");
-        keys.without_effect("tx-steering", "thread", "each PMD thread sends on one queue");
-        keys.finish(FEATURE_KEYS);
-        let kind = if TUNNEL_TYPES.contains(&type_name) {
+        let Affinity(affinity) = interface::PMD_RXQ_AFFINITY.get(&super::string_map(row, "other_config"));
+        let kind = if TUNNELS.contains(&type_name) {
             let invalid = |reason| InterfaceType::Invalid(format!("{}: {reason}", row.string("name")));
-            read_tunnel(type_name, &options, &mut warnings).map_or_else(invalid, InterfaceType::Tunnel)
+            read_tunnel(type_name, &options).map_or_else(invalid, InterfaceType::Tunnel)
         } else {
             read_kind(type_name, &options, dummies)
         };
-        if let InterfaceType::Device(device) = &kind {
-            for key in device.ignored_options(&options) {
-                warnings.add(format!("options:{key} has no effect on this type of interface"));
-            }
+        let effective_type = match &kind {
+            InterfaceType::Device(device) => Some(device.type_name()),
+            InterfaceType::Invalid(_) => None,
+            _ => Some(type_name),
+        };
+        if let Some(effective_type) = effective_type {
+            warnings.check_type(&options::COLUMN, &options, effective_type, "");
         }
         let limit = |column| count(row, column).unwrap_or(0);
         Self {
@@ -137,18 +130,10 @@ impl InterfaceSettings {
 }
 
 fn read_kind(type_name: &str, options: &BTreeMap<String, String>, dummies: DummyMode) -> InterfaceType {
-    match (type_name, options.get("peer")) {
-        ("patch", Some(peer)) => InterfaceType::Patch { peer: peer.clone() },
+    match (type_name, options::PEER.get(options)) {
+        ("patch", Some(peer)) => InterfaceType::Patch { peer },
         ("patch", None) => InterfaceType::Invalid("patch type requires valid 'peer' argument".to_owned()),
         _ => PortKind::parse(type_name, options, dummies)
             .map_or_else(|error| InterfaceType::Invalid(error.to_string()), InterfaceType::Device),
     }
-}
-
-fn parse_affinity(list: &str) -> Option<Vec<(usize, u32)>> {
-    let pair = |text: &str| {
-        let (queue, core) = text.split_once(':')?;
-        Some((queue.trim().parse().ok()?, core.trim().parse().ok()?))
-    };
-    list.split(',').filter(|text| !text.trim().is_empty()).map(pair).collect()
 }

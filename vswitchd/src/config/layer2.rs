@@ -5,72 +5,57 @@ use std::time::Duration;
 use bridging::spanning::{TreeConfig, Version};
 use ofproto::l2::{BridgeConfig, SnoopingConfig};
 use ovsdb_lite::Row;
+use settings::{Map, bridge};
 
-use super::{address, choice, keys, vlans};
-use crate::config::{Keys, Warnings};
+use super::{Warnings, string_map, vlans};
 
 pub(crate) fn read(row: &Row, warnings: &mut Warnings) -> BridgeConfig {
     if row.boolean("stp_enable") && row.boolean("rstp_enable") {
         warnings.add("stp_enable and rstp_enable are both set; RSTP is used");
     }
-    let keys = &mut keys(row, "other_config", warnings);
-    let default = BridgeConfig::default();
-    let mut mac_ageing = ageing(keys, "mac-aging-time");
-    let tree = if row.boolean("rstp_enable") {
-        mac_ageing = mac_ageing.or(keys.number("rstp-ageing-time", 10..=1_000_000).map(Duration::from_secs));
-        Some(rstp(keys))
-    } else {
-        row.boolean("stp_enable").then(|| stp(keys))
-    };
+    let keys = &string_map(row, "other_config");
+    let tree = if row.boolean("rstp_enable") { Some(rstp(keys)) } else { row.boolean("stp_enable").then(|| stp(keys)) };
+    let follows_rstp = row.boolean("rstp_enable") && !bridge::MAC_AGING_TIME.is_set(keys);
+    let ageing = if follows_rstp { bridge::RSTP_AGEING_TIME } else { bridge::MAC_AGING_TIME };
     BridgeConfig {
-        mac_ageing: mac_ageing.unwrap_or(default.mac_ageing),
-        mac_table_size: table_size(keys, "mac-table-size").unwrap_or(default.mac_table_size),
+        mac_ageing: Duration::from_secs(ageing.get(keys)),
+        mac_table_size: bridge::MAC_TABLE_SIZE.get(keys),
         flood_vlans: vlans(row, "flood_vlans"),
-        forward_bpdu: keys.flag("forward-bpdu"),
+        forward_bpdu: bridge::FORWARD_BPDU.get(keys),
         tree,
         snooping: row.boolean("mcast_snooping_enable").then(|| snooping(keys)),
     }
 }
 
-// The manual has both of these forced into range rather than refused.
-fn ageing(keys: &mut Keys, key: &str) -> Option<Duration> {
-    keys.number(key, 0..=u64::MAX).map(|seconds| Duration::from_secs(seconds.clamp(15, 3600)))
-}
-
-fn table_size(keys: &mut Keys, key: &str) -> Option<usize> {
-    keys.number(key, 0..=usize::MAX).map(|size| size.clamp(10, 1_000_000))
-}
-
-fn snooping(keys: &mut Keys) -> SnoopingConfig {
-    let default = SnoopingConfig::default();
+fn snooping(keys: &Map) -> SnoopingConfig {
     SnoopingConfig {
-        ageing: ageing(keys, "mcast-snooping-aging-time").unwrap_or(default.ageing),
-        table_size: table_size(keys, "mcast-snooping-table-size").unwrap_or(default.table_size),
-        flood_unregistered: !keys.flag("mcast-snooping-disable-flood-unregistered"),
+        ageing: Duration::from_secs(bridge::MCAST_SNOOPING_AGING_TIME.get(keys)),
+        table_size: bridge::MCAST_SNOOPING_TABLE_SIZE.get(keys),
+        flood_unregistered: !bridge::MCAST_SNOOPING_DISABLE_FLOOD_UNREGISTERED.get(keys),
     }
 }
 
-fn stp(keys: &mut Keys) -> TreeConfig {
+fn stp(keys: &Map) -> TreeConfig {
     let default = TreeConfig::new(Version::Stp);
     TreeConfig {
-        priority: keys.number("stp-priority", 0..=u16::MAX).unwrap_or(default.priority),
-        address: address(keys, "stp-system-id"),
-        hello_time: keys.number("stp-hello-time", 1..=10).unwrap_or(default.hello_time),
-        max_age: keys.number("stp-max-age", 6..=40).unwrap_or(default.max_age),
-        forward_delay: keys.number("stp-forward-delay", 4..=30).unwrap_or(default.forward_delay),
+        priority: bridge::STP_PRIORITY.get(keys),
+        address: bridge::STP_SYSTEM_ID.get(keys),
+        hello_time: bridge::STP_HELLO_TIME.get(keys),
+        max_age: bridge::STP_MAX_AGE.get(keys),
+        forward_delay: bridge::STP_FORWARD_DELAY.get(keys),
         ..default
     }
 }
 
-fn rstp(keys: &mut Keys) -> TreeConfig {
+fn rstp(keys: &Map) -> TreeConfig {
     let default = TreeConfig::new(Version::Rstp);
     TreeConfig {
-        priority: keys.number("rstp-priority", 0..=61_440).unwrap_or(default.priority),
-        address: address(keys, "rstp-address"),
-        max_age: keys.number("rstp-max-age", 6..=40).unwrap_or(default.max_age),
-        forward_delay: keys.number("rstp-forward-delay", 4..=30).unwrap_or(default.forward_delay),
-        transmit_hold_count: keys.number("rstp-transmit-hold-count", 1..=10).unwrap_or(default.transmit_hold_count),
-        stp_compatible: choice(keys, "rstp-force-protocol-version", &[("0", true), ("2", false)]).unwrap_or(false),
+        priority: bridge::RSTP_PRIORITY.get(keys),
+        address: bridge::RSTP_ADDRESS.get(keys),
+        max_age: bridge::RSTP_MAX_AGE.get(keys),
+        forward_delay: bridge::RSTP_FORWARD_DELAY.get(keys),
+        transmit_hold_count: bridge::RSTP_TRANSMIT_HOLD_COUNT.get(keys),
+        stp_compatible: bridge::RSTP_FORCE_PROTOCOL_VERSION.get(keys) == 0,
         ..default
     }
 }

@@ -9,15 +9,15 @@ use openflow::text::Names;
 use ovsdb_lite::{Atom, Database, Row, Uuid};
 use packet::VlanId;
 
+use super::Warnings;
 use super::{integer, vlans};
-use crate::config::Warnings;
 
 /// A bridge's mirrors, without those that cannot run.
 pub(crate) fn read_all(database: &Database, bridge: &Row, warnings: &mut Warnings) -> Vec<MirrorConfig> {
     let rows = bridge.references("mirrors").filter_map(|uuid| database.row("Mirror", uuid));
     let mirrors = rows.filter_map(|row| {
         read(database, bridge, row)
-            .map_err(|why| warnings.add(format!("mirror {:?} is off: {why}", row.string("name"))))
+            .map_err(|why| warnings.add_as("mirror", format!("mirror {:?} is off: {why}", row.string("name"))))
             .ok()
     });
     mirrors.collect()

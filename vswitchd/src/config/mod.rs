@@ -1,4 +1,7 @@
-//! Database rows as typed settings. Strings stop here; whatever cannot be honoured becomes a [`Warnings`] entry.
+//! Database rows as typed settings. Strings stop here.
+//!
+//! Keys are read through the table in the `settings` crate, by which [`check_keys`] also finds what is wrong with them.
+//! A reader adds to its [`Warnings`] only what takes more than one key or column to see.
 
 mod bfd;
 mod bridge;
@@ -7,7 +10,7 @@ mod conntrack;
 pub(crate) mod flow_export;
 mod global;
 mod interface;
-mod keys;
+
 pub(crate) mod layer2;
 mod membership;
 pub(crate) mod mirror;
@@ -15,16 +18,15 @@ pub(crate) mod port;
 pub(crate) mod qos;
 mod remote;
 mod tunnel;
+mod warnings;
 
 pub(crate) use bridge::{BridgeSettings, DatapathType};
 pub(crate) use conntrack::timeout_policies;
 pub(crate) use global::GlobalSettings;
 pub(crate) use interface::{InterfaceSettings, InterfaceType};
-use keys::Keys;
-pub(crate) use keys::Warnings;
 pub(crate) use membership::{Affected, Membership};
 pub(crate) use remote::{LocalAddress, ManagerSettings, Remote};
-pub(crate) use tunnel::TUNNEL_TYPES;
+pub(crate) use warnings::{Warnings, check_keys};
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -61,29 +63,6 @@ fn unicast_mac(text: &str) -> Option<packet::MacAddr> {
 /// A port's interfaces, in the order that its configuration and its status share.
 pub(crate) fn interfaces_of<'a>(database: &'a Database, port: &'a Row) -> impl Iterator<Item = &'a Row> {
     port.references("interfaces").filter_map(|uuid| database.row("Interface", uuid))
-}
-
-fn keys<'a>(row: &Row, column: &'static str, warnings: &'a mut Warnings) -> Keys<'a> {
-    Keys::new(column, row.options(column).map(|(key, value)| (key.to_owned(), value.to_owned())).collect(), warnings)
-}
-
-/// A key that is true unless it says otherwise.
-fn flag_or_true(keys: &mut Keys, key: &str) -> bool {
-    keys.parsed(key, "true or false", |text| text.to_ascii_lowercase().parse().ok()).unwrap_or(true)
-}
-
-fn address(keys: &mut Keys, key: &str) -> Option<packet::MacAddr> {
-    keys.parsed(key, "a nonzero Ethernet address", |text| {
-        text.parse().ok().filter(|mac: &packet::MacAddr| !mac.is_zero())
-    })
-}
-
-/// A key that is one of a few words.
-fn choice<T: Copy>(keys: &mut Keys, key: &str, choices: &[(&str, T)]) -> Option<T> {
-    let expected = choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(" or ");
-    keys.parsed(key, &expected, |text| {
-        choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)).map(|(_, value)| *value)
-    })
 }
 
 /// An integer column, if it is set and fits.

@@ -8,12 +8,9 @@ use ofproto::{ControllerConfig, Peer};
 use ovsdb_lite::{Row, Uuid};
 use transport::{Address, Endpoint, OPENFLOW_PORT, OVSDB_PORT, SocketOptions, Timers, Tls};
 
-use super::count;
-use super::keys::{Keys, Warnings};
+use super::{Warnings, count, string_map};
 use crate::process::options::Options;
 
-/// Network control, the class of RFC 4594 section 3.2.
-const DEFAULT_DSCP: u8 = 48;
 /// Shorter probe intervals and back-offs count as this.
 const MIN_TIMER: Duration = Duration::from_secs(1);
 
@@ -68,7 +65,7 @@ pub(crate) struct LocalAddress {
 impl ControllerSettings {
     pub(super) fn read(row: &Row, options: &Options, warnings: &mut Warnings) -> Self {
         let target = row.string("target");
-        let (timers, dscp) = (timers(row), dscp(row, "controller other_config", warnings));
+        let (timers, dscp) = (timers(row), settings::controller::DSCP.get(&string_map(row, "other_config")));
         let endpoint = Endpoint::parse(target, OPENFLOW_PORT).map_err(|error| error.to_string());
         let remote = endpoint.and_then(|endpoint| confine(endpoint, options)).map(|endpoint| Remote {
             peer: Peer::Controller(target.to_owned()),
@@ -139,9 +136,9 @@ pub(crate) struct ManagerSettings {
 }
 
 impl ManagerSettings {
-    pub(crate) fn read(row: &Row, warnings: &mut Warnings) -> Self {
+    pub(crate) fn read(row: &Row) -> Self {
         let target = row.string("target");
-        let dscp = Some(dscp(row, "manager other_config", warnings));
+        let dscp = Some(settings::manager::DSCP.get(&string_map(row, "other_config")));
         let endpoint = Endpoint::parse(target, OVSDB_PORT).ok().filter(|_| is_in_band(row));
         Self {
             uuid: row.uuid(),
@@ -173,11 +170,4 @@ fn timers(row: &Row) -> Timers {
             Some(milliseconds) => Some(duration(milliseconds)),
         },
     }
-}
-
-fn dscp(row: &Row, description: &'static str, warnings: &mut Warnings) -> u8 {
-    let mut keys = Keys::new(description, super::string_map(row, "other_config"), warnings);
-    let dscp = keys.number("dscp", 0..=63).unwrap_or(DEFAULT_DSCP);
-    keys.finish(&[]);
-    dscp
 }

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use mio::{Interest, Registry, Token};
+use problems::{Problems, problem};
 use transport::{Address, Endpoint, SocketOptions};
 
 use self::client::Client;
@@ -33,6 +34,7 @@ pub(crate) struct Server {
     acceptor: Option<Acceptor>,
     /// When to listen again after a failure, or to accept without an event.
     listener_due: Option<Instant>,
+    listen_failure: Problems,
     clients: BTreeMap<Token, Client>,
     tokens: Tokens,
     /// The clients whose answers are to be worked on, in turn.
@@ -46,6 +48,7 @@ impl Default for Server {
             address: None,
             acceptor: None,
             listener_due: None,
+            listen_failure: Problems::default(),
             clients: BTreeMap::new(),
             tokens: Tokens::new(Source::Http),
             queue: VecDeque::new(),
@@ -71,13 +74,9 @@ impl Server {
     pub(crate) fn run(&mut self, running: &Running, registry: &Registry, now: Instant) {
         if running.settings.http_listen != self.address {
             *self = Self { address: running.settings.http_listen, ..Self::default() };
-            self.listen(registry, now, log::Level::Error);
+            self.listen(registry, now);
         } else if self.listener_due.is_some_and(|due| due <= now) {
-            if self.acceptor.is_some() {
-                self.accept(registry, now)
-            } else {
-                self.listen(registry, now, log::Level::Debug)
-            }
+            if self.acceptor.is_some() { self.accept(registry, now) } else { self.listen(registry, now) }
         }
         self.clients.retain(|&token, client| {
             let was_waiting = client.awaits_answer();
@@ -91,8 +90,7 @@ impl Server {
         }
     }
 
-    /// A failure is logged at `level`.
-    fn listen(&mut self, registry: &Registry, now: Instant, level: log::Level) {
+    fn listen(&mut self, registry: &Registry, now: Instant) {
         let Some(wanted) = self.address else { return };
         let address = Address::Inet { host: wanted.ip().to_string(), port: wanted.port() };
         let endpoint = Endpoint { address, tls: false, passive: true };
@@ -100,10 +98,15 @@ impl Server {
             Ok(acceptor) => {
                 log::info!("serving http://{}/", acceptor.listener.local_address().unwrap_or(wanted));
                 (self.acceptor, self.listener_due) = (Some(acceptor), None);
+                self.listen_failure.clear();
             }
             Err(error) => {
                 let error = transport::describe(&error);
-                log::log!(level, "other_config:http-listen: cannot listen on {wanted} ({error}); will keep trying");
+                let failure = problem!(
+                    "listen",
+                    "other_config:http-listen: cannot listen on {wanted} ({error}); will keep trying"
+                );
+                self.listen_failure.set([failure.error()]);
                 self.listener_due = Some(now + BIND_RETRY);
             }
         }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{Resource, getrlimit};
+use problems::{Problem, problem};
 
 /// Fewer flows than this leave too little free memory to bother with.
 const MANY_FLOWS: usize = 5000;
@@ -51,10 +52,9 @@ fn group_limit(root: &Path, membership: &str) -> Option<u64> {
     group.ancestors().filter_map(limit).min()
 }
 
-pub(crate) fn lock_all() {
-    if let Err(error) = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE) {
-        log::error!("mlockall failed: {error}");
-    }
+pub(crate) fn lock_all() -> Result<(), Problem> {
+    mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE)
+        .map_err(|error| problem!("start-up", "mlockall failed: {error}").error())
 }
 
 /// Returns free pages in the middle of the heap, which glibc otherwise keeps for good after a burst of work.

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::unistd::{Gid, Group, Uid, User, chown, initgroups, setresgid, setresuid};
+use problems::{Problem, problem};
 
 /// What the daemon keeps under `--user`. CAP_BPF attaches the filter that hides a member NIC from the host's stack.
 const KEPT: [Capability; 5] = [
@@ -64,18 +65,18 @@ impl Identity {
     }
 }
 
-/// Warns of each thing that real ports will need and not find.
-pub(crate) fn warn_of_missing() {
+/// Each thing that real ports will need and not find.
+pub(crate) fn missing() -> impl Iterator<Item = Problem> {
     let needs = [(Capability::CAP_NET_ADMIN, "create or configure"), (Capability::CAP_NET_RAW, "send or receive on")];
-    for (capability, purpose) in needs {
-        if !caps::has_cap(None, CapSet::Effective, capability).unwrap_or(true) {
-            log::warn!("{capability} is missing, so the switch cannot {purpose} network devices; start it as root");
-        }
-    }
-    if let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/net/tun") {
-        log::warn!(
-            "cannot open /dev/net/tun ({error}), so bridges will have no local or internal ports; \
-             run `modprobe tun`, or give this user or container access to it"
-        );
-    }
+    let lacking = needs.into_iter().filter(|(need, _)| !caps::has_cap(None, CapSet::Effective, *need).unwrap_or(true));
+    let tun = std::fs::File::options().read(true).write(true).open("/dev/net/tun").err().map(|error| {
+        problem!("start-up", "cannot open /dev/net/tun ({error}), so bridges will have no local or internal ports")
+            .remedy("run `modprobe tun`, or give this user or container access to it; then restart vswitchd")
+    });
+    lacking
+        .map(|(capability, purpose)| {
+            problem!("start-up", "{capability} is missing, so the switch cannot {purpose} network devices")
+                .remedy("start it as root")
+        })
+        .chain(tun)
 }

@@ -2,9 +2,13 @@
 
 use datapath::{DropReason, PmdInfo, PortCounters};
 use ofproto::Role;
+use problems::Listed;
 use serde_json::{Value, json};
 
 use super::{BridgeReport, ControllerReport, InterfaceReport, Report};
+
+/// The most problems in a report. `problem_count` counts them all.
+const MAX_PROBLEMS: usize = 1000;
 
 pub(crate) fn render(report: &Report) -> Value {
     let totals = &report.totals;
@@ -16,6 +20,8 @@ pub(crate) fn render(report: &Report) -> Value {
         "version": crate::version::VERSION,
         "seconds": report.time.as_secs_f64(),
         "bridges": Value::from_iter(report.bridges.iter().map(bridge)),
+        "problem_count": report.problems.len(),
+        "problems": Value::from_iter(report.problems.iter().take(MAX_PROBLEMS).map(problem)),
         "pmds": Value::from_iter(report.pmds.iter().map(pmd)),
         "cache": {
             "lookups": totals.lookups,
@@ -27,6 +33,10 @@ pub(crate) fn render(report: &Report) -> Value {
         "connections": report.connections,
         "drops": Value::from_iter(DropReason::ALL.iter().filter_map(drop)),
     })
+}
+
+pub(crate) fn problem(Listed { problem, .. }: &Listed) -> Value {
+    json!({ "check": problem.kind(), "problem": problem.text(), "remedy": problem.advice() })
 }
 
 fn pmd(pmd: &PmdInfo) -> Value {

@@ -1,5 +1,6 @@
 //! A report in Prometheus's text format, version 0.0.4.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use datapath::{DropReason, PmdInfo};
@@ -14,6 +15,7 @@ pub(crate) fn render(report: &Report) -> String {
     let mut page = Page::default();
     let version = labels(&[("version", crate::version::VERSION)]);
     page.family("build_info", "Always 1; the label has Turnout's version.", [(version, 1)]);
+    problems(&mut page, report);
     interfaces(&mut page, report);
     bridges(&mut page, report);
     tables(&mut page, report);
@@ -63,6 +65,16 @@ fn parts_of_bridges<'a, 'r, T>(
 ) -> Vec<(String, &'a T)> {
     let all = report.bridges.iter().flat_map(|bridge| parts(bridge).iter().map(move |part| (bridge, part)));
     all.map(|(bridge, part)| (labels(&[("bridge", bridge.name), (label, &name(part))]), part)).collect()
+}
+
+fn problems(page: &mut Page, report: &Report) {
+    page.family("problems", "Current problems, which `vsctl doctor` describes.", [("", report.problems.len())]);
+    let mut kinds = BTreeMap::<_, u64>::new();
+    for listed in &report.problems {
+        *kinds.entry(listed.problem.kind()).or_default() += 1;
+    }
+    let samples = kinds.into_iter().map(|(kind, count)| (labels(&[("kind", kind)]), count));
+    page.family("problems_by_kind", "Current problems of each kind that has any.", samples);
 }
 
 fn interfaces(page: &mut Page, report: &Report) {

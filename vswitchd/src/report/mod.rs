@@ -1,5 +1,6 @@
 //! The switch's state and counters at one moment, from which the metrics, the status page and `dpctl top` are made.
 
+pub(crate) mod causes;
 pub(crate) mod columns;
 pub(crate) mod flow_rates;
 pub(crate) mod flows;
@@ -15,6 +16,7 @@ use datapath::{PmdInfo, PmdStats, PortCounters, PortId, Traffic};
 use hashbrown::HashMap;
 use ofproto::{BridgeSnapshot, ControllerStatus, Counters, FailMode, Usage};
 use openflow::{PortNo, TableId};
+use problems::Listed;
 
 use crate::running::Running;
 use crate::running::bridges::Bridge;
@@ -27,6 +29,8 @@ pub(crate) struct Report<'a> {
     pub time: Duration,
     /// In order of name.
     pub bridges: Vec<BridgeReport<'a>>,
+    /// Oldest first.
+    pub problems: Vec<Listed>,
     pub pmds: Vec<PmdInfo>,
     pub totals: PmdStats,
     pub connections: u32,
@@ -95,6 +99,7 @@ impl<'a> Report<'a> {
         Self {
             time,
             bridges: bridges.collect(),
+            problems: problems::current(),
             pmds: datapath.pmds(),
             totals: datapath.totals(),
             connections: conntrack.len(),

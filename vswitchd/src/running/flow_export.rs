@@ -7,6 +7,7 @@ use std::time::Instant;
 use drivers::netlink;
 use ofproto::export::{Collectors, Delivery, Exporters, SflowConfig};
 use ovsdb_lite::{Database, Datum, Row};
+use problems::{Problems, problem};
 
 use crate::config::flow_export::{self, bridge_sampling, ipfix, netflow};
 use crate::config::{Warnings, integer};
@@ -38,23 +39,25 @@ impl Applied {
         warnings: &mut Warnings,
         now: Instant,
     ) {
+        let name = bridge.string("name");
+        let collectors = |row| -> Box<dyn Collectors> { Box::new(UdpCollectors::open(row, name)) };
         let linked = |row: &Row, column, table| database.row(table, row.reference(column)?);
         let row = linked(bridge, "netflow", "NetFlow");
         if renew(&mut self.netflow, row) {
-            exporters.set_netflow(row.map(|row| (netflow(row), collectors(row, warnings))), now);
+            exporters.set_netflow(row.map(|row| (netflow(row), collectors(row))), now);
         }
         let row = linked(bridge, "sflow", "sFlow");
         if renew(&mut self.sflow, row) || self.lacks_agent {
-            let sflow = row.and_then(|row| sflow(row, warnings));
+            let sflow = row.and_then(|row| sflow(row, UdpCollectors::open(row, name)));
             self.lacks_agent = row.is_some() && sflow.is_none();
             exporters.set_sflow(sflow, now);
         }
+        if self.lacks_agent {
+            warnings.add_as("collector", "sFlow is off until its agent has an address or a target can be reached");
+        }
         let row = linked(bridge, "ipfix", "IPFIX");
         if renew(&mut self.ipfix, row) {
-            exporters.set_bridge_ipfix(
-                row.map(|row| (ipfix(row, warnings), bridge_sampling(row, warnings), collectors(row, warnings))),
-                now,
-            );
+            exporters.set_bridge_ipfix(row.map(|row| (ipfix(row), bridge_sampling(row), collectors(row))), now);
         }
 
         let sets =
@@ -67,25 +70,11 @@ impl Applied {
         self.collector_sets.retain(|id, applied| {
             let row = sets.get(id).copied();
             if renew(applied, row) {
-                exporters.set_collector_set(*id, row.map(|row| (ipfix(row, warnings), collectors(row, warnings))), now);
+                exporters.set_collector_set(*id, row.map(|row| (ipfix(row), collectors(row))), now);
             }
             row.is_some()
         });
     }
-}
-
-fn collectors(row: &Row, warnings: &mut Warnings) -> Box<dyn Collectors> {
-    Box::new(UdpCollectors::open(row, warnings))
-}
-
-fn sflow(row: &Row, warnings: &mut Warnings) -> Option<(SflowConfig, Box<dyn Collectors>)> {
-    let collectors = UdpCollectors::open(row, warnings);
-    let Some(agent) = row.optional_string("agent").and_then(agent_address).or_else(|| collectors.local_address())
-    else {
-        warnings.add("sFlow is off until its agent has an address or a target can be reached");
-        return None;
-    };
-    Some((flow_export::sflow(row, agent), Box::new(collectors)))
 }
 
 /// An agent is an address, or a device whose address, IPv4 for preference, is meant.
@@ -100,22 +89,34 @@ fn agent_address(agent: &str) -> Option<IpAddr> {
     })
 }
 
+fn sflow(row: &Row, collectors: UdpCollectors) -> Option<(SflowConfig, Box<dyn Collectors>)> {
+    let agent = row.optional_string("agent").and_then(agent_address).or_else(|| collectors.local_address())?;
+    Some((flow_export::sflow(row, agent), Box::new(collectors)))
+}
+
 /// The sockets are not connected, so an absent collector's ICMP errors cannot fail a later datagram.
-struct UdpCollectors(Vec<(UdpSocket, SocketAddr)>);
+struct UdpCollectors {
+    /// Each with its target, and why its last datagram could not be sent.
+    sockets: Vec<(UdpSocket, SocketAddr, Problems)>,
+    _unusable_targets: Problems,
+}
 
 impl UdpCollectors {
     /// Opens a socket for each of the row's usable `targets`.
-    fn open(row: &Row, warnings: &mut Warnings) -> Self {
-        let sockets = flow_export::targets(row, warnings).into_iter().filter_map(|target| {
+    fn open(row: &Row, bridge: &str) -> Self {
+        let (mut warnings, mut unusable) = (Warnings::default(), Problems::default());
+        let sockets = flow_export::targets(row, &mut warnings).into_iter().filter_map(|target| {
             let warn = |error| warnings.add(format!("{} target {target} is ignored: {error}", row.table().name));
-            Some((socket_for(target).map_err(warn).ok()?, target))
+            Some((socket_for(target).map_err(warn).ok()?, target, Problems::default()))
         });
-        Self(sockets.collect())
+        let sockets = sockets.collect();
+        unusable.set(warnings.problems(format_args!("bridge {bridge}")));
+        Self { sockets, _unusable_targets: unusable }
     }
 
     /// The address from which the first collector is reached. Nothing is sent to find it.
     fn local_address(&self) -> Option<IpAddr> {
-        let target = self.0.first()?.1;
+        let target = self.sockets.first()?.1;
         let probe = socket_for(target).ok()?;
         probe.connect(target).ok()?;
         probe.local_addr().ok().map(|address| address.ip())
@@ -125,12 +126,15 @@ impl UdpCollectors {
 impl Collectors for UdpCollectors {
     fn send(&mut self, datagram: &[u8]) -> Delivery {
         let mut delivery = Delivery::default();
-        for (socket, target) in &self.0 {
-            match socket.send_to(datagram, target) {
-                Ok(_) => delivery.sent += 1,
+        for (socket, target, problems) in &mut self.sockets {
+            match socket.send_to(datagram, *target) {
+                Ok(_) => {
+                    delivery.sent += 1;
+                    problems.clear();
+                }
                 Err(error) => {
                     delivery.failed += 1;
-                    log::warn!("cannot send to the collector {target}: {error}");
+                    problems.set([problem!("collector", "cannot send to the collector {target}: {error}")]);
                 }
             }
         }

@@ -6,6 +6,7 @@ use std::time::Instant;
 use hashbrown::HashMap;
 use ofproto::{BridgeId, Switch};
 use ovsdb_lite::{Atom, Change, Database, Datum, Row, Uuid};
+use problems::Problems;
 
 use super::{flow_export, qos};
 use crate::config::{self, Warnings, interfaces_of};
@@ -38,14 +39,14 @@ struct AppliedBridge {
     id: BridgeId,
     row: Uuid,
     exports: flow_export::Applied,
-    warnings: Warnings,
+    problems: Problems,
 }
 
 struct AppliedPort {
     bridge: String,
     name: String,
     interfaces: Vec<Uuid>,
-    warnings: Warnings,
+    problems: Problems,
 }
 
 impl Layer2 {
@@ -122,7 +123,7 @@ impl Layer2 {
             Some(bridge) => std::mem::replace(&mut bridge.row, change.uuid) != change.uuid,
             None => {
                 let bridge =
-                    AppliedBridge { id, row: change.uuid, exports: Default::default(), warnings: Warnings::default() };
+                    AppliedBridge { id, row: change.uuid, exports: Default::default(), problems: Problems::default() };
                 self.bridges.insert(name.to_owned(), bridge);
                 true
             }
@@ -134,7 +135,7 @@ impl Layer2 {
                 bridge: name.to_owned(),
                 name: String::new(),
                 interfaces: Vec::new(),
-                warnings: Warnings::default(),
+                problems: Problems::default(),
             };
             self.ports.entry(*uuid).or_insert_with(new);
         }
@@ -162,8 +163,8 @@ impl Layer2 {
         if let Some(l2) = switch.l2_mut(&applied.bridge) {
             l2.set_port(config);
         }
-        warnings.log(format_args!("port {}", applied.name), Some(&applied.warnings));
-        self.ports.insert(row.uuid(), AppliedPort { warnings, ..applied });
+        applied.problems.set(warnings.problems(format_args!("port {}", applied.name)));
+        self.ports.insert(row.uuid(), applied);
     }
 
     fn configure_bridge(&mut self, database: &Database, row: &Row, switch: &mut Switch, now: Instant) {
@@ -173,8 +174,7 @@ impl Layer2 {
         l2.configure(config::layer2::read(row, &mut warnings));
         l2.set_mirrors(config::mirror::read_all(database, row, &mut warnings));
         applied.exports.update(database, row, l2.exporters_mut(), &mut warnings, now);
-        warnings.log(format_args!("bridge {name}"), Some(&applied.warnings));
-        applied.warnings = warnings;
+        applied.problems.set(warnings.problems(format_args!("bridge {name}")));
     }
 
     fn forget_interfaces(&mut self, port: Uuid, interfaces: &[Uuid]) {

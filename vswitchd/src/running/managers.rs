@@ -5,7 +5,7 @@ use std::time::Instant;
 use ovsdb_lite::{Database, Remote};
 use transport::{Endpoint, OVSDB_PORT};
 
-use crate::config::{self, ManagerSettings, Warnings};
+use crate::config::{self, ManagerSettings};
 use crate::process::options::Options;
 
 /// The `--remote` that OVS's scripts give ovsdb-server. The built-in server always honours the Manager table.
@@ -16,13 +16,12 @@ pub(crate) struct Managers {
     /// From `--remote` and `ovsdb-server/add-remote`.
     pub extra: Vec<String>,
     pub rows: Vec<ManagerSettings>,
-    warnings: Warnings,
 }
 
 impl Managers {
     pub(crate) fn new(options: &Options) -> Self {
         let db_sock = Endpoint::passive_unix(options.run_dir.join("db.sock"));
-        Self { db_sock, extra: options.remotes.clone(), rows: Vec::new(), warnings: Warnings::default() }
+        Self { db_sock, extra: options.remotes.clone(), rows: Vec::new() }
     }
 
     /// The remotes that are served whatever the Manager table says.
@@ -34,12 +33,9 @@ impl Managers {
 
     /// Follows the Manager table.
     pub(super) fn configure(&mut self, database: &mut Database, now: Instant) {
-        let mut warnings = Warnings::default();
         let root = config::root(database).into_iter();
         let rows = root.flat_map(|root| config::referenced(database, root, "manager_options", "Manager"));
-        self.rows = rows.map(|row| ManagerSettings::read(row, &mut warnings)).collect();
-        warnings.log("Open_vSwitch", Some(&self.warnings));
-        self.warnings = warnings;
+        self.rows = rows.map(ManagerSettings::read).collect();
         self.serve(database, now);
     }
 

@@ -11,6 +11,7 @@ pub(crate) mod managers;
 mod qos;
 mod reconfigure;
 mod saved_flows;
+mod setting_problems;
 pub(crate) mod standalone;
 pub(crate) mod tls;
 pub(crate) mod underlay;
@@ -23,7 +24,7 @@ use mio::Registry;
 use ofproto::{Event, Switch};
 use ovsdb_lite::{Change, Database};
 
-use crate::config::{GlobalSettings, Membership, Warnings};
+use crate::config::{GlobalSettings, Membership};
 use crate::process::options::Options;
 use bridges::Bridges;
 use connections::Connections;
@@ -32,6 +33,7 @@ use layer2::Layer2;
 use managers::Managers;
 pub(crate) use reconfigure::Applied;
 use saved_flows::SavedFlows;
+use setting_problems::SettingProblems;
 use standalone::Standalone;
 use tls::TlsLoader;
 use underlay::Underlay;
@@ -50,7 +52,7 @@ pub(crate) struct Running {
     saved_flows: SavedFlows,
     layer2: Layer2,
     membership: Membership,
-    zone_warnings: Warnings,
+    setting_problems: SettingProblems,
     tls: TlsLoader,
     /// Whether `flow-restore-wait` has been set ever since the start.
     restoring: bool,
@@ -74,7 +76,7 @@ impl Running {
             saved_flows: SavedFlows::default(),
             layer2: Layer2::default(),
             membership: Membership::default(),
-            zone_warnings: Warnings::default(),
+            setting_problems: SettingProblems::default(),
             tls: TlsLoader::default(),
             restoring: true,
             next_rebalance: None,

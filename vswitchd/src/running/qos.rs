@@ -20,7 +20,9 @@ pub(super) fn apply(
 ) {
     // A row without a type only marks packets.
     let config = qos.filter(|qos| !qos.string("type").is_empty()).and_then(|qos| {
-        config::qos::read(database, qos).map_err(|why| warnings.add(format!("QoS is off: {why}"))).ok()
+        config::qos::read(database, qos, warnings)
+            .map_err(|why| warnings.add_as("qos", format!("QoS is off: {why}")))
+            .ok()
     });
     for name in interfaces.iter().map(|interface| interface.string("name")) {
         let Some(interface) = switch.l2(bridge).and_then(|l2| l2.interface(name)) else { continue };
@@ -32,7 +34,7 @@ pub(super) fn apply(
             None => continue,
         };
         if let Err(why) = outcome {
-            warnings.add(format!("QoS is off on interface {name}: {why}"));
+            warnings.add_as("qos", format!("QoS is off on interface {name}: {why}"));
         }
         // The switch must not keep a device open after the datapath has let it go.
         let driver = driver.as_ref().map(Arc::downgrade).filter(|_| config.is_some());

@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 
 use ofproto::SwitchConfig;
 use ovsdb_lite::{Change, Database, Uuid};
+use problems::problem;
 
 use super::bridges::{self, Bridge};
 use super::default_mac::default_mac;
 use super::interfaces::Wanted;
+use super::setting_problems::Subject;
 use super::{Running, tls};
 use crate::config::{self, Affected, BridgeSettings, GlobalSettings, InterfaceSettings, Warnings};
 
@@ -27,6 +29,7 @@ impl Running {
         let touched = |table: &str| changes.iter().any(|change| change.table() == table);
         let root_touched =
             |column| changes.iter().any(|change| change.table() == "Open_vSwitch" && change.touches(column));
+        self.setting_problems.check_keys(changes);
         self.reload_tls(database);
         let mut concerns_all_bridges = root_touched("other_config") && self.apply_global_settings(database);
         let now = self.now();
@@ -63,7 +66,7 @@ impl Running {
         let now = self.now();
         let new = GlobalSettings::read(config::root(database), &self.options);
         let old = std::mem::replace(&mut self.settings, new.clone());
-        new.warnings.log("Open_vSwitch", Some(&old.warnings));
+        self.setting_problems.set(Subject::Switch, new.warnings.problems("Open_vSwitch"));
         // Setting flow-restore-wait prepares for a restart. It must not stop a switch that is already forwarding.
         let was_restoring = self.restoring;
         self.restoring &= new.switch.flow_restore_wait;
@@ -84,8 +87,7 @@ impl Running {
         let mut warnings = Warnings::default();
         let policies = config::timeout_policies(database, &mut warnings);
         self.switch.datapath().conntrack().set_timeout_policies(policies);
-        warnings.log("CT_Zone", Some(&self.zone_warnings));
-        self.zone_warnings = warnings;
+        self.setting_problems.set(Subject::Zones, warnings.problems("CT_Zone"));
     }
 
     /// Bridges are made before their interfaces, and removed after them.
@@ -127,22 +129,23 @@ impl Running {
     }
 
     fn read_bridge(&mut self, database: &Database, name: &str) -> Option<BridgeSettings> {
-        let old_refusal = self.bridges.refused.remove(name);
-        let row = self.membership.bridge(name, database)?;
-        let refusal = match BridgeSettings::read(row, database, &self.options) {
-            Ok(settings) => return Some(settings),
-            Err(refusal) => refusal,
+        self.bridges.refused.remove(name);
+        let row = self.membership.bridge(name, database);
+        let read = row.map(|row| BridgeSettings::read(row, database, &self.options));
+        let problems = match &read {
+            Some(Ok(settings)) => settings.warnings.problems(format_args!("bridge {name}")).collect(),
+            Some(Err(refusal)) => {
+                self.bridges.refused.insert(name.to_owned(), refusal.clone());
+                vec![problem!("bridge-missing", "bridge {name} cannot be created: {refusal}").error()]
+            }
+            None => Vec::new(),
         };
-        if old_refusal.as_ref() != Some(&refusal) {
-            log::error!("bridge {name} cannot be created: {refusal}");
-        }
-        self.bridges.refused.insert(name.to_owned(), refusal);
-        None
+        self.setting_problems.set(Subject::Bridge(name.to_owned()), problems);
+        read?.ok()
     }
 
     fn configure_bridge(&mut self, name: &str, old: Option<&Bridge>, settings: BridgeSettings) -> Bridge {
         let now = self.now();
-        settings.warnings.log(format_args!("bridge {name}"), old.map(|old| &old.settings.warnings));
         let datapath_id = settings.switch.datapath_id;
         if old.map(|old| old.settings.switch.datapath_id) != Some(datapath_id) {
             log::info!("bridge {name}: using datapath ID {datapath_id:016x}");
@@ -185,13 +188,20 @@ impl Running {
             let mac = namesake.map(|bridge| bridge.settings.switch.mac).or(settings.mac);
             Wanted { bridge: bridge.id, mac: mac.unwrap_or_else(|| default_mac(salt, name)), settings }
         });
+        let subject = format!("interface {name}");
+        let mut problems: Vec<_> =
+            wanted.iter().flat_map(|wanted| wanted.settings.warnings.problems(&subject)).collect();
         if let (Some(row), None, Some(owner)) = (&row, own_row, owners.first()) {
             let error = match self.bridges.refused.get(*owner) {
                 Some(refusal) => format!("bridge {owner} cannot be created: {refusal}"),
-                None => format!("{name} is the name of another bridge"),
+                None => {
+                    problems.push(problem!("missing-interface", "{subject} on {owner} has the name of another bridge"));
+                    format!("{name} is the name of another bridge")
+                }
             };
             applied.unusable_interfaces.push((row.uuid(), error));
         }
+        self.setting_problems.set(Subject::Interface(name.to_owned()), problems);
         wanted
     }
 }

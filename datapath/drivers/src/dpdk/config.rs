@@ -3,19 +3,19 @@
 use std::path::{Component, Path, PathBuf};
 
 use packet::MacAddr;
+use settings::{Setting, options, switch};
 
-use crate::options::{self, Options};
+use crate::Options;
 
-const DEFAULT_DESCRIPTORS: u16 = 2048;
-const MAX_DESCRIPTORS: u16 = 4096;
+type TextSetting = Setting<Option<String>>;
 
 /// Database keys, the EAL option that each becomes, and the options in `dpdk-extra` that take its place.
-const EAL_OPTIONS: &[(&str, &str, &[&str])] = &[
-    ("dpdk-lcore-mask", "-c", &["-c", "-l", "--lcores"]),
-    ("dpdk-hugepage-dir", "--huge-dir", &["--huge-dir"]),
-    ("dpdk-socket-mem", "--socket-mem", &["--socket-mem", "-m"]),
-    ("dpdk-alloc-mem", "-m", &["--socket-mem", "-m"]),
-    ("dpdk-socket-limit", "--socket-limit", &["--socket-limit"]),
+const EAL_OPTIONS: &[(TextSetting, &str, &[&str])] = &[
+    (switch::DPDK_LCORE_MASK, "-c", &["-c", "-l", "--lcores"]),
+    (switch::DPDK_HUGEPAGE_DIR, "--huge-dir", &["--huge-dir"]),
+    (switch::DPDK_SOCKET_MEM, "--socket-mem", &["--socket-mem", "-m"]),
+    (switch::DPDK_ALLOC_MEM, "-m", &["--socket-mem", "-m"]),
+    (switch::DPDK_SOCKET_LIMIT, "--socket-limit", &["--socket-limit"]),
 ];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,27 +36,24 @@ pub struct Config {
 
 impl Config {
     pub fn parse(other_config: &Options, run_folder: &Path) -> Result<Self, String> {
-        let enabled = match other_config.get("dpdk-init").map(|value| value.to_ascii_lowercase()).as_deref() {
-            Some("true" | "try") => true,
-            Some("false") | None => false,
-            Some(other) => return Err(format!("dpdk-init={other} is not true, false or try")),
-        };
-        let subfolder = Path::new(other_config.get("vhost-sock-dir").map_or("", |path| path.trim_start_matches('/')));
+        let enabled = switch::DPDK_INIT.require(other_config)? != "false";
+        let subfolder = switch::VHOST_SOCK_DIR.get(other_config);
+        let subfolder = Path::new(subfolder.trim_start_matches('/'));
         if subfolder.components().any(|part| part == Component::ParentDir) {
             return Err(format!("vhost-sock-dir={} leaves the run folder", subfolder.display()));
         }
         let mut config = Self {
             enabled,
-            arguments: other_config.get("dpdk-extra").map(|extra| split_words(extra)).unwrap_or_default(),
+            arguments: split_words(&switch::DPDK_EXTRA.get(other_config)),
             vhost_folder: run_folder.join(subfolder),
-            vhost_iommu: options::flag(other_config, "vhost-iommu-support")?.unwrap_or(false),
-            vhost_postcopy: options::flag(other_config, "vhost-postcopy-support")?.unwrap_or(false),
-            offloads: options::flag(other_config, "userspace-tso-enable")?.unwrap_or(false),
-            rx_burst: options::number(other_config, "dpdk-rx-burst", 32..=256)?,
+            vhost_iommu: switch::VHOST_IOMMU_SUPPORT.require(other_config)?,
+            vhost_postcopy: switch::VHOST_POSTCOPY_SUPPORT.require(other_config)?,
+            offloads: switch::USERSPACE_TSO_ENABLE.require(other_config)?,
+            rx_burst: switch::DPDK_RX_BURST.require(other_config)?,
         };
         for (key, option, rivals) in EAL_OPTIONS {
-            if let Some(value) = other_config.get(*key).filter(|_| !config.has_any(rivals)) {
-                config.arguments.extend([(*option).to_owned(), value.clone()]);
+            if let Some(value) = key.get(other_config).filter(|_| !config.has_any(rivals)) {
+                config.arguments.extend([(*option).to_owned(), value]);
             }
         }
         // Leave no files behind, and let several daemons run side by side.
@@ -116,22 +113,19 @@ pub struct EthernetSettings {
 
 impl EthernetSettings {
     pub(crate) fn parse(options: &Options, rx_queues: u16) -> Result<Self, String> {
-        let descriptors = |key| match options::number(options, key, 1..=MAX_DESCRIPTORS)? {
-            Some(count) if !count.is_power_of_two() => Err(format!("{key}={count} is not a power of two")),
-            count => Ok(count.unwrap_or(DEFAULT_DESCRIPTORS)),
-        };
-        let devargs = options.get("dpdk-devargs").filter(|devargs| !devargs.is_empty());
-        let flag = |key| options::flag(options, key);
-        let flow_control = [flag("rx-flow-ctrl")?, flag("tx-flow-ctrl")?, flag("flow-ctrl-autoneg")?];
+        let devargs = Some(options::DPDK_DEVARGS.get(options)).filter(|devargs| !devargs.is_empty());
+        let flow_control = [
+            options::RX_FLOW_CTRL.require(options)?,
+            options::TX_FLOW_CTRL.require(options)?,
+            options::FLOW_CTRL_AUTONEG.require(options)?,
+        ];
         Ok(Self {
-            devargs: devargs
-                .ok_or("a dpdk port needs options:dpdk-devargs, such as 0000:01:00.0 or net_null0")?
-                .clone(),
+            devargs: devargs.ok_or("a dpdk port needs options:dpdk-devargs, such as 0000:01:00.0 or net_null0")?,
             rx_queues,
-            rx_descriptors: descriptors("n_rxq_desc")?,
-            tx_descriptors: descriptors("n_txq_desc")?,
-            vf_mac: options::mac(options, "dpdk-vf-mac")?,
-            link_interrupt: flag("dpdk-lsc-interrupt")?.unwrap_or(false),
+            rx_descriptors: options::N_RXQ_DESC.require(options)?,
+            tx_descriptors: options::N_TXQ_DESC.require(options)?,
+            vf_mac: options::DPDK_VF_MAC.require(options)?,
+            link_interrupt: options::DPDK_LSC_INTERRUPT.require(options)?,
             flow_control: flow_control.iter().any(Option::is_some).then(|| flow_control.map(Option::unwrap_or_default)),
         })
     }

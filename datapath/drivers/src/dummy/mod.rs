@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use packet::MacAddr;
 use parking_lot::Mutex;
 
-use super::options::{self, Options};
+use super::Options;
 use super::scratch::Scratch;
 use super::{Device, DeviceState, Driver};
 use datapath::Waker;
@@ -42,17 +42,18 @@ pub struct Settings {
 
 impl Settings {
     pub(super) fn parse(kind: &'static str, options: &Options, rx_queues: u16) -> Result<Self, String> {
-        let capture = |key| options.get("pcap").or(options.get(key)).map(PathBuf::from);
-        let stream = match (options.get("stream"), options.get("pstream")) {
+        use settings::options::{IFINDEX, PCAP, PSTREAM, RXQ_PCAP, STREAM, TX_PCAP};
+
+        let stream = match (STREAM.get(options).as_deref(), PSTREAM.get(options).as_deref()) {
             (Some(_), Some(_)) => return Err("a dummy port takes stream or pstream, not both".into()),
             (dial, listen) => dial.or(listen).map(|text| Endpoint::parse(text, listen.is_some())).transpose()?,
         };
         Ok(Self {
             kind,
             rx_queues: if kind == "dummy-pmd" { rx_queues } else { 1 },
-            ifindex: options::number(options, "ifindex", 0..=u32::MAX)?.unwrap_or(0),
-            rx_capture: capture("rxq_pcap"),
-            tx_capture: capture("tx_pcap"),
+            ifindex: IFINDEX.require(options)?,
+            rx_capture: PCAP.get(options).or(RXQ_PCAP.get(options)),
+            tx_capture: PCAP.get(options).or(TX_PCAP.get(options)),
             stream,
         })
     }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::options::{Options, number};
+use settings::{Setting, qos, queue};
+
+use crate::Options;
 
 /// The queues of `linux-htb` and `linux-hfsc` are numbered below this; a higher number is refused.
 pub const MAX_QUEUES: u32 = 61440;
@@ -72,9 +74,12 @@ pub enum QosConfig {
     },
 }
 
-fn rates(settings: &Options) -> Result<Rates, String> {
-    let get = |key| number(settings, key, 0..=u64::MAX).map(Option::unwrap_or_default);
-    let rates = Rates { cir: get("cir")?, cbs: get("cbs")?, eir: get("eir")?, ebs: get("ebs")? };
+const PORT_RATES: [Setting<u64>; 4] = [qos::CIR, qos::CBS, qos::EIR, qos::EBS];
+const QUEUE_RATES: [Setting<u64>; 4] = [queue::CIR, queue::CBS, queue::EIR, queue::EBS];
+
+fn rates(keys: [Setting<u64>; 4], settings: &Options) -> Result<Rates, String> {
+    let [cir, cbs, eir, ebs] = keys.map(|key| key.require(settings));
+    let rates = Rates { cir: cir?, cbs: cbs?, eir: eir?, ebs: ebs? };
     if rates.cir == 0 && rates.eir == 0 || rates.cbs == 0 && rates.ebs == 0 {
         return Err("a policer needs a rate and a burst: set other_config:cir and other_config:cbs".into());
     }
@@ -82,21 +87,21 @@ fn rates(settings: &Options) -> Result<Rates, String> {
 }
 
 fn shaper<'a>(settings: &Options, rows: impl Iterator<Item = (u32, &'a Options)>) -> Result<Shaper, String> {
-    let positive = |row, key| Ok::<_, String>(number(row, key, 0..=u64::MAX)?.filter(|&value| value != 0));
+    let positive = |row, key: Setting<u64>| key.require(row).map(|value| (value != 0).then_some(value));
     let mut queues = BTreeMap::from([(0, ShapedQueue::default())]);
     for (id, row) in rows {
         if id >= MAX_QUEUES {
             return Err(format!("queue {id} is out of range: the highest is {}", MAX_QUEUES - 1));
         }
         let queue = ShapedQueue {
-            min_rate: positive(row, "min-rate")?,
-            max_rate: positive(row, "max-rate")?,
-            burst: positive(row, "burst")?,
-            priority: number(row, "priority", 0..=u32::MAX)?.unwrap_or(0),
+            min_rate: positive(row, queue::MIN_RATE)?,
+            max_rate: positive(row, queue::MAX_RATE)?,
+            burst: positive(row, queue::BURST)?,
+            priority: queue::PRIORITY.require(row)?,
         };
         queues.insert(id, queue);
     }
-    Ok(Shaper { max_rate: positive(settings, "max-rate")?, queues })
+    Ok(Shaper { max_rate: positive(settings, qos::MAX_RATE)?, queues })
 }
 
 impl QosConfig {
@@ -112,35 +117,36 @@ impl QosConfig {
         settings: &Options,
         queues: impl IntoIterator<Item = (u32, &'a Options)>,
     ) -> Result<Self, String> {
-        let or = |key, default| number(settings, key, 1..=u32::MAX).map(|value| value.unwrap_or(default));
+        // These defaults depend on the type.
+        let or = |key: Setting<Option<u32>>, default| key.require(settings).map(|value| value.unwrap_or(default));
         Ok(match kind {
             "linux-htb" => Self::Htb(shaper(settings, queues.into_iter())?),
             "linux-hfsc" => Self::Hfsc(shaper(settings, queues.into_iter())?),
             "linux-sfq" => {
-                Self::Sfq { perturb: or("perturb", 10)?, quantum: number(settings, "quantum", 1..=u32::MAX)? }
+                Self::Sfq { perturb: qos::PERTURB.require(settings)?, quantum: qos::QUANTUM.require(settings)? }
             }
             "linux-codel" => Self::Codel {
-                target: or("target", 5000)?,
-                limit: or("limit", 10240)?,
-                interval: or("interval", 100_000)?,
+                target: qos::TARGET.require(settings)?,
+                limit: or(qos::LIMIT, 10240)?,
+                interval: qos::INTERVAL.require(settings)?,
             },
             "linux-fq_codel" => Self::FqCodel {
-                target: or("target", 5000)?,
-                limit: or("limit", 10240)?,
-                interval: or("interval", 100_000)?,
-                flows: or("flows", 1024)?,
-                quantum: or("quantum", 1514)?,
+                target: qos::TARGET.require(settings)?,
+                limit: or(qos::LIMIT, 10240)?,
+                interval: qos::INTERVAL.require(settings)?,
+                flows: qos::FLOWS.require(settings)?,
+                quantum: or(qos::QUANTUM, 1514)?,
             },
             "linux-netem" => Self::Netem {
-                latency: number(settings, "latency", 0..=u32::MAX)?.unwrap_or(0),
-                limit: or("limit", 1000)?,
-                loss: number(settings, "loss", 0..=100)?.unwrap_or(0),
+                latency: qos::LATENCY.require(settings)?,
+                limit: or(qos::LIMIT, 1000)?,
+                loss: qos::LOSS.require(settings)?,
             },
             "linux-noop" => Self::Noop,
-            "egress-policer" => Self::EgressPolicer(Rates { eir: 0, ..rates(settings)? }),
+            "egress-policer" => Self::EgressPolicer(Rates { eir: 0, ..rates(PORT_RATES, settings)? }),
             "trtcm-policer" => {
-                let port = rates(settings)?;
-                let queues = queues.into_iter().map(|(id, row)| Ok((id, rates(row)?)));
+                let port = rates(PORT_RATES, settings)?;
+                let queues = queues.into_iter().map(|(id, row)| Ok((id, rates(QUEUE_RATES, row)?)));
                 let mut queues = queues.collect::<Result<BTreeMap<_, _>, String>>()?;
                 queues.entry(0).or_insert(port);
                 Self::TrtcmPolicer { port, queues }

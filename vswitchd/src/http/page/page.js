@@ -205,6 +205,11 @@ const drops = new Listing("drops", "Nothing has been dropped.", [
   ["Packets", "number", (drop) => count(drop.packets)],
 ], ({ page }) => pageOf(current.drops, page));
 
+const problems = new Listing("problems", "", [
+  ["Problem", "wide", (found) => stacked(found.problem, found.remedy ?? "")],
+  ["Kind", "short", (found) => found.check],
+], ({ page }) => pageOf(current.problems, page));
+
 function showSummary() {
   const cache = (key) => rate(current.cache[key], previous?.cache[key]);
   const load = (pmd) => rate(pmd.busy_seconds, previous?.pmds.find((old) => old.core === pmd.core)?.busy_seconds);
@@ -237,6 +242,9 @@ async function show() {
   byId("bridge").hidden = !bridge;
   fill(byId("bridges"), current.bridges.map(tab));
   showSummary();
+  byId("problems").hidden = !current.problem_count;
+  byId("problems").querySelector("h2").textContent = `Problems: ${count(current.problem_count)}`;
+  problems.refresh();
   drops.refresh();
   if (!bridge) return;
   fill(byId("facts"), [

@@ -12,7 +12,7 @@ use drivers::{DummyMode, dpdk};
 use openflow::message::Role;
 use ovsdb_lite::{Database, Datum, Uuid};
 
-use crate::config::{self, DatapathType, TUNNEL_TYPES};
+use crate::config::{self, DatapathType};
 use crate::process::Restarts;
 use crate::running::{Applied, Running};
 
@@ -108,7 +108,7 @@ fn write_bridge(database: &mut Database, running: &Running, name: &str) {
 fn write_root(database: &mut Database, running: &Running) {
     let Some(root) = config::root(database).cloned() else { return };
     let dummies = if running.options.dummy.is_some() { DummyMode::Available } else { DummyMode::Off };
-    let interface_types = drivers::types(dummies).into_iter().chain(TUNNEL_TYPES).chain(["patch"]);
+    let interface_types = drivers::types(dummies).into_iter().chain(settings::TUNNELS.iter().copied()).chain(["patch"]);
     let mut values = vec![
         ("cur_cfg", root.get("next_cfg").clone()),
         ("datapath_types", Datum::set(DatapathType::available(&running.options).map(DatapathType::name))),

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use mio::{Registry, Token};
 use ofproto::{BridgeId, Peer, SessionId, Switch};
+use problems::{Problems, problem};
 use transport::{Link, LinkEvent, Stream};
 
 /// The most bytes read in a turn, and the most that wait here for the socket.
@@ -21,13 +22,22 @@ pub(super) struct Connection {
     pub service: Option<Token>,
     pub last_address: Option<SocketAddr>,
     pub bytes_moved: usize,
-    /// Why the last attempt failed. A controller that stays away is logged once, not at every attempt.
-    logged_failure: Option<String>,
+    /// Why the last attempt failed.
+    failure: Problems,
 }
 
 impl Connection {
     pub(super) fn new(bridge: BridgeId, peer: Peer, link: Link, service: Option<Token>) -> Self {
-        Self { bridge, peer, link, session: None, service, last_address: None, bytes_moved: 0, logged_failure: None }
+        Self {
+            bridge,
+            peer,
+            link,
+            session: None,
+            service,
+            last_address: None,
+            bytes_moved: 0,
+            failure: Problems::default(),
+        }
     }
 
     /// The bridge, if the peer is one of its controllers.
@@ -75,20 +85,24 @@ impl Connection {
             had_events = true;
             match event {
                 LinkEvent::Connected => {
-                    self.logged_failure = None;
+                    self.failure.clear();
                     self.open_session(switch, now);
                 }
-                LinkEvent::Failed(reason) if self.logged_failure.as_ref() != Some(&reason) => {
+                LinkEvent::Failed(reason) => {
                     let bridge = switch.bridges().find(|(id, _)| *id == self.bridge).map_or("", |(_, name)| name);
-                    log::warn!("{bridge}<->{}: connection failed ({reason}); retrying quietly", self.link.name());
-                    self.logged_failure = Some(reason);
+                    let name = self.link.name();
+                    let failure = problem!(
+                        "controller-unreachable",
+                        "{bridge}<->{name}: connection failed ({reason}); retrying quietly"
+                    );
+                    self.failure.set([failure.remedy("start the controller, and check the route and firewall to it")]);
                 }
                 LinkEvent::Disconnected(reason) => {
                     if let Some(session) = self.session.take() {
                         switch.session_eof(session, &reason);
                     }
                 }
-                LinkEvent::Failed(_) | LinkEvent::Probe => {}
+                LinkEvent::Probe => {}
             }
         }
         had_events

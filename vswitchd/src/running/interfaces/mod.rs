@@ -197,7 +197,6 @@ impl Interfaces {
     /// Records new settings, and applies those that need no new device.
     fn update(&mut self, name: &str, Wanted { bridge, settings, mac }: Wanted, switch: &mut Switch) {
         let old = self.all.get(name).map(|interface| &interface.settings);
-        settings.warnings.log(format_args!("interface {name}"), old.map(|old| &old.warnings));
         if old.is_some_and(|old| !old.kind.can_become(&settings.kind)) {
             self.close(name, switch);
         }

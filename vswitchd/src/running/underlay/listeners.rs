@@ -9,6 +9,7 @@ use datapath::{Datapath, PortId, PortSettings};
 use drivers::host_tunnel::HostTunnel;
 use ofproto::Switch;
 use ofproto::tunnel::{Listener, ListenerPorts};
+use problems::{Problems, problem};
 
 /// How often a socket that could not be opened is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,6 +18,7 @@ pub(crate) struct Listeners {
     /// Whether to open sockets.
     uses_host: bool,
     open: BTreeMap<Listener, ListenerPorts>,
+    problems: BTreeMap<Listener, Problems>,
     /// In real time.
     next_retry: Instant,
 }
@@ -30,7 +32,7 @@ fn open_host(listener: Listener, datapath: &Datapath) -> io::Result<PortId> {
 
 impl Listeners {
     pub(super) fn new(uses_host: bool) -> Self {
-        Self { uses_host, open: BTreeMap::new(), next_retry: Instant::now() }
+        Self { uses_host, open: BTreeMap::new(), problems: BTreeMap::new(), next_retry: Instant::now() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -55,7 +57,10 @@ impl Listeners {
         let before = self.open.clone();
         for (listener, ports) in self.open.iter_mut().filter(|(_, ports)| ports.host.is_none()) {
             ports.host = open_host(*listener, switch.datapath()).ok();
-            ports.host.inspect(|_| log::info!("{listener}: the socket is open now"));
+            if ports.host.is_some() {
+                log::info!("{listener}: the socket is open now");
+                self.problems.remove(listener);
+            }
         }
         if self.open != before {
             switch.set_tunnel_listeners(self.open.clone());
@@ -66,6 +71,7 @@ impl Listeners {
     pub(super) fn update(&mut self, switch: &mut Switch) {
         let wanted: BTreeSet<Listener> =
             switch.shared().snapshot().tunnels.listeners_in_use().map(|(listener, _)| listener).collect();
+        self.problems.retain(|listener, _| wanted.contains(listener));
         if wanted.iter().eq(self.open.keys()) {
             return;
         }
@@ -79,22 +85,23 @@ impl Listeners {
         for listener in wanted {
             if !self.open.contains_key(&listener) {
                 let ports = self.open_ports(listener, switch.datapath());
-                let ports = ports.inspect_err(|error| log::error!("{listener}: tunnels cannot receive ({error})"));
-                self.open.extend(ports.ok().map(|ports| (listener, ports)));
+                self.open.extend(ports.map(|ports| (listener, ports)));
             }
         }
         switch.set_tunnel_listeners(self.open.clone());
     }
 
-    fn open_ports(&self, listener: Listener, datapath: &Datapath) -> io::Result<ListenerPorts> {
-        let inner = datapath.add_virtual_port(&listener.to_string(), listener.type_name())?;
-        let complain = |error| {
-            let error = transport::describe(&error);
-            log::warn!(
+    fn open_ports(&mut self, listener: Listener, datapath: &Datapath) -> Option<ListenerPorts> {
+        let problems = self.problems.entry(listener).or_default();
+        let fail = |error| problems.set([problem!("tunnel", "{listener}: tunnels cannot receive ({error})").error()]);
+        let inner = datapath.add_virtual_port(&listener.to_string(), listener.type_name()).map_err(fail).ok()?;
+        let host = self.uses_host.then(|| open_host(listener, datapath));
+        problems.set(host.iter().filter_map(|host| host.as_ref().err()).map(transport::describe).map(|error| {
+            problem!(
+                "tunnel",
                 "{listener}: cannot open a socket ({error}), so for now these tunnels need their address on a bridge"
-            );
-        };
-        let host = self.uses_host.then(|| open_host(listener, datapath).map_err(complain).ok()).flatten();
-        Ok(ListenerPorts { inner, host })
+            )
+        }));
+        Some(ListenerPorts { inner, host: host.and_then(Result::ok) })
     }
 }

@@ -15,6 +15,7 @@ use datapath::PortId;
 use mio::Registry;
 use ofproto::tunnel::{Endpoint, NextHop};
 use ofproto::{BridgeId, Switch};
+use problems::{Problems, problem};
 
 use super::interfaces::{Interface, Interfaces};
 use crate::config::InterfaceType;
@@ -31,6 +32,7 @@ pub(crate) struct Underlay {
     pub listeners: listeners::Listeners,
     /// Present while there are tunnels.
     monitor: Option<Monitor>,
+    monitor_failure: Problems,
     /// Whether there are tunnels.
     active: bool,
     /// By interface name, as last read.
@@ -60,6 +62,7 @@ impl Underlay {
             routes: Arc::new(RouteTable::new(!options.disable_system_route, uses_host)),
             listeners: listeners::Listeners::new(uses_host),
             monitor: None,
+            monitor_failure: Problems::default(),
             active: false,
             addresses: BTreeMap::new(),
             simulated_addresses: BTreeMap::new(),
@@ -130,11 +133,17 @@ impl Underlay {
             return;
         }
         if active {
-            let complain = |error| log::error!("tunnels cannot follow the kernel's routes and neighbours ({error})");
-            self.monitor = Monitor::open(&self.registry).map_err(complain).ok();
+            let fail = |error| {
+                self.monitor_failure.set([problem!(
+                    "tunnel",
+                    "tunnels cannot follow the kernel's routes and neighbours ({error})"
+                )
+                .error()]);
+            };
+            self.monitor = Monitor::open(&self.registry).map_err(fail).ok();
             self.read_addresses();
         } else {
-            (self.monitor, self.pending, self.addresses) = Default::default();
+            (self.monitor, self.monitor_failure, self.pending, self.addresses) = Default::default();
         }
         switch.shared().routes().set_router(active.then(|| self.routes.clone() as _));
     }
