@@ -8,6 +8,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::conntrack::Conntrack;
 use crate::punt::PuntQueues;
+use crate::stats::QueueCounters;
 use crate::{Clock, Invalidation, Port, PortId};
 
 pub(crate) struct Common {
@@ -30,6 +31,9 @@ pub(crate) struct PortEntry {
     pub kind: &'static str,
     pub driver: Option<Arc<dyn Port>>,
     pub mtu: AtomicU32,
+    /// They outlast a change of driver.
+    pub rx_queues: Arc<QueueCounters>,
+    pub tx_queues: Arc<QueueCounters>,
 }
 
 /// Invalidations that one thread has yet to apply. It looks here after receiving and before each lookup, so a packet

@@ -7,6 +7,8 @@ use std::any::Any;
 use std::io;
 use std::os::fd::BorrowedFd;
 
+use packet::Offloads;
+
 use crate::{DropReason, Event, Frame, Observer, PortId};
 
 /// An open device. The datapath drops its queues before it drops the port.
@@ -24,6 +26,16 @@ pub trait Port: Any + Send + Sync {
     fn losses(&self) -> Losses {
         Losses::default()
     }
+
+    /// Whether there is a device that could lose or damage a frame.
+    fn can_fail(&self) -> bool {
+        true
+    }
+
+    /// The device's own counters, named as in the database's `statistics` column.
+    fn counters(&self) -> Vec<(String, u64)> {
+        Vec::new()
+    }
 }
 
 /// Totals since the port was opened.
@@ -31,8 +43,23 @@ pub trait Port: Any + Send + Sync {
 pub struct Losses {
     /// The receive ring was full, or a frame did not fit its buffer.
     pub rx_dropped: u64,
+    /// A queue took the frame, and it was dropped further on.
+    pub tx_dropped: u64,
     pub rx_errors: u64,
     pub tx_errors: u64,
+}
+
+impl std::ops::Add for Losses {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            rx_dropped: self.rx_dropped + other.rx_dropped,
+            tx_dropped: self.tx_dropped + other.tx_dropped,
+            rx_errors: self.rx_errors + other.rx_errors,
+            tx_errors: self.tx_errors + other.tx_errors,
+        }
+    }
 }
 
 pub trait RxQueue: Send {
@@ -48,6 +75,11 @@ pub trait RxQueue: Send {
 
     /// A descriptor that polls readable (level-triggered) while frames wait. Without one, the queue is busy-polled.
     fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+
+    /// A further descriptor that calls for a receive while it polls readable.
+    fn second_descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 
     /// Whether the queue belongs on a pinned, busy-polling PMD thread.
     fn is_polled(&self) -> bool {
@@ -66,6 +98,8 @@ pub trait RxQueue: Send {
 pub struct Refused<'a> {
     pub(crate) packets: u64,
     pub(crate) bytes: u64,
+    /// Those of `packets` that an egress policer dropped.
+    pub(crate) policed: u64,
     pub(crate) witness: Option<(&'a dyn Observer, PortId)>,
 }
 
@@ -78,6 +112,13 @@ impl Refused<'_> {
         if let Some((observer, port)) = self.witness {
             observer.observe(Event::Dropped(DropReason::TxFull), port, frame);
         }
+    }
+
+    /// As [`add`](Self::add), for a frame beyond the rate of the port's QoS.
+    #[inline]
+    pub fn add_policed(&mut self, frame: &[u8]) {
+        self.policed += 1;
+        self.add(frame);
     }
 }
 
@@ -92,8 +133,13 @@ pub trait TxQueue: Send {
         false
     }
 
-    /// Whether the queue passes [`Frame::offload`] on in a virtio-net header. If not, it gets only finished packets.
-    fn takes_offloads(&self) -> bool {
-        false
+    /// What the queue can be left to finish of [`Frame::offload`]. The datapath does the rest first. It may change.
+    fn offloads(&self) -> Offloads {
+        Offloads::NONE
+    }
+
+    /// Which of the device's transmit queues this is.
+    fn number(&self) -> usize {
+        0
     }
 }

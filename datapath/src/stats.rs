@@ -1,7 +1,12 @@
 //! Counters. Each thread keeps its own, and readers add them up.
 
 use std::ops::AddAssign;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
+
+use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
 
 use crate::{DropReason, Traffic};
 
@@ -13,6 +18,10 @@ pub struct PortCounters {
     pub tx_dropped: u64,
     pub rx_errors: u64,
     pub tx_errors: u64,
+    /// Those of `rx_dropped` and `tx_dropped` that exceeded a policer's rate, or the MTU.
+    pub rx_policed: u64,
+    pub tx_policed: u64,
+    pub tx_too_long: u64,
 }
 
 impl AddAssign for PortCounters {
@@ -23,6 +32,47 @@ impl AddAssign for PortCounters {
         self.tx_dropped += other.tx_dropped;
         self.rx_errors += other.rx_errors;
         self.tx_errors += other.tx_errors;
+        self.rx_policed += other.rx_policed;
+        self.tx_policed += other.tx_policed;
+        self.tx_too_long += other.tx_too_long;
+    }
+}
+
+/// One thread's count of what passed through a queue. Only its holder writes it.
+#[derive(Default)]
+pub(crate) struct QueueCounter(CachePadded<[AtomicU64; 2]>);
+
+impl QueueCounter {
+    #[inline]
+    pub fn add(&self, packets: u64, bytes: u64) {
+        self.0.iter().zip([packets, bytes]).for_each(|(count, more)| count.store(count.load(Relaxed) + more, Relaxed));
+    }
+}
+
+/// The counters of a port's queues in one direction, each with its queue's number.
+#[derive(Default)]
+pub(crate) struct QueueCounters(Mutex<Vec<(usize, Arc<QueueCounter>)>>);
+
+impl QueueCounters {
+    /// A counter for queue `number` that nobody else holds.
+    pub fn take(&self, number: usize) -> Arc<QueueCounter> {
+        let mut all = self.0.lock();
+        let free = all.iter_mut().position(|(queue, counter)| *queue == number && Arc::get_mut(counter).is_some());
+        let at = free.unwrap_or_else(|| {
+            all.push((number, Arc::default()));
+            all.len() - 1
+        });
+        Arc::clone(&all[at].1)
+    }
+
+    /// By queue number. There is always a queue 0.
+    pub fn totals(&self) -> Vec<Traffic> {
+        let mut totals = vec![Traffic::default()];
+        for (number, counter) in self.0.lock().iter() {
+            totals.resize(totals.len().max(number + 1), Traffic::default());
+            totals[*number].add(counter.0[0].load(Relaxed), counter.0[1].load(Relaxed));
+        }
+        totals
     }
 }
 

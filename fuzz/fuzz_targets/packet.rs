@@ -31,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert_eq!(sum(&edited), sum(frame), "setting {field:?} upset the IPv4 checksum");
     }
 
-    let kinds = [Segmentation::None, Segmentation::Tcp4, Segmentation::Tcp6, Segmentation::Udp];
+    let kinds = [Segmentation::None, Segmentation::Tcp4, Segmentation::Tcp6, Segmentation::Udp, Segmentation::Fragments, Segmentation::Sctp];
     let offload = Offload {
         checksum_start: u16::from_be_bytes([c, start]),
         checksum_offset: offset.into(),
@@ -40,10 +40,14 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         ecn: flags & 8 != 0,
     };
     segment(frame, offload);
+    let mut aggregate = frame.to_vec();
+    if let Some(offload) = Offload::of_aggregate(&mut aggregate, offload.segment_size, offset.into()) {
+        segment(&aggregate, offload);
+    }
 });
 
 fn segment(frame: &[u8], mut offload: Offload) {
-    offload.suits_kernel(frame);
+    offload.suits(frame, packet::Offloads::ALL);
     let longest = offload.longest_packet(frame);
     if let Some(segments) = Segments::new(frame, offload) {
         for index in (0..segments.count()).rev().take(MAX_SEGMENTS) {

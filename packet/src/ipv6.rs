@@ -12,6 +12,8 @@ const DESTINATION: usize = 24;
 pub struct ExtensionHeaders {
     /// The payload's protocol. In a later fragment it is the fragment header's number.
     pub protocol: u8,
+    /// Where the byte is that names it.
+    pub protocol_at: usize,
     /// Where the payload starts.
     pub end: usize,
     /// Bits of [`extension_header`](crate::protocol::extension_header).
@@ -38,7 +40,7 @@ impl ExtensionHeaders {
     pub fn walk(packet: &[u8]) -> Option<Self> {
         let protocol = array::<HEADER_LEN>(packet, 0)?[6];
         let mut found =
-            Self { protocol, end: HEADER_LEN, flags: 0, fragment: None, final_destination: Some(DESTINATION) };
+            Self { protocol, protocol_at: 6, end: HEADER_LEN, flags: 0, fragment: None, final_destination: Some(DESTINATION) };
         let (mut rank, mut destinations) = (0, 0);
         loop {
             let (bit, place) = match found.protocol {
@@ -63,11 +65,11 @@ impl ExtensionHeaders {
             if matches!(found.protocol, ip_protocol::ESP | ip_protocol::NO_NEXT_HEADER) {
                 return Some(found);
             }
-            let next = found.step(packet)?;
+            let (at, next) = (found.end, found.step(packet)?);
             if found.is_later_fragment() {
                 return Some(found);
             }
-            found.protocol = next;
+            (found.protocol, found.protocol_at) = (next, at);
         }
     }
 

@@ -10,6 +10,7 @@ mod offload;
 mod parse;
 pub mod protocol;
 pub mod rewrite;
+mod segments;
 mod view;
 
 pub use address::{BadMacAddr, MacAddr, VlanId};
@@ -17,6 +18,7 @@ pub use coalesce::Coalesced;
 pub use ipv6::{ExtensionHeaders, FragmentHeader};
 pub use key::{FlowKey, KeyField};
 pub use link::LinkKey;
-pub use offload::{Offload, Segmentation, Segments};
+pub use offload::{Offload, Offloads, Segmentation};
+pub use segments::Segments;
 pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers, quoted_layout};
 pub use view::{be16, be32, put16, put32};

@@ -1,5 +1,6 @@
 //! Adding, changing, counting and removing ports.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -9,7 +10,7 @@ use hashbrown::HashMap;
 use super::{Datapath, report};
 use crate::common::PortEntry;
 use crate::pmd::{Queue, add_counters};
-use crate::{MAX_PORTS, Port, PortCounters, PortId, PortSettings};
+use crate::{MAX_PORTS, Port, PortCounters, PortId, PortSettings, RxQueue};
 
 /// The most bursts that [`Datapath::poll_port`] takes from one queue.
 const DRAINED_BURSTS: usize = 64;
@@ -68,14 +69,45 @@ impl Datapath {
     pub fn add_port(&self, name: &str, port: Arc<dyn Port>, settings: PortSettings) -> io::Result<PortId> {
         let drivers = port.open_rx()?;
         let id = self.register(name, port.kind(), Some(port), settings.clone())?;
+        self.start_queues(id, drivers, &settings).map(|()| id).inspect_err(|_| self.remove_port(id))
+    }
+
+    /// Lets go of a port's driver, having forwarded what it had received. The port keeps its number, counters and
+    /// megaflows, and drops what is sent to it until [`attach_driver`](Self::attach_driver).
+    pub fn detach_driver(&self, id: PortId) {
+        self.poll_port(id);
+        let control = &mut *self.control.lock();
+        drop(control.pool.take(|queue| queue.port == id));
+        self.set_driver(id, None);
+        control.each_engine(0, |engine, _| engine.work.close_sender(id));
+    }
+
+    pub fn attach_driver(&self, id: PortId, driver: Arc<dyn Port>) -> io::Result<()> {
+        let settings = self.control.lock().registry.settings.get(&id).cloned().ok_or(io::ErrorKind::NotFound)?;
+        let queues = driver.open_rx()?;
+        self.set_driver(id, Some(driver));
+        self.start_queues(id, queues, &settings)
+    }
+
+    fn set_driver(&self, id: PortId, driver: Option<Arc<dyn Port>>) {
+        let Some(old) = self.common.port(id) else { return };
+        let (rx_queues, tx_queues) = (old.rx_queues.clone(), old.tx_queues.clone());
+        let (name, mtu) = (old.name.clone(), AtomicU32::new(old.mtu.load(Relaxed)));
+        let new = PortEntry { name, kind: old.kind, driver, mtu, rx_queues, tx_queues };
+        self.common.ports.write()[id.index()] = Some(Arc::new(new));
+    }
+
+    fn start_queues(&self, id: PortId, drivers: Vec<Box<dyn RxQueue>>, settings: &PortSettings) -> io::Result<()> {
+        let port = self.common.port(id).ok_or(io::ErrorKind::NotFound)?;
         let policers = settings.policing.meters();
         let queue = |(number, driver)| Queue {
             port: id,
             number,
             driver,
             policers: policers.clone(),
-            affinity: affinity(&settings, number),
+            affinity: affinity(settings, number),
             numa_node: settings.numa_node,
+            received: port.rx_queues.take(number),
             busy: 0,
             problems: problems::Problems::default(),
         };
@@ -84,8 +116,7 @@ impl Datapath {
         if placed.is_ok() && !settings.affinity.is_empty() {
             placed = control.pool.rebalance();
         }
-        drop(control);
-        placed.map(|()| id).inspect_err(|_| self.remove_port(id))
+        placed
     }
 
     /// A number for packets that come out of a tunnel. Nothing can be sent to it.
@@ -107,7 +138,7 @@ impl Datapath {
         let len = ports.len().max(id.index() + 1);
         ports.resize(len, None);
         ports[id.index()] =
-            Some(Arc::new(PortEntry { name: name.to_owned(), kind, driver, mtu: AtomicU32::new(settings.mtu) }));
+            Some(Arc::new(PortEntry { name: name.to_owned(), kind, driver, mtu: AtomicU32::new(settings.mtu), rx_queues: Arc::default(), tx_queues: Arc::default() }));
         registry.settings.insert(id, settings);
         Ok(id)
     }
@@ -181,6 +212,27 @@ impl Datapath {
         ports.iter().zip(0..).filter_map(counters).collect()
     }
 
+    /// What a port counts beyond `counters`, named as in the database's `statistics` column: the reasons for its drops,
+    /// each queue's traffic, and the device's own counters. Never waits for a round.
+    pub fn detailed_counters(&self, id: PortId, counters: &PortCounters) -> BTreeMap<String, u64> {
+        let Some(port) = self.common.port(id) else { return BTreeMap::new() };
+        let drops = [
+            ("ovs_rx_qos_drops", counters.rx_policed),
+            ("ovs_tx_qos_drops", counters.tx_policed),
+            ("ovs_tx_mtu_exceeded_drops", counters.tx_too_long),
+            ("ovs_tx_failure_drops", counters.tx_dropped - counters.tx_policed - counters.tx_too_long),
+        ];
+        let mut details = BTreeMap::from_iter(port.driver.iter().flat_map(|driver| driver.counters()));
+        details.extend(drops.map(|(name, count)| (name.to_owned(), count)));
+        for (direction, queues) in [("rx", &port.rx_queues), ("tx", &port.tx_queues)] {
+            for (number, traffic) in queues.totals().into_iter().enumerate() {
+                details.insert(format!("{direction}_q{number}_packets"), traffic.packets);
+                details.insert(format!("{direction}_q{number}_bytes"), traffic.bytes);
+            }
+        }
+        details
+    }
+
     /// Forwards, on this thread, what waits on a port, so that its effects are complete on return.
     pub fn poll_port(&self, id: PortId) {
         for thread in self.control.lock().pool.threads() {
@@ -193,6 +245,7 @@ impl Datapath {
 fn with_losses(mut counters: PortCounters, port: &PortEntry) -> PortCounters {
     let losses = port.driver.as_ref().map(|driver| driver.losses()).unwrap_or_default();
     counters.rx_dropped += losses.rx_dropped;
+    counters.tx_dropped += losses.tx_dropped;
     counters.rx_errors += losses.rx_errors;
     counters.tx_errors += losses.tx_errors;
     counters

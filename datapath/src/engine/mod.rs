@@ -252,6 +252,7 @@ impl Work {
             return true;
         };
         self.outputs.counters(port).rx_dropped += 1;
+        self.outputs.counters(port).rx_policed += u64::from(reason == DropReason::Policed);
         self.count_drop(port, index, reason);
         false
     }

@@ -144,8 +144,8 @@ impl TxQueue for Sender {
         !self.1
     }
 
-    fn takes_offloads(&self) -> bool {
-        self.1
+    fn offloads(&self) -> packet::Offloads {
+        if self.1 { packet::Offloads::ALL } else { packet::Offloads::NONE }
     }
 }
 

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use packet::be16;
 use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN, ether_type};
+use packet::{Offloads, be16};
 
 use super::Work;
 use crate::common::PortEntry;
+use crate::stats::QueueCounter;
 use crate::{BURST, DropReason, Event, Frame, MAX_PORTS, PortCounters, PortId, Refused, TxQueue};
 
 /// A frame can be given this many times to ports that take buffers. Further outputs of it get a copy.
@@ -18,7 +19,7 @@ struct Sender {
     queue: Box<dyn TxQueue>,
     port: Arc<PortEntry>,
     takes_buffers: bool,
-    takes_offloads: bool,
+    sent: Arc<QueueCounter>,
 }
 
 #[derive(Default)]
@@ -113,6 +114,17 @@ fn fits(frame: &[u8], len: usize, mtu: usize) -> bool {
 }
 
 impl Work {
+    /// Lets go of a port's transmit queue. The next frame for the port opens another.
+    pub fn close_sender(&mut self, port: PortId) {
+        self.outputs.output(port).sender = None;
+    }
+
+    /// The bytes that this thread has received from a port.
+    #[inline]
+    pub fn received_bytes(&mut self, port: PortId) -> u64 {
+        self.outputs.counters(port).rx.bytes
+    }
+
     /// Sends all that is queued. `share` is [`RxQueue::share`](crate::RxQueue::share) of the burst's source.
     #[inline]
     pub(super) fn transmit(&mut self, share: impl FnOnce(&[Frame])) {
@@ -170,9 +182,9 @@ impl Work {
         }
         output.bytes = bytes;
         if plain < output.picks.len() {
-            let takes_offloads = sender.takes_offloads;
+            let takes = sender.queue.offloads();
             for pick in output.picks.split_off(plain) {
-                for fit in self.fit(port, pick, mtu, takes_offloads) {
+                for fit in self.fit(port, pick, mtu, takes) {
                     let (frame, output) = (&mut self.frames[fit], &mut self.outputs.ports[port.index()]);
                     frame.claims += claim;
                     most_claims = most_claims.max(frame.claims);
@@ -191,19 +203,19 @@ impl Work {
     fn open(&mut self, id: PortId) {
         self.outputs.ports[id.index()].sender = self.common.port(id).and_then(|port| {
             let queue = port.driver.as_ref()?.open_tx().ok()?;
-            Some(Sender { takes_buffers: queue.takes_buffers(), takes_offloads: queue.takes_offloads(), queue, port })
+            Some(Sender { takes_buffers: queue.takes_buffers(), sent: port.tx_queues.take(queue.number()), queue, port })
         });
     }
 
     /// The frames that stand for frame `index` on a port: itself, its segments, or none.
-    fn fit(&mut self, port: PortId, index: u32, mtu: usize, takes_offloads: bool) -> std::ops::Range<u32> {
+    fn fit(&mut self, port: PortId, index: u32, mtu: usize, takes: Offloads) -> std::ops::Range<u32> {
         let frame = &self.frames[index];
         let (bytes, offload) = (frame.bytes(), frame.offload);
         let fit = if !fits(bytes, offload.longest_packet(bytes), mtu) {
             Err(DropReason::TooLong)
         } else if frame.claims >= MAX_CLAIMS {
             self.frames.copy(index, 0).ok_or(DropReason::NoMemory).and_then(|copy| self.finished(copy))
-        } else if takes_offloads && offload.suits_kernel(bytes) {
+        } else if offload.suits(bytes, takes) {
             Ok(index..index + 1)
         } else {
             self.finished(index)
@@ -215,7 +227,9 @@ impl Work {
     }
 
     fn refuse(&mut self, port: PortId, frame: u32, reason: DropReason) {
-        self.outputs.counters(port).tx_dropped += 1;
+        let counters = self.outputs.counters(port);
+        counters.tx_dropped += 1;
+        counters.tx_too_long += u64::from(reason == DropReason::TooLong);
         self.count_drop(port, frame, reason);
     }
 
@@ -230,7 +244,10 @@ impl Work {
         let mut refused = Refused { witness, ..Refused::default() };
         sender.queue.send(&self.frames.list, &output.picks, &mut refused);
         let sent = (output.picks.len() as u64).saturating_sub(refused.packets);
-        output.counters.tx.add(sent, output.bytes.saturating_sub(refused.bytes));
+        let bytes = output.bytes.saturating_sub(refused.bytes);
+        sender.sent.add(sent, bytes);
+        output.counters.tx.add(sent, bytes);
+        output.counters.tx_policed += refused.policed;
         output.counters.tx_dropped += refused.packets;
         self.stats.count_drops(DropReason::TxFull, refused.packets);
         self.stats.sent += sent;

@@ -13,6 +13,7 @@ use crate::clock::{Nanos, nanos};
 use crate::common::Common;
 use crate::engine::Engine;
 use crate::slab::Slab;
+use crate::stats::QueueCounter;
 use crate::{Meter, PmdStats, PortId, RxQueue, conntrack};
 
 /// How long a queue is polled after its last packet: briefly, or for longer once it has delivered `STREAK` packets
@@ -37,6 +38,7 @@ pub(crate) struct Queue {
     pub policers: Vec<Arc<Meter>>,
     pub affinity: Option<u32>,
     pub numa_node: Option<u32>,
+    pub received: Arc<QueueCounter>,
     /// Time spent on its packets since it was last placed.
     pub busy: Nanos,
     pub problems: problems::Problems,
@@ -154,7 +156,9 @@ impl Worker {
         let effort = |stats: &PmdStats| [stats.upcalls, stats.lookups, stats.probes + 2 * stats.exact_hits];
         let (clock, before) = (&self.common.clock, effort(&self.engine.work.stats));
         let start = start.unwrap_or_else(|| clock.real_nanos());
+        let bytes = self.engine.work.received_bytes(queue.port);
         self.engine.forward(queue.port, &mut *queue.driver, &queue.policers, clock.adjusted(start));
+        queue.received.add(packets as u64, self.engine.work.received_bytes(queue.port) - bytes);
         let (end, after) = (clock.real_nanos(), effort(&self.engine.work.stats));
         let [upcalls, lookups, probes] = std::array::from_fn(|each| after[each] - before[each]);
         queue.busy += end - start;
@@ -250,16 +254,22 @@ impl Polled {
     /// Returns whether epoll now watches the queue.
     fn watch(&mut self, epoll: &Epoll, index: u32) -> bool {
         let add = |descriptor| epoll.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, index.into())).is_ok();
-        self.watched = self.watched || self.queue.driver.descriptor().is_some_and(add);
+        let driver = &self.queue.driver;
+        if !self.watched && driver.descriptor().is_some_and(add) {
+            self.watched = true;
+            if !driver.second_descriptor().is_none_or(add) {
+                self.unwatch(epoll);
+            }
+        }
         self.watched
     }
 
     fn unwatch(&mut self, epoll: &Epoll) {
-        if std::mem::take(&mut self.watched)
-            && let Some(descriptor) = self.queue.driver.descriptor()
-        {
-            // It fails only if the descriptor has left the set already.
-            let _ = epoll.delete(descriptor);
+        if std::mem::take(&mut self.watched) {
+            for descriptor in self.queue.driver.descriptor().into_iter().chain(self.queue.driver.second_descriptor()) {
+                // It fails only if the descriptor is not in the set.
+                let _ = epoll.delete(descriptor);
+            }
         }
     }
 }
