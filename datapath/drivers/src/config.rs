@@ -7,6 +7,7 @@ use settings::options::{MATCH_MAC, N_RXQ, VHOST_SERVER_PATH, XDP_MODE};
 
 use super::Options;
 use super::{OpenError, dpdk, dummy, explain};
+use crate::kernel::udev;
 use crate::netlink::{self, Link};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,16 +18,26 @@ pub struct PortConfig {
     pub mtu_request: Option<u32>,
     /// Applied when the port opens. Later changes go through [`Device::set_mac`](super::Device::set_mac).
     pub mac: Option<MacAddr>,
+    /// `mac` is only for a new device: a TAP from an earlier run keeps the address that it has.
+    pub mac_is_default: bool,
 }
 
-/// A port whose kind changes has to be opened again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SystemSettings {
+    /// Finds the NIC by this address and not by name.
+    pub match_mac: Option<MacAddr>,
+    pub rx_queues: u16,
+    /// Frames come in and go out exactly as they are on the wire, and nothing else goes out.
+    pub exact_frames: bool,
+    /// TCP segments for the host at the other end of a veth pair are joined.
+    pub join_segments: bool,
+}
+
+/// A port whose kind changes has to be [reopened](super::reopen).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PortKind {
-    /// A kernel interface, through AF_PACKET. With `match_mac` it is found by that address and not by name.
-    System {
-        match_mac: Option<MacAddr>,
-        rx_queues: u16,
-    },
+    /// A kernel interface, through AF_PACKET.
+    System(SystemSettings),
     Internal,
     Tap,
     /// By default it has a receive queue for each of the NIC's.
@@ -50,7 +61,7 @@ pub enum PortKind {
 
 impl Default for PortKind {
     fn default() -> Self {
-        Self::System { match_mac: None, rx_queues: 1 }
+        Self::System(SystemSettings { match_mac: None, rx_queues: 1, exact_frames: false, join_segments: true })
     }
 }
 
@@ -125,7 +136,12 @@ impl PortKind {
             ("dummy", _) | ("" | "system" | "tap", DummyMode::Override) => dummy("dummy"),
             ("dummy-internal", _) | ("internal", DummyMode::Internal | DummyMode::Override) => dummy("dummy-internal"),
             ("dummy-pmd", _) => dummy("dummy-pmd"),
-            ("" | "system", _) => Ok(Self::System { match_mac: match_mac()?, rx_queues: rx_queues()? }),
+            ("" | "system", _) => Ok(Self::System(SystemSettings {
+                match_mac: match_mac()?,
+                rx_queues: rx_queues()?,
+                exact_frames: options::flag(options, "exact-frames")?.unwrap_or(false),
+                join_segments: options::flag(options, "join-segments")?.unwrap_or(true),
+            })),
             ("internal", _) => Ok(Self::Internal),
             ("tap", _) => Ok(Self::Tap),
             ("afxdp" | "afxdp-nonpmd", _) => {
@@ -160,7 +176,7 @@ impl PortKind {
     /// The address by which the port finds its NIC, if it does not go by name.
     pub fn match_mac(&self) -> Option<MacAddr> {
         match self {
-            Self::System { match_mac, .. } | Self::AfXdp { match_mac, .. } => *match_mac,
+            Self::System(SystemSettings { match_mac, .. }) | Self::AfXdp { match_mac, .. } => *match_mac,
             _ => None,
         }
     }
@@ -169,7 +185,7 @@ impl PortKind {
 impl PortConfig {
     /// Whether `link` is the NIC that this port is for.
     pub fn wants(&self, link: &Link) -> bool {
-        let Some(mac) = self.kind.match_mac() else { return link.name == self.name };
+        let Some(mac) = self.kind.match_mac() else { return link.is_named(&self.name) };
         // Devices stacked on a NIC borrow its address.
         let borrows = matches!(link.kind.as_deref(), Some("vlan" | "bridge" | "bond" | "team" | "ipvlan" | "tun"));
         !borrows && link.permanent_mac.unwrap_or(link.mac) == mac
@@ -181,6 +197,9 @@ impl PortConfig {
             Some(_) => netlink::links().map(|links| links.into_iter().find(|link| self.wants(link))),
         };
         match found.map_err(|error| explain(&self.name, &error))? {
+            Some(link) if udev::is_pending(&link) => {
+                Err(OpenError::NotYet(format!("could not open network device {} (udev is still naming it)", self.name)))
+            }
             Some(link) if link.ethernet => Ok(link),
             Some(link) => {
                 Err(OpenError::Failed(format!("could not open network device {} (it is not Ethernet)", link.name)))

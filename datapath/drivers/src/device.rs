@@ -1,13 +1,18 @@
 //! An open port, as the control thread sees it.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use packet::MacAddr;
 use parking_lot::Mutex;
 
-use super::qos::Policing;
-use super::{PortConfig, PortKind, QosConfig, QueueStats};
+use super::kernel::Interface;
+use super::kernel::stall::StallDetector;
+use super::qos::{self, Policing};
+use super::{OpenError, PortConfig, PortKind, QosConfig, QueueStats};
 use datapath::{Losses, Port, RxQueue, TxQueue};
 
 /// Speeds, media and pause modes. The bits are in the order that OpenFlow 1.1 and later use.
@@ -46,7 +51,7 @@ pub struct DeviceState {
     pub carrier: bool,
     /// How often the carrier has come or gone since the port opened.
     pub link_resets: u64,
-    /// The kernel's interface index, or zero.
+    /// The kernel's interface index in the daemon's network namespace, or zero.
     pub ifindex: u32,
     /// Where the memory of a polled device is, if known.
     pub numa_node: Option<u32>,
@@ -67,6 +72,18 @@ pub(super) trait Driver: Any + Send + Sync {
     fn set_mtu(&self, mtu: Option<u32>) -> io::Result<()>;
     fn set_mac(&self, mac: MacAddr) -> io::Result<()>;
     fn set_admin_up(&self, up: bool) -> io::Result<()>;
+
+    /// The kernel's interface, if the port is one.
+    fn interface(&self) -> Option<&Interface> {
+        None
+    }
+
+    /// Adapts to whatever has changed about the device.
+    fn follow_link(&self) {}
+
+    fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
 
     fn losses(&self) -> Losses {
         Losses::default()
@@ -108,16 +125,80 @@ pub(super) trait Driver: Any + Send + Sync {
     }
 }
 
+/// What the devices that a port had before have counted.
+#[derive(Default)]
+struct Earlier {
+    losses: Losses,
+    counters: Vec<(String, u64)>,
+    link_resets: u64,
+}
+
 pub struct Device {
     name: String,
     kind: PortKind,
     driver: Box<dyn Driver>,
     qos: Mutex<Option<QosConfig>>,
+    /// Why the last MTU that was asked for is not in force.
+    mtu_refusal: Mutex<Option<String>>,
+    stalled: Arc<AtomicBool>,
+    /// How often the port has been reopened for having stalled.
+    restarts: AtomicU64,
+    earlier: Earlier,
 }
 
 impl Device {
+    /// Applies the MTU and the address in `config`.
     pub(super) fn new(config: &PortConfig, driver: Box<dyn Driver>) -> Self {
-        Self { name: config.name.clone(), kind: config.kind.clone(), driver, qos: Mutex::new(None) }
+        let (name, kind) = (config.name.clone(), config.kind.clone());
+        let (qos, mtu_refusal, stalled, restarts, earlier) = Default::default();
+        let device = Self { name, kind, driver, qos, mtu_refusal, stalled, restarts, earlier };
+        if config.mtu_request.is_some() {
+            // A refusal is among the device's problems.
+            let _ = device.set_mtu(config.mtu_request);
+        }
+        let keeps_mac = config.mac_is_default && device.driver.interface().is_some_and(Interface::existed);
+        if let Some(Err(error)) = config.mac.filter(|_| !keeps_mac).map(|mac| device.set_mac(mac)) {
+            log::warn!("{}: cannot set the Ethernet address: {error}", config.name);
+        }
+        device
+    }
+
+    /// Closes `old`, which nothing else may hold, and has `open` make its successor. That takes over the counters, the
+    /// address and the QoS, and a NIC stays as it is in between.
+    pub(super) fn replace(old: Arc<Self>, open: impl FnOnce() -> Result<Self, OpenError>) -> Result<Arc<Self>, OpenError> {
+        old.restarts.fetch_add(old.stalled.swap(false, Ordering::SeqCst).into(), Ordering::Relaxed);
+        if matches!(old.kind, PortKind::Internal | PortKind::Tap) {
+            // A TAP has no options, and new queues are all that it can be given.
+            return Ok(old);
+        }
+        let (state, restarts) = (old.state(), old.restarts());
+        let earlier = Earlier { losses: old.losses(), counters: old.own_counters(), link_resets: state.link_resets };
+        let member = old.driver.interface().and_then(Interface::member);
+        let qos = old.qos.lock().take();
+        drop(old);
+        let opened = open();
+        // A queueing discipline stays on its NIC.
+        let same_nic = member.is_some() && opened.as_ref().is_ok_and(|new| new.state().ifindex == state.ifindex);
+        if member.is_some() && !same_nic {
+            // This fails only if the NIC has gone.
+            let _ = qos::linux::replace(&state, qos.as_ref(), None);
+        }
+        let mut new = opened?;
+        (new.earlier, new.restarts) = (earlier, restarts.into());
+        if same_nic {
+            *new.qos.get_mut() = qos;
+        } else if let Err(error) = new.set_qos(qos.as_ref()) {
+            log::warn!("{}: cannot apply its QoS again: {error}", new.name);
+        }
+        // These fail only for a device that could not have been given the setting before either.
+        if member.is_none() && !matches!(new.kind, PortKind::Dpdk(_)) {
+            let _ = new.set_mac(state.mac);
+        }
+        if member.is_none() && !state.admin_up {
+            let _ = new.set_admin_up(false);
+            new.earlier.link_resets = state.link_resets.saturating_sub(new.driver.state().link_resets);
+        }
+        Ok(Arc::new(new))
     }
 
     /// The device behind a datapath's port, if [`open`](super::open) made it.
@@ -139,17 +220,43 @@ impl Device {
 
     /// Asks the kernel or the driver. A device that has vanished gives its last state, without a carrier.
     pub fn state(&self) -> DeviceState {
-        self.driver.state()
+        let state = self.driver.state();
+        DeviceState { link_resets: state.link_resets + self.earlier.link_resets, ..state }
+    }
+
+    /// Call it when the kernel has reported a change: what a NIC can be handed depends on its features.
+    pub fn follow_link(&self) {
+        self.driver.follow_link();
+    }
+
+    /// What is wrong with the device at present, each with its remedy.
+    pub fn problems(&self) -> Vec<String> {
+        self.driver.problems().into_iter().chain(self.mtu_refusal.lock().clone()).collect()
+    }
+
+    /// Whether it has stopped receiving, and must be [reopened](super::reopen).
+    pub fn has_stalled(&self) -> bool {
+        self.stalled.load(Ordering::SeqCst)
+    }
+
+    /// How often it has been reopened for that reason.
+    pub fn restarts(&self) -> u64 {
+        self.restarts.load(Ordering::Relaxed)
+    }
+
+    /// Whether it is a TAP that has been moved to another network namespace, as of the last [`Device::state`].
+    pub fn is_in_container(&self) -> bool {
+        self.driver.interface().is_some_and(Interface::is_in_container)
     }
 
     /// Whether [`Device::state`] can change with no [`LinkEvent`](crate::netlink::LinkEvent), so that it must be
     /// read every second or so.
     pub fn needs_polling(&self) -> bool {
         matches!(self.kind, PortKind::Dpdk(_) | PortKind::VhostServer { .. } | PortKind::VhostClient { .. })
+            || self.is_in_container()
     }
 
-    /// After its interface was reported removed: whether the device is dead. A TAP that moved to another network
-    /// namespace or was renamed works on.
+    /// Whether the device is dead. A TAP that moved to another network namespace or was renamed works on.
     pub fn is_gone(&self) -> bool {
         self.driver.is_gone()
     }
@@ -164,14 +271,18 @@ impl Device {
         self.driver.settings()
     }
 
-    /// The device's own entries for the Interface's `statistics` column, beyond those that the datapath counts.
-    pub fn counters(&self) -> Vec<(String, u64)> {
-        self.driver.counters()
+    fn own_counters(&self) -> Vec<(String, u64)> {
+        let mut totals = BTreeMap::from_iter(self.earlier.counters.iter().cloned());
+        self.driver.counters().into_iter().for_each(|(name, count)| *totals.entry(name).or_default() += count);
+        totals.into_iter().collect()
     }
 
     /// `None` puts back the MTU that the device had when it was opened.
     pub fn set_mtu(&self, mtu: Option<u32>) -> io::Result<()> {
-        self.driver.set_mtu(mtu)
+        let outcome = self.driver.set_mtu(mtu);
+        let describe = |(mtu, error)| format!("cannot take an MTU of {mtu} ({error})");
+        *self.mtu_refusal.lock() = mtu.zip(outcome.as_ref().err()).map(describe);
+        outcome
     }
 
     pub fn set_mac(&self, mac: MacAddr) -> io::Result<()> {
@@ -225,7 +336,9 @@ impl Port for Device {
     }
 
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
-        self.driver.open_rx()
+        let queues = self.driver.open_rx()?;
+        let watch = |queue| Box::new(StallDetector::new(queue, self.stalled.clone())) as _;
+        Ok(if self.driver.interface().is_some() { queues.into_iter().map(watch).collect() } else { queues })
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
@@ -233,6 +346,16 @@ impl Port for Device {
     }
 
     fn losses(&self) -> Losses {
-        self.driver.losses()
+        self.driver.losses() + self.earlier.losses
+    }
+
+    fn can_fail(&self) -> bool {
+        !matches!(self.kind, PortKind::Dummy(_))
+    }
+
+    fn counters(&self) -> Vec<(String, u64)> {
+        let mut counters = self.own_counters();
+        counters.extend(self.driver.interface().map(|_| ("rx_restarts".to_owned(), self.restarts())));
+        counters
     }
 }

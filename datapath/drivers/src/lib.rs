@@ -18,11 +18,12 @@ mod tap;
 use std::io;
 use std::sync::Arc;
 
-pub use config::{DummyMode, PortConfig, PortKind, XdpMode, types};
+pub use config::{DummyMode, PortConfig, PortKind, SystemSettings, XdpMode, types};
 pub use device::{Device, DeviceState, LinkModes};
+pub use kernel::restart::{RestartStore, keep_interfaces};
+pub use kernel::stall::stall_alarm;
 pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
 pub use settings::Map as Options;
-pub use tap::keep_taps;
 
 use device::Driver;
 
@@ -32,6 +33,9 @@ pub enum OpenError {
     /// Try again when an interface appears that [`PortConfig::wants`].
     #[error("could not open network device {0} (No such device)")]
     Absent(String),
+    /// Try again shortly: nothing will announce that it has become possible.
+    #[error("{0}")]
+    NotYet(String),
     /// DPDK has not started, or cannot reach the device yet. Try again now and then.
     #[error("{0}")]
     NoDpdk(String),
@@ -44,10 +48,20 @@ pub enum OpenError {
 
 /// Opens a port and brings its NIC up. Dropping the device gives the NIC back as it was, or deletes the TAP.
 pub fn open(config: &PortConfig) -> Result<Arc<Device>, OpenError> {
+    open_device(config).map(Arc::new)
+}
+
+/// Puts a new device in the place of `old`, whose options have changed or which has stalled. The datapath must have
+/// let go of it.
+pub fn reopen(old: Arc<Device>, config: &PortConfig) -> Result<Arc<Device>, OpenError> {
+    Device::replace(old, || open_device(config))
+}
+
+fn open_device(config: &PortConfig) -> Result<Device, OpenError> {
     let name = &config.name;
     let driver: Box<dyn Driver> = match &config.kind {
-        PortKind::System { rx_queues, .. } => Box::new(
-            af_packet::AfPacket::open(&config.find_link()?, *rx_queues).map_err(|error| explain(name, &error))?,
+        PortKind::System(settings) => Box::new(
+            af_packet::AfPacket::open(&config.find_link()?, settings).map_err(|error| explain(name, &error))?,
         ),
         PortKind::AfXdp { mode, rx_queues, .. } => Box::new(
             af_xdp::AfXdp::open(&config.find_link()?, *mode, *rx_queues).map_err(|error| explain(name, &error))?,
@@ -60,19 +74,13 @@ pub fn open(config: &PortConfig) -> Result<Arc<Device>, OpenError> {
         }
         PortKind::Dummy(settings) => Box::new(dummy::Dummy::open(settings).map_err(|error| explain(name, &error))?),
     };
-    let device = Device::new(config, driver);
-    if let Some(Err(error)) = config.mtu_request.map(|mtu| device.set_mtu(Some(mtu))) {
-        log::warn!("{name}: cannot apply mtu_request: {error}");
-    }
-    if let Some(Err(error)) = config.mac.map(|mac| device.set_mac(mac)) {
-        log::warn!("{name}: cannot set the Ethernet address: {error}");
-    }
-    Ok(Arc::new(device))
+    Ok(Device::new(config, driver))
 }
 
 fn explain(name: &str, error: &io::Error) -> OpenError {
     let Some(errno) = error.raw_os_error().map(nix::errno::Errno::from_raw) else {
-        return OpenError::Failed(format!("could not open network device {name} ({error})"));
+        let kind = if error.kind() == io::ErrorKind::WouldBlock { OpenError::NotYet } else { OpenError::Failed };
+        return kind(format!("could not open network device {name} ({error})"));
     };
     let remedy = match errno {
         nix::errno::Errno::ENODEV => return OpenError::Absent(name.to_owned()),

@@ -5,6 +5,7 @@ use std::io;
 use std::num::NonZeroUsize;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
+use std::sync::LazyLock;
 
 use nix::errno::Errno;
 use nix::sys::mman::{self, MapFlags, ProtFlags};
@@ -88,6 +89,33 @@ pub fn interface_mtu(name: &str) -> io::Result<u32> {
     }
 }
 
+/// Whether an interface is up and has a carrier, as far as the kernel's queues know. This waits for no lock.
+pub(crate) fn is_running(socket: BorrowedFd<'_>, index: u32) -> bool {
+    let Ok(mut request) = interface_request("") else { return false };
+    request.ifr_ifru.ifru_ifindex = index.cast_signed();
+    // SAFETY: the kernel writes only within the request, and the second call sets this member of its union.
+    unsafe {
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFNAME as _, &raw mut request) == 0
+            && libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFFLAGS as _, &raw mut request) == 0
+            && i32::from(request.ifr_ifru.ifru_flags) & libc::IFF_RUNNING != 0
+    }
+}
+
+/// The running kernel's major and minor version.
+pub(crate) fn kernel_version() -> [u32; 2] {
+    static VERSION: LazyLock<[u32; 2]> = LazyLock::new(|| {
+        let release = nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
+        let mut numbers = release.iter().flat_map(|release| release.split(|c: char| !c.is_ascii_digit()));
+        [(); 2].map(|()| numbers.next().and_then(|number| number.parse().ok()).unwrap_or(0))
+    });
+    *VERSION
+}
+
+pub(crate) fn page_len() -> u32 {
+    // SAFETY: no pointers are passed.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) }.try_into().unwrap_or(4096)
+}
+
 /// Memory that is shared with the kernel, unmapped on drop.
 pub(crate) struct Mapping {
     start: NonNull<u8>,
@@ -103,9 +131,13 @@ impl Mapping {
     const ACCESS: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
 
     pub(crate) fn of(fd: BorrowedFd<'_>, offset: i64, len: usize) -> io::Result<Self> {
+        Self::with_access(fd, offset, len, Self::ACCESS)
+    }
+
+    pub(crate) fn with_access(fd: BorrowedFd<'_>, offset: i64, len: usize, access: ProtFlags) -> io::Result<Self> {
         // SAFETY: the kernel picks an unused address, so no existing memory changes.
         let start = unsafe {
-            libc::mmap64(std::ptr::null_mut(), len, Self::ACCESS.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset)
+            libc::mmap64(std::ptr::null_mut(), len, access.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset)
         };
         let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
         Ok(Self { start: start.cast(), len })

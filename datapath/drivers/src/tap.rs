@@ -5,82 +5,32 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use nix::errno::Errno;
+use packet::Offloads;
 use zerocopy::IntoBytes;
 
+use super::kernel::tun::Tun;
 use super::kernel::{Interface, interface_methods, virtio};
 use super::scratch::Scratch;
 use super::{Driver, sys};
-use crate::netlink;
 use datapath::{Frame, Losses, MAX_FRAME_LEN, Refused, RxQueue, TxQueue};
 
-const CLONE_DEVICE: &str = "/dev/net/tun";
 /// Frames read in one burst, each with a system call.
 const BATCH: usize = 32;
 /// A frame up to this long is copied out of the buffer for the longest one, which then serves again.
 const SHORT_LEN: usize = 4096;
-
-static KEEP_TAPS: AtomicBool = AtomicBool::new(false);
-
-/// From now on a dropped TAP stays in the kernel, for the next run of the daemon to take over.
-pub fn keep_taps() {
-    KEEP_TAPS.store(true, Ordering::Relaxed);
-}
 
 pub(super) struct Tap {
     interface: Interface,
     file: Arc<File>,
 }
 
-fn control(file: &File, request: libc::Ioctl, value: libc::c_uint) -> io::Result<()> {
-    // SAFETY: the requests used with this function take their argument by value.
-    Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), request, libc::c_ulong::from(value)) })?;
-    Ok(())
-}
-
-fn control_interface(file: &File, request: libc::Ioctl, interface: &mut libc::ifreq) -> nix::Result<()> {
-    // SAFETY: the requests used with this function read or write one ifreq.
-    Errno::result(unsafe { libc::ioctl(file.as_raw_fd(), request, std::ptr::from_mut(interface)) }).map(drop)
-}
-
 impl Tap {
     pub(super) fn open(name: &str) -> io::Result<Self> {
-        // Linux would take a name with % as a pattern.
-        if name.is_empty() || name.contains(['%', '/', ':']) || name.contains(char::is_whitespace) {
-            return Err(io::Error::other("Linux does not allow that name for an interface"));
-        }
-        let mut request = sys::interface_request(name)?;
-        request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR).try_into().unwrap_or(0);
-        let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(CLONE_DEVICE);
-        let file = file.map_err(|error| io::Error::other(format!("{CLONE_DEVICE}: {error}; try `modprobe tun`")))?;
-        control_interface(&file, libc::TUNSETIFF, &mut request).map_err(|errno| match errno {
-            Errno::EINVAL => io::Error::other("another kind of interface has that name"),
-            Errno::EBUSY => io::Error::other("another program has that TAP open"),
-            _ => errno.into(),
-        })?;
-        let tcp = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
-        control(&file, libc::TUNSETOFFLOAD, tcp | libc::TUN_F_USO4 | libc::TUN_F_USO6)
-            .or_else(|_| control(&file, libc::TUNSETOFFLOAD, tcp))?;
-        let link = netlink::link_by_name(name)?.ok_or(Errno::ENODEV)?;
-        control(&file, libc::TUNSETPERSIST, 1)?;
-        Ok(Self { interface: Interface::new(&link, None), file: Arc::new(file) })
-    }
-}
-
-impl Drop for Tap {
-    fn drop(&mut self) {
-        // Errors mean that someone has deleted the interface already.
-        let _ = if KEEP_TAPS.load(Ordering::Relaxed) {
-            // Whoever opens it next may not expect offloads.
-            control(&self.file, libc::TUNSETOFFLOAD, 0)
-        } else {
-            control(&self.file, libc::TUNSETPERSIST, 0)
-        };
+        let tun = Tun::open(name)?;
+        Ok(Self { file: tun.file.clone(), interface: Interface::of_tap(tun)? })
     }
 }
 
@@ -95,9 +45,12 @@ impl Driver for Tap {
         Ok(Box::new(Writer(self.file.clone())))
     }
 
-    /// What the host failed to send, the switch failed to receive.
+    fn set_mtu(&self, mtu: Option<u32>) -> io::Result<()> {
+        self.interface.set_mtu(mtu)
+    }
+
     fn losses(&self) -> Losses {
-        Losses { rx_dropped: self.interface.growth()(|stats| stats.tx_dropped), ..Losses::default() }
+        self.interface.losses(self.interface.link().as_ref())
     }
 
     fn status(&self) -> Vec<(&'static str, String)> {
@@ -105,8 +58,7 @@ impl Driver for Tap {
     }
 
     fn is_gone(&self) -> bool {
-        sys::interface_request("")
-            .is_ok_and(|mut request| control_interface(&self.file, libc::TUNGETIFF, &mut request).is_err())
+        self.interface.is_gone()
     }
 }
 
@@ -136,6 +88,7 @@ impl Reader {
         };
         frame.truncate(len);
         frame.offload = header.offload()?;
+        virtio::complete_offload(&mut frame);
         Some(frame)
     }
 }
@@ -173,7 +126,7 @@ impl TxQueue for Writer {
         }
     }
 
-    fn takes_offloads(&self) -> bool {
-        true
+    fn offloads(&self) -> Offloads {
+        virtio::kernel_offloads(sys::kernel_version())
     }
 }

@@ -11,14 +11,15 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
-use packet::protocol::{VLAN_TAG_LEN, ether_type};
 use smallvec::SmallVec;
 
-use super::set;
-use crate::kernel::background::{Released, Stock};
+use super::aggregates::{AggregateReader, AggregateSocket};
+use super::{Tag, receiving_socket, restore_tag, set, stripped_tag};
+use crate::kernel::background::{DropInBackground, Preallocated};
 use crate::kernel::virtio;
 use crate::scratch::Scratch;
 use crate::sys::{self, Mapping};
@@ -29,8 +30,6 @@ const SLOTS: u32 = 512;
 const SLOT_LEN: u32 = 512;
 /// A multiple of every page size.
 const BLOCK_LEN: u32 = 64 << 10;
-/// Bytes of long frames that may wait on one queue; the kernel doubles it. More are dropped and counted.
-const BACKLOG: usize = 4 << 20;
 /// The most slots that one burst holds back from the kernel.
 const BATCH: usize = 64;
 /// A slot's first bytes hold its status. The rest of its header, once read, serves as headroom.
@@ -38,20 +37,14 @@ const STATUS_LEN: u16 = 4;
 /// Where `sll_pkttype` is in a slot.
 const DIRECTION_OFFSET: usize = 42;
 const OUTGOING: u8 = 4;
-const ADDRESSES_LEN: usize = 12;
 
 /// Giving a socket a ring sleeps for a grace period.
-static SOCKETS: Stock<OwnedFd> = Stock::new(socket_with_ring);
+static SOCKETS: Preallocated<OwnedFd> = Preallocated::new(socket_with_ring);
 
 fn socket_with_ring() -> io::Result<OwnedFd> {
-    let socket = sys::raw_socket(libc::AF_PACKET)?;
+    let socket = receiving_socket()?;
     set(socket.as_fd(), libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as u32)?;
-    set(socket.as_fd(), libc::PACKET_VNET_HDR, 1)?;
     set(socket.as_fd(), libc::PACKET_COPY_THRESH, 1)?;
-    // Before Linux 4.20 outgoing frames reach the ring, and are skipped there.
-    let _ = set(socket.as_fd(), libc::PACKET_IGNORE_OUTGOING, 1);
-    socket::setsockopt(&socket, sockopt::RcvBufForce, &BACKLOG)
-        .or_else(|_| socket::setsockopt(&socket, sockopt::RcvBuf, &BACKLOG))?;
     let shape = [BLOCK_LEN, SLOTS * SLOT_LEN / BLOCK_LEN, SLOT_LEN, SLOTS];
     sys::set_option(socket.as_fd(), libc::SOL_PACKET, libc::PACKET_RX_RING, &shape)?;
     Ok(socket)
@@ -60,22 +53,24 @@ fn socket_with_ring() -> io::Result<OwnedFd> {
 pub(super) struct Ring {
     /// Declared first, so that the socket's last reference is not the mapping's.
     slots: Mapping,
-    socket: Released<OwnedFd>,
+    socket: DropInBackground<OwnedFd>,
     dropped: AtomicU64,
 }
 
 impl Ring {
     pub(super) fn new() -> io::Result<Self> {
-        let socket = Released::new(SOCKETS.take()?);
+        let socket = DropInBackground::new(SOCKETS.take()?);
         let slots = Mapping::of(socket.as_fd(), 0, (SLOTS * SLOT_LEN) as usize)?;
         Ok(Self { slots, socket, dropped: AtomicU64::new(0) })
     }
 
-    pub(super) fn dropped(&self) -> u64 {
+    /// With those of its aggregate socket.
+    pub(super) fn dropped(&self, aggregates: Option<&AggregateSocket>) -> u64 {
         // Reading the kernel's counts resets them.
-        let [_, overflowed] =
-            sys::option::<[u32; 2]>(self.as_fd(), libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
-        self.dropped.fetch_add(overflowed.into(), Ordering::Relaxed) + u64::from(overflowed)
+        let read = |socket| sys::option::<[u32; 2]>(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+        let sockets = aggregates.map(AsFd::as_fd).into_iter().chain([self.as_fd()]);
+        let overflowed = sockets.map(|socket| u64::from(read(socket)[1])).sum();
+        self.dropped.fetch_add(overflowed, Ordering::Relaxed) + overflowed
     }
 
     fn count_drop(&self) {
@@ -102,7 +97,7 @@ impl AsFd for Ring {
 struct Queued {
     /// Its place in the burst, or `None` if it is only to be discarded.
     index: Option<usize>,
-    tag: Option<[u8; VLAN_TAG_LEN]>,
+    tag: Option<Tag>,
 }
 
 pub(super) struct Receiver {
@@ -111,11 +106,12 @@ pub(super) struct Receiver {
     released: u32,
     next: u32,
     scratch: Scratch,
+    aggregates: Option<AggregateReader>,
 }
 
 impl Receiver {
-    pub(super) fn new(ring: Arc<Ring>) -> Self {
-        Self { ring, released: 0, next: 0, scratch: Scratch::default() }
+    pub(super) fn new(ring: Arc<Ring>, aggregates: Option<Arc<AggregateSocket>>) -> Self {
+        Self { ring, released: 0, next: 0, scratch: Scratch::default(), aggregates: aggregates.map(AggregateReader::new) }
     }
 
     /// Takes the next slot, which the kernel has handed over.
@@ -132,7 +128,7 @@ impl Receiver {
             (header, slot.add(DIRECTION_OFFSET).read() == OUTGOING, data, offload)
         };
         let offload = offload.filter(|_| !outgoing);
-        let tag = stripped_tag(&header);
+        let tag = stripped_tag(header.tp_status, header.tp_vlan_tpid, header.tp_vlan_tci);
         let mut frame = None;
         if header.tp_status & libc::TP_STATUS_COPY != 0 {
             if let Some(offload) = offload {
@@ -196,10 +192,24 @@ impl Receiver {
     fn receive_burst(&mut self, frames: &mut Vec<Frame>) {
         let mut queued = SmallVec::new();
         for _ in 0..BATCH {
-            if !self.is_ready() || self.scratch.is_full() {
+            if self.scratch.is_full() {
                 break;
             }
-            self.take_slot(frames, &mut queued);
+            // Whichever socket has something is looked at first, so that nothing older can be missed in the other.
+            let ready = self.is_ready();
+            if let Some(arrival) = self.aggregates.as_mut().and_then(AggregateReader::next_arrival)
+                && self.next_arrival().is_none_or(|slot| arrival < slot)
+            {
+                // SAFETY: the scratch memory is released with the burst.
+                match self.aggregates.as_mut().and_then(|reader| unsafe { reader.take(&mut self.scratch) }) {
+                    Some(frame) => frames.push(frame),
+                    None => self.ring.count_drop(),
+                }
+            } else if ready {
+                self.take_slot(frames, &mut queued);
+            } else {
+                break;
+            }
         }
         if !queued.is_empty() {
             self.fetch(frames, &queued);
@@ -209,32 +219,22 @@ impl Receiver {
         }
     }
 
+    /// When the frame in the next slot arrived, if there is one.
+    fn next_arrival(&self) -> Option<Duration> {
+        // SAFETY: a slot that the kernel has handed over starts with a header.
+        let header = self.is_ready().then(|| unsafe { self.ring.slot(self.next).cast::<libc::tpacket2_hdr>().read() })?;
+        Some(Duration::new(header.tp_sec.into(), header.tp_nsec))
+    }
+
     #[inline]
     fn is_ready(&self) -> bool {
         self.ring.status(self.next).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 }
 
-/// The outer VLAN tag, which Linux takes off every frame.
-fn stripped_tag(header: &libc::tpacket2_hdr) -> Option<[u8; VLAN_TAG_LEN]> {
-    let has_type = header.tp_status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
-    let tpid = if has_type { header.tp_vlan_tpid } else { ether_type::VLAN };
-    let tag = u32::from(tpid) << 16 | u32::from(header.tp_vlan_tci);
-    (header.tp_status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
-}
-
-#[inline]
-fn restore_tag(frame: &mut Frame, tag: Option<[u8; VLAN_TAG_LEN]>) {
-    if let Some(tag) = tag
-        && let Some(gap) = frame.insert(ADDRESSES_LEN, VLAN_TAG_LEN)
-    {
-        gap.copy_from_slice(&tag);
-    }
-}
-
 impl RxQueue for Receiver {
     fn receive(&mut self, frames: &mut Vec<Frame>) {
-        if self.is_ready() {
+        if self.aggregates.as_mut().is_some_and(AggregateReader::may_have_one) || self.is_ready() {
             self.receive_burst(frames);
         }
     }
@@ -251,8 +251,13 @@ impl RxQueue for Receiver {
         Some(self.ring.as_fd())
     }
 
+    fn second_descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.aggregates.as_ref().map(AggregateReader::socket)
+    }
+
     /// The link went down. The kernel resumes delivery by itself when it comes back up.
     fn recover(&mut self) -> bool {
-        socket::getsockopt(&*self.ring, sockopt::SocketError).is_ok()
+        let mut sockets = self.descriptor().into_iter().chain(self.second_descriptor());
+        sockets.all(|socket| socket::getsockopt(&socket, sockopt::SocketError).is_ok())
     }
 }

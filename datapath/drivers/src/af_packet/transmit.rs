@@ -5,16 +5,22 @@
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
-use packet::{Coalesced, MacAddr};
+use packet::{Coalesced, MacAddr, Offloads};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
+use super::capabilities::{Capabilities, LONGEST_HEADER_LEN};
 use super::{bind, set};
-use crate::kernel::background::Released;
+use crate::kernel::background::DropInBackground;
+use crate::kernel::host_filter::SWITCH_MARK;
+use crate::kernel::tx_drops::TxDrops;
 use crate::kernel::virtio;
+use crate::netlink::Link;
 use crate::{qos, sys};
 use datapath::{Frame, Refused, TxQueue};
 
@@ -24,7 +30,9 @@ const BATCH: usize = 64;
 /// decides what to drop, and one slow queue does not starve the others.
 const BACKLOG: usize = 8 << 20;
 /// A frame up to this long is copied behind its header, since the kernel reads one part faster than two.
-const SHORT_LEN: usize = 118;
+const SHORT_LEN: usize = LONGEST_HEADER_LEN;
+/// Ethernet's shortest frame, without its checksum.
+const PADDED_LEN: usize = 60;
 /// Shorter segments are not worth joining.
 const JOINED_LEN: usize = 512;
 
@@ -36,39 +44,77 @@ struct Staged {
 }
 
 impl Staged {
+    /// A frame under `shortest` is padded, as it would be on the wire.
     #[inline]
-    fn prepare(place: &mut MaybeUninit<Self>, frame: &Frame) -> libc::mmsghdr {
+    fn prepare(place: &mut MaybeUninit<Self>, frame: &Frame, shortest: usize) -> libc::mmsghdr {
         let staged = place.as_mut_ptr();
         let short_len = if frame.len() <= SHORT_LEN { frame.len() } else { 0 };
-        let head = libc::iovec { iov_base: staged.cast(), iov_len: virtio::Header::LEN + short_len };
+        let mut head = libc::iovec { iov_base: staged.cast(), iov_len: virtio::Header::LEN + short_len };
         let body = libc::iovec { iov_base: frame.as_ptr().cast(), iov_len: frame.len() };
         // SAFETY: each write stays within its field, and the frame has `short_len` bytes.
         unsafe {
             (&raw mut (*staged).header).write(virtio::Header::of(frame));
             (&raw mut (*staged).short_frame).cast::<u8>().copy_from_nonoverlapping(frame.as_ptr(), short_len);
+            if frame.len() < shortest && short_len != 0 {
+                let padding = shortest.clamp(PADDED_LEN, SHORT_LEN).saturating_sub(short_len);
+                (&raw mut (*staged).short_frame).cast::<u8>().add(short_len).write_bytes(0, padding);
+                head.iov_len += padding;
+            }
             (&raw mut (*staged).parts).write([head, body]);
             sys::message((&raw mut (*staged).parts).cast(), if short_len == 0 { 2 } else { 1 })
         }
     }
 }
 
-pub(super) struct Transmitter {
-    socket: Released<OwnedFd>,
-    /// The queue that the socket's priority selects.
-    queue: u32,
+/// What all of a port's transmitters share.
+pub(super) struct Egress {
+    pub interface: u32,
     /// TCP segments to this address are joined. It is a host at the other end of a veth pair, whose stack runs within
     /// our system call and costs far more for each segment than the switch does.
     host: Option<MacAddr>,
+    /// The NIC gets only finished frames, and its egress chain wants them marked.
+    exact: bool,
+    offloads: AtomicU8,
+    shortest: AtomicUsize,
+    carrier: AtomicBool,
+    pub drops: TxDrops,
+}
+
+impl Egress {
+    pub(super) fn new(link: &Link, host: Option<MacAddr>, exact: bool) -> Self {
+        let (offloads, shortest, carrier) = Default::default();
+        Self { interface: link.index, host, exact, offloads, shortest, carrier, drops: TxDrops::new(link) }
+    }
+
+    pub(super) fn update(&self, Capabilities { offloads, shortest }: Capabilities, carrier: bool) {
+        self.offloads.store(if self.exact { Offloads::NONE } else { offloads }.bits(), Relaxed);
+        self.shortest.store(shortest, Relaxed);
+        self.carrier.store(carrier, Relaxed);
+    }
+
+    pub(super) fn offloads(&self) -> Offloads {
+        Offloads::from_bits_truncate(self.offloads.load(Relaxed))
+    }
+}
+
+pub(super) struct Transmitter {
+    socket: DropInBackground<OwnedFd>,
+    /// The queue that the socket's priority selects.
+    queue: u32,
+    egress: Arc<Egress>,
 }
 
 impl Transmitter {
-    pub(super) fn open(interface: u32, host: Option<MacAddr>) -> io::Result<Self> {
-        let socket = Released::new(sys::raw_socket(libc::AF_PACKET)?);
+    pub(super) fn open(egress: Arc<Egress>) -> io::Result<Self> {
+        let socket = DropInBackground::new(sys::raw_socket(libc::AF_PACKET)?);
         set(socket.as_fd(), libc::PACKET_VNET_HDR, 1)?;
         socket::setsockopt(&*socket, sockopt::SndBufForce, &BACKLOG)
             .or_else(|_| socket::setsockopt(&*socket, sockopt::SndBuf, &BACKLOG))?;
-        bind(socket.as_fd(), interface, 0)?;
-        Ok(Self { socket, queue: 0, host })
+        if egress.exact {
+            socket::setsockopt(&*socket, sockopt::Mark, &SWITCH_MARK)?;
+        }
+        bind(socket.as_fd(), egress.interface, 0)?;
+        Ok(Self { socket, queue: 0, egress })
     }
 
     fn select_queue(&mut self, queue: u32) {
@@ -81,9 +127,10 @@ impl Transmitter {
     }
 
     fn send_joining(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        let host = self.egress.host.filter(|_| self.offloads().contains(Offloads::TCP));
         let joinable = |&pick: &u32| {
             let frame = &frames[pick as usize];
-            let for_host = || self.host.is_some() && MacAddr::read(frame.bytes(), 0) == self.host;
+            let for_host = || host.is_some() && MacAddr::read(frame.bytes(), 0) == host;
             (frame.len() >= JOINED_LEN && frame.offload.is_none() && for_host()).then(|| frame.bytes())
         };
         let (mut sent, mut next) = (0, 0);
@@ -100,7 +147,8 @@ impl Transmitter {
             let payloads = segments.clone().map(|frame| &frame.bytes()[joined.headers().len()..]);
             let parts: SmallVec<[IoSlice<'_>; BATCH + 2]> =
                 [header.as_bytes(), joined.headers()].into_iter().chain(payloads).map(IoSlice::new).collect();
-            if nix::sys::uio::writev(&*self.socket, &parts).is_err() {
+            if let Err(error) = nix::sys::uio::writev(&*self.socket, &parts) {
+                self.egress.drops.note_reported(usize::from(error == Errno::ENOBUFS));
                 segments.for_each(|frame| refused.add(frame.bytes()));
             }
             next = sent;
@@ -110,10 +158,11 @@ impl Transmitter {
 
     fn send_batch(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
         let mut staged = [const { MaybeUninit::<Staged>::uninit() }; BATCH];
+        let shortest = self.egress.shortest.load(Relaxed);
         let mut messages: SmallVec<[libc::mmsghdr; BATCH]> = picks
             .iter()
             .zip(&mut staged)
-            .map(|(&pick, place)| Staged::prepare(place, &frames[pick as usize]))
+            .map(|(&pick, place)| Staged::prepare(place, &frames[pick as usize], shortest))
             .collect();
         let mut done = 0;
         while let rest @ [_, ..] = &mut messages[done..] {
@@ -127,6 +176,9 @@ impl Transmitter {
                 Err(Errno::EAGAIN | Errno::ENXIO | Errno::ENETDOWN) => (0, rest.len()),
                 Err(_) => (0, 1),
             };
+            if failed > 0 && matches!(outcome, Ok(_) | Err(Errno::ENOBUFS)) {
+                self.egress.drops.note_reported(failed);
+            }
             picks[done + sent..][..failed].iter().for_each(|&pick| refused.add(frames[pick as usize].bytes()));
             done += sent + failed;
         }
@@ -135,6 +187,10 @@ impl Transmitter {
 
 impl TxQueue for Transmitter {
     fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        // Without a carrier the kernel drops frames and reports success. The last news of it may be out of date.
+        if !self.egress.carrier.load(Relaxed) && !sys::is_running(self.socket.as_fd(), self.egress.interface) {
+            return picks.iter().for_each(|&pick| refused.add(frames[pick as usize].bytes()));
+        }
         let queue_of = |pick: &u32| frames[*pick as usize].priority;
         for run in picks.chunk_by(|a, b| queue_of(a) == queue_of(b)) {
             self.select_queue(queue_of(&run[0]));
@@ -142,7 +198,7 @@ impl TxQueue for Transmitter {
         }
     }
 
-    fn takes_offloads(&self) -> bool {
-        true
+    fn offloads(&self) -> Offloads {
+        self.egress.offloads()
     }
 }

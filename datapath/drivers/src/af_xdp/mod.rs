@@ -12,9 +12,10 @@ use std::time::Duration;
 use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN};
 use parking_lot::Mutex;
 
-use super::kernel::background::Released;
+use super::kernel::background::DropInBackground;
 use super::kernel::bpf::SocketMap;
-use super::kernel::{Interface, Loan, ethtool, interface_methods};
+use super::kernel::tx_drops::TxDrops;
+use super::kernel::{Interface, Member, TAG_STRIPPING, ethtool, interface_methods};
 use super::{Driver, XdpMode, af_packet, sys};
 use crate::netlink::Link;
 use datapath::{Losses, RxQueue, TxQueue};
@@ -23,8 +24,6 @@ use socket::{CHUNK_LEN, KERNEL_HEADROOM, Rings, Socket};
 
 const ATTACH_GENERIC: u32 = 2;
 const ATTACH_NATIVE: u32 = 4;
-/// XDP cannot see a tag that the NIC has taken off.
-const TAG_STRIPPING: &[&str] = &["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"];
 /// The kernel frees a queue some time after its last socket has closed.
 const BUSY_RETRIES: u32 = 50;
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
@@ -34,11 +33,13 @@ pub(super) struct AfXdp {
     _attachment: OwnedFd,
     _map: SocketMap,
     /// A packet socket that holds the NIC in promiscuous mode.
-    promiscuity: Released<OwnedFd>,
+    promiscuity: DropInBackground<OwnedFd>,
     mode: XdpMode,
     sockets: Vec<Arc<Socket>>,
     receivers: Mutex<Vec<Receiver>>,
     transmitters: Vec<Transmitter>,
+    index: u32,
+    drops: TxDrops,
     interface: Interface,
 }
 
@@ -50,6 +51,11 @@ fn open_socket(interface: u32, queue: u32, zero_copy: bool) -> io::Result<(Socke
         }
     }
     Err(io::Error::other(format!("another AF_XDP socket has queue {queue}")))
+}
+
+fn check_mtu(mtu: u32) -> io::Result<()> {
+    let refusal = || io::Error::other(format!("an MTU of {mtu} is too large: AF_XDP allows {LONGEST_MTU}"));
+    (mtu as usize <= LONGEST_MTU).then_some(()).ok_or_else(refusal)
 }
 
 fn count_queues(link: &Link, asked: Option<u16>) -> io::Result<u32> {
@@ -68,12 +74,11 @@ fn count_queues(link: &Link, asked: Option<u16>) -> io::Result<u32> {
 
 impl AfXdp {
     pub(super) fn open(link: &Link, wanted: XdpMode, rx_queues: Option<u16>) -> io::Result<Self> {
-        if link.mtu as usize > LONGEST_MTU {
-            return Err(io::Error::other(format!("its MTU is {}, and AF_XDP allows {LONGEST_MTU}", link.mtu)));
-        }
+        check_mtu(link.mtu)?;
         let queues = count_queues(link, rx_queues)?;
-        let promiscuity = Released::new(sys::raw_socket(libc::AF_PACKET)?);
-        let interface = Interface::new(link, Some(Loan::take(link, TAG_STRIPPING)?));
+        let promiscuity = DropInBackground::new(sys::raw_socket(libc::AF_PACKET)?);
+        // XDP cannot see a tag that the NIC has taken off.
+        let interface = Interface::of_nic(link, Member::join(link, TAG_STRIPPING)?);
         let map = SocketMap::new(queues)?;
         let attempt = |mode: XdpMode| {
             let attachment =
@@ -92,21 +97,21 @@ impl AfXdp {
         for (queue, (socket, rings)) in (0..).zip(opened) {
             map.insert(queue, socket.as_fd())?;
             let socket = Arc::new(socket);
-            let (receiver, transmitter) = queues::split(&socket, rings);
+            let (receiver, transmitter) = queues::split(&socket, rings, queue as usize, mode == XdpMode::ZeroCopy)?;
             sockets.push(socket);
             receivers.push(receiver);
             transmitters.push(transmitter);
         }
         af_packet::set_promiscuous(promiscuity.as_fd(), link.index, true)?;
-        let receivers = Mutex::new(receivers);
-        Ok(Self { _attachment: attachment, _map: map, promiscuity, mode, sockets, receivers, transmitters, interface })
+        let (receivers, index, drops) = (Mutex::new(receivers), link.index, TxDrops::new(link));
+        Ok(Self { _attachment: attachment, _map: map, promiscuity, mode, sockets, receivers, transmitters, index, drops, interface })
     }
 }
 
 impl Drop for AfXdp {
     fn drop(&mut self) {
         // The socket itself closes a little later.
-        let _ = af_packet::set_promiscuous(self.promiscuity.as_fd(), self.interface.index(), false);
+        let _ = af_packet::set_promiscuous(self.promiscuity.as_fd(), self.index, false);
     }
 }
 
@@ -123,8 +128,24 @@ impl Driver for AfXdp {
     }
 
     fn losses(&self) -> Losses {
-        let nic = self.interface.losses();
-        Losses { rx_dropped: nic.rx_dropped + self.sockets.iter().map(|socket| socket.dropped()).sum::<u64>(), ..nic }
+        let link = self.interface.link();
+        let [rx_dropped, invalid] = [0, 1].map(|way| self.sockets.iter().map(|socket| socket.dropped()[way]).sum::<u64>());
+        // Most drivers count the frames that they refuse, and some tell only the sender.
+        let refused = self.transmitters.iter().map(Transmitter::refused_by_driver).sum::<u64>();
+        let tx_dropped = invalid + refused.max(self.drops.unreported(link.as_ref()));
+        self.interface.losses(link.as_ref()) + Losses { rx_dropped, tx_dropped, ..Losses::default() }
+    }
+
+    fn set_mtu(&self, mtu: Option<u32>) -> io::Result<()> {
+        mtu.map_or(Ok(()), check_mtu)?;
+        self.interface.set_mtu(mtu)
+    }
+
+    fn problems(&self) -> Vec<String> {
+        let too_large = self.interface.link().and_then(|link| check_mtu(link.mtu).err());
+        let mut problems = self.interface.problems();
+        problems.extend(too_large.map(|error| format!("long frames are dropped, since {error}")));
+        problems
     }
 
     fn status(&self) -> Vec<(&'static str, String)> {

@@ -6,6 +6,7 @@ use std::marker::PhantomData;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use nix::sys::socket::{setsockopt, sockopt};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::sys::{self, Mapping};
@@ -138,6 +139,9 @@ impl Socket {
         let len = 2 * RING_LEN * CHUNK_LEN;
         let socket = Self { fd: sys::raw_socket(libc::AF_XDP)?, memory: Mapping::anonymous(len as usize)? };
         let fd = socket.as_fd();
+        // In copy mode each frame counts against this until the NIC has sent it. It holds a whole ring of them.
+        let backlog = len as usize;
+        setsockopt(&fd, sockopt::SndBufForce, &backlog).or_else(|_| setsockopt(&fd, sockopt::SndBuf, &backlog))?;
         let region = Region(socket.memory.at(0).expose_provenance() as u64, len.into(), CHUNK_LEN, [0; 3]);
         sys::set_option(fd, libc::SOL_XDP, REGISTER_MEMORY, &region)?;
         RINGS.iter().try_for_each(|(option, _)| sys::set_option(fd, libc::SOL_XDP, *option, &RING_LEN))?;
@@ -159,10 +163,11 @@ impl Socket {
         self.memory.at(usize::try_from(address).unwrap_or(0))
     }
 
-    pub(super) fn dropped(&self) -> u64 {
-        let [dropped, _, _, ring_full, _, _] =
+    /// On the way in, and on the way out.
+    pub(super) fn dropped(&self) -> [u64; 2] {
+        let [dropped, _, invalid, ring_full, _, _] =
             sys::option::<[u64; 6]>(self.as_fd(), libc::SOL_XDP, STATISTICS).unwrap_or_default();
-        dropped + ring_full
+        [dropped + ring_full, invalid]
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 const MAX_THREADS: usize = 128;
 const STACK_LEN: usize = 128 * 1024;
 /// How long a prepared value waits to be taken before it is dropped.
-const SHELF_LIFE: Duration = Duration::from_secs(3);
+const UNUSED_LIFETIME: Duration = Duration::from_secs(3);
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> bool {
     std::thread::Builder::new().name("port-helper".into()).stack_size(STACK_LEN).spawn(work).is_ok()
@@ -29,15 +29,15 @@ static RELEASES: Mutex<Releases> = Mutex::new(Releases { waiting: Vec::new(), th
 static ALL_RELEASED: Condvar = Condvar::new();
 
 /// A value that is dropped on another thread.
-pub(crate) struct Released<T: Send + 'static>(Option<T>);
+pub(crate) struct DropInBackground<T: Send + 'static>(Option<T>);
 
-impl<T: Send> Released<T> {
+impl<T: Send> DropInBackground<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(Some(value))
     }
 }
 
-impl<T: Send> Deref for Released<T> {
+impl<T: Send> Deref for DropInBackground<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -45,7 +45,7 @@ impl<T: Send> Deref for Released<T> {
     }
 }
 
-impl<T: Send> Drop for Released<T> {
+impl<T: Send> Drop for DropInBackground<T> {
     fn drop(&mut self) {
         release(self.0.take());
     }
@@ -74,43 +74,43 @@ fn release_waiting() {
     }
 }
 
-/// Waits until every [`Released`] value has been dropped.
+/// Waits until every [`DropInBackground`] value has been dropped.
 pub(crate) fn wait_for_releases() {
     ALL_RELEASED.wait_while(&mut RELEASES.lock(), |releases| releases.threads > 0);
 }
 
 /// Values that are slow to make, made ahead of need for a while after one was last taken.
-pub(crate) struct Stock<T> {
+pub(crate) struct Preallocated<T> {
     make: fn() -> io::Result<T>,
     /// It holds nothing: each value stays with the thread that made it until it is taken.
-    shelf: LazyLock<(Sender<T>, Receiver<T>)>,
+    ready: LazyLock<(Sender<T>, Receiver<T>)>,
     /// Values being made or waiting to be taken.
-    ordered: AtomicUsize,
+    pending: AtomicUsize,
 }
 
-impl<T: Send + 'static> Stock<T> {
+impl<T: Send + 'static> Preallocated<T> {
     pub(crate) const fn new(make: fn() -> io::Result<T>) -> Self {
-        Self { make, shelf: LazyLock::new(|| channel::bounded(0)), ordered: AtomicUsize::new(0) }
+        Self { make, ready: LazyLock::new(|| channel::bounded(0)), pending: AtomicUsize::new(0) }
     }
 
     pub(crate) fn take(&'static self) -> io::Result<T> {
-        let ready = self.shelf.1.try_recv().ok();
-        // Replace what is taken, and double the stock when it has run out.
-        let ordered = self.ordered.load(Ordering::Relaxed);
-        let wanted = if ready.is_some() { 1 } else { ordered.max(2) };
-        for _ in 0..wanted.min(MAX_THREADS.saturating_sub(ordered)) {
-            self.ordered.fetch_add(1, Ordering::Relaxed);
-            if !spawn(|| self.supply()) {
-                self.ordered.fetch_sub(1, Ordering::Relaxed);
+        let ready = self.ready.1.try_recv().ok();
+        // Replace what is taken, and make twice as many when they have run out.
+        let pending = self.pending.load(Ordering::Relaxed);
+        let wanted = if ready.is_some() { 1 } else { pending.max(2) };
+        for _ in 0..wanted.min(MAX_THREADS.saturating_sub(pending)) {
+            self.pending.fetch_add(1, Ordering::Relaxed);
+            if !spawn(|| self.make_one()) {
+                self.pending.fetch_sub(1, Ordering::Relaxed);
             }
         }
         ready.map_or_else(self.make, Ok)
     }
 
-    fn supply(&self) {
-        // A failure shows again, to someone who can report it, when `take` finds the shelf empty.
-        let unwanted = (self.make)().map(|value| self.shelf.0.send_timeout(value, SHELF_LIFE));
-        self.ordered.fetch_sub(1, Ordering::Relaxed);
+    fn make_one(&self) {
+        // A failure shows again, to someone who can report it, when `take` finds none ready.
+        let unwanted = (self.make)().map(|value| self.ready.0.send_timeout(value, UNUSED_LIFETIME));
+        self.pending.fetch_sub(1, Ordering::Relaxed);
         drop(unwanted);
     }
 }

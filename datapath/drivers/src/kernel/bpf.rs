@@ -1,17 +1,23 @@
-//! The few uses of bpf(2): tiny programs, links that detach them when the process ends, and a map of XDP sockets.
+//! The few uses of bpf(2): tiny programs, links that detach them when the process ends, and two kinds of map.
 #![allow(unsafe_code)]
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use nix::errno::Errno;
+use nix::sys::mman::ProtFlags;
 use zerocopy::{Immutable, IntoBytes};
+
+use crate::sys::{self, Mapping};
 
 const MAP_CREATE: i32 = 0;
 const MAP_UPDATE_ELEMENT: i32 = 2;
 const PROGRAM_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
 const MAP_OF_XDP_SOCKETS: u32 = 17;
+const MAP_RING_BUFFER: u32 = 27;
+const PROGRAM_SOCKET_FILTER: u32 = 1;
 const PROGRAM_CLASSIFIER: u32 = 3;
 const PROGRAM_XDP: u32 = 6;
 const ATTACH_XDP: u32 = 37;
@@ -20,23 +26,41 @@ const ATTACH_TCX_INGRESS: u32 = 46;
 /// One instruction (RFC 9669).
 #[derive(Clone, Copy, IntoBytes, Immutable)]
 #[repr(C)]
-struct Instruction {
+pub(crate) struct Instruction {
     opcode: u8,
     registers: u8,
     offset: i16,
     immediate: i32,
 }
 
-const fn instruction(opcode: u8, destination: u8, source: u8, offset: i16, immediate: i32) -> Instruction {
+pub(crate) const fn instruction(opcode: u8, destination: u8, source: u8, offset: i16, immediate: i32) -> Instruction {
     let registers = if cfg!(target_endian = "little") { source << 4 | destination } else { destination << 4 | source };
     Instruction { opcode, registers, offset, immediate }
 }
 
-const fn set(register: u8, value: i32) -> Instruction {
+pub(crate) const fn set(register: u8, value: i32) -> Instruction {
     instruction(0xb7, register, 0, 0, value)
 }
 
-const EXIT: Instruction = instruction(0x95, 0, 0, 0, 0);
+/// Loads a word of the context.
+pub(crate) const fn load_field(register: u8, context: u8, offset: i16) -> Instruction {
+    instruction(0x61, register, context, offset, 0)
+}
+
+pub(crate) fn load_map(register: u8, map: BorrowedFd<'_>) -> [Instruction; 2] {
+    [instruction(0x18, register, 1, 0, map.as_raw_fd()), instruction(0, 0, 0, 0, 0)]
+}
+
+/// Skips `count` instructions unless the register holds `value`.
+pub(crate) const fn skip_unless(register: u8, value: i32, count: i16) -> Instruction {
+    instruction(0x55, register, 0, count, value)
+}
+
+pub(crate) const fn call_helper(number: i32) -> Instruction {
+    instruction(0x85, 0, 0, 0, number)
+}
+
+pub(crate) const EXIT: Instruction = instruction(0x95, 0, 0, 0, 0);
 
 fn address_of<T: ?Sized>(value: &T) -> [u8; 8] {
     (std::ptr::from_ref(value).cast::<u8>().expose_provenance() as u64).to_ne_bytes()
@@ -63,11 +87,79 @@ fn link(program: BorrowedFd<'_>, interface: u32, attach_type: u32, flags: u32) -
     create(LINK_CREATE, [program.as_raw_fd().cast_unsigned(), interface, attach_type, flags].as_bytes())
 }
 
-/// Drops everything at the interface's tc ingress hook until the result is closed. Needs Linux 6.6.
-pub(super) fn drop_at_ingress(interface: u32) -> io::Result<OwnedFd> {
+pub(crate) fn load_socket_filter(program: &[Instruction]) -> io::Result<OwnedFd> {
+    load(PROGRAM_SOCKET_FILTER, program)
+}
+
+/// Drops all but the `spared` Ethernet types at the interface's tc ingress hook, until the result is closed. Needs
+/// Linux 6.6.
+pub(super) fn drop_at_ingress(interface: u32, spared: &[u16]) -> io::Result<OwnedFd> {
+    const PROTOCOL_IN_CONTEXT: i16 = 16;
+    const TCX_NEXT: i32 = -1;
     const TCX_DROP: i32 = 2;
-    let program = load(PROGRAM_CLASSIFIER, &[set(0, TCX_DROP), EXIT])?;
-    link(program.as_fd(), interface, ATTACH_TCX_INGRESS, 0)
+    let mut program = vec![set(0, TCX_DROP), load_field(2, 1, PROTOCOL_IN_CONTEXT)];
+    program.extend(spared.iter().flat_map(|kind| [skip_unless(2, kind.to_be().into(), 1), set(0, TCX_NEXT)]));
+    program.push(EXIT);
+    link(load(PROGRAM_CLASSIFIER, &program)?.as_fd(), interface, ATTACH_TCX_INGRESS, 0)
+}
+
+/// Entries that a program writes, for one reader who needs no system call to see them.
+pub(crate) struct RingBuffer {
+    consumer: Mapping,
+    /// The producer's page, and then the entries twice over, so that none wraps around.
+    producer: Mapping,
+    page_len: usize,
+    len: u32,
+}
+
+impl RingBuffer {
+    const BUSY: u32 = 1 << 31;
+    const ENTRY_HEADER_LEN: u32 = 8;
+
+    /// `len` is a power of two. The descriptor is needed only to load the program.
+    pub(crate) fn new(len: u32) -> io::Result<(Self, OwnedFd)> {
+        let (page, len) = (sys::page_len(), len.max(sys::page_len()));
+        let map = create(MAP_CREATE, [MAP_RING_BUFFER, 0, 0, len].as_bytes())?;
+        let consumer = Mapping::of(map.as_fd(), 0, page as usize)?;
+        let producer = Mapping::with_access(map.as_fd(), page.into(), (page + 2 * len) as usize, ProtFlags::PROT_READ)?;
+        Ok((Self { consumer, producer, page_len: page as usize, len }, map))
+    }
+
+    /// A position is one of the kernel's longs, which may be wider than this program's. Its low half comes first.
+    fn consumed(&self) -> &AtomicU64 {
+        // SAFETY: the page starts with the position, which the kernel too treats as atomic.
+        unsafe { AtomicU64::from_ptr(self.consumer.at(0).cast()) }
+    }
+
+    #[inline]
+    fn word(&self, offset: usize) -> u32 {
+        // SAFETY: the word is aligned and in the mapping, and a relaxed load of it may read read-only memory.
+        let word = unsafe { AtomicU32::from_ptr(self.producer.at(offset).cast()) }.load(Ordering::Relaxed);
+        std::sync::atomic::fence(Ordering::Acquire);
+        word
+    }
+
+    #[inline]
+    pub(crate) fn has_entries(&self) -> bool {
+        u64::from(self.word(0)) != self.consumed().load(Ordering::Relaxed) & u64::from(u32::MAX)
+    }
+
+    pub(crate) fn drain(&self, mut each: impl FnMut(&[u8])) {
+        while self.has_entries() {
+            let position = self.consumed().load(Ordering::Relaxed);
+            let at = self.page_len + usize::try_from(position % u64::from(self.len)).unwrap_or(0);
+            let len = self.word(at);
+            if len & Self::BUSY != 0 {
+                break;
+            }
+            // SAFETY: the kernel has finished this entry, and leaves it alone until the position has passed it.
+            each(unsafe {
+                std::slice::from_raw_parts(self.producer.at(at + Self::ENTRY_HEADER_LEN as usize), len as usize)
+            });
+            let taken = (Self::ENTRY_HEADER_LEN + len).next_multiple_of(8);
+            self.consumed().store(position + u64::from(taken), Ordering::Release);
+        }
+    }
 }
 
 /// XDP sockets by receive queue.
@@ -89,16 +181,9 @@ impl SocketMap {
         const QUEUE_IN_CONTEXT: i16 = 16;
         const XDP_DROP: i32 = 1;
         const REDIRECT_MAP: i32 = 51;
-        let program = [
-            // r2 = context->rx_queue_index
-            instruction(0x61, 2, 1, QUEUE_IN_CONTEXT, 0),
-            // r1 = the map; this load takes two slots
-            instruction(0x18, 1, 1, 0, self.0.as_raw_fd()),
-            instruction(0, 0, 0, 0, 0),
-            set(3, XDP_DROP),
-            instruction(0x85, 0, 0, 0, REDIRECT_MAP),
-            EXIT,
-        ];
+        let [map_low, map_high] = load_map(1, self.0.as_fd());
+        let program =
+            [load_field(2, 1, QUEUE_IN_CONTEXT), map_low, map_high, set(3, XDP_DROP), call_helper(REDIRECT_MAP), EXIT];
         link(load(PROGRAM_XDP, &program)?.as_fd(), interface, ATTACH_XDP, flags)
     }
 }

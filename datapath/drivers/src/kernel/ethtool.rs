@@ -125,10 +125,10 @@ pub(crate) fn active_features(interface: &str, features: &[&'static str]) -> io:
 }
 
 /// Asks for `features` to be on or off. A driver may keep some as they are.
-pub(crate) fn set_features(interface: &str, features: &[&str], on: bool) -> io::Result<()> {
+pub(crate) fn set_features(interface: &str, features: &[impl AsRef<str>], on: bool) -> io::Result<()> {
     let names = feature_names(interface)?;
     let mut words = feature_command(SET_FEATURES, names, 2);
-    for bit in (0..names.len()).filter(|&bit| features.contains(&names[bit].as_str())) {
+    for bit in (0..names.len()).filter(|&bit| features.iter().any(|name| name.as_ref() == names[bit])) {
         words[2 + bit / 32 * 2] |= 1 << (bit % 32);
         words[2 + bit / 32 * 2 + 1] |= u32::from(on) << (bit % 32);
     }

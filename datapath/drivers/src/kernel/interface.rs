@@ -1,13 +1,15 @@
 //! The control side of a port that is a kernel interface.
 
 use std::io;
+use std::sync::Arc;
 
 use packet::MacAddr;
 use parking_lot::Mutex;
 
-use super::{Loan, ethtool};
+use super::tun::Tun;
+use super::{Member, ethtool};
 use crate::netlink::{self, Link, LinkStats};
-use crate::{DeviceState, LinkModes, QosConfig, qos};
+use crate::{DeviceState, LinkModes, QosConfig, QueueStats, qos};
 use datapath::Losses;
 
 /// Implements the methods of `Driver` that only pass the call on to `self.interface`.
@@ -17,8 +19,8 @@ macro_rules! interface_methods {
             self.interface.state()
         }
 
-        fn set_mtu(&self, mtu: Option<u32>) -> std::io::Result<()> {
-            self.interface.set_mtu(mtu)
+        fn interface(&self) -> Option<&$crate::kernel::Interface> {
+            Some(&self.interface)
         }
 
         fn set_mac(&self, mac: packet::MacAddr) -> std::io::Result<()> {
@@ -26,7 +28,7 @@ macro_rules! interface_methods {
         }
 
         fn set_admin_up(&self, up: bool) -> std::io::Result<()> {
-            $crate::netlink::set_link_up(self.interface.index(), up)
+            self.interface.set_admin_up(up)
         }
 
         fn counters(&self) -> Vec<(String, u64)> {
@@ -42,47 +44,84 @@ macro_rules! interface_methods {
         }
 
         fn queue_stats(&self, qos: &$crate::QosConfig) -> Vec<$crate::QueueStats> {
-            $crate::qos::linux::queue_stats(self.interface.index(), qos)
+            self.interface.queue_stats(qos)
         }
     };
 }
 pub(crate) use interface_methods;
 
+enum Kind {
+    /// The host's.
+    Nic(Arc<Member>),
+    /// The switch's own.
+    Tap(Tun),
+}
+
 pub(crate) struct Interface {
+    kind: Kind,
     opened: Link,
+    /// As last seen, for when the interface has gone.
     last_state: Mutex<DeviceState>,
-    /// The MTU that the switch has asked for.
-    mtu_request: Mutex<Option<u32>>,
-    /// A TAP is the switch's own, and needs none.
-    loan: Option<Loan>,
+    last_stats: Mutex<LinkStats>,
 }
 
 impl Interface {
-    pub(crate) fn new(link: &Link, loan: Option<Loan>) -> Self {
-        let state = DeviceState { mac: link.mac, mtu: link.mtu, ifindex: link.index, ..DeviceState::default() };
-        Self { opened: link.clone(), last_state: Mutex::new(state), mtu_request: Mutex::new(None), loan }
+    pub(crate) fn of_nic(link: &Link, member: Arc<Member>) -> Self {
+        Self::new(link.clone(), Kind::Nic(member))
     }
 
-    pub(crate) fn index(&self) -> u32 {
-        self.opened.index
+    pub(crate) fn of_tap(tun: Tun) -> io::Result<Self> {
+        Ok(Self::new(tun.link().ok_or(nix::errno::Errno::ENODEV)?, Kind::Tap(tun)))
+    }
+
+    fn new(opened: Link, kind: Kind) -> Self {
+        let state = DeviceState { mac: opened.mac, mtu: opened.mtu, ifindex: opened.index, ..DeviceState::default() };
+        Self { kind, last_state: Mutex::new(state), last_stats: Mutex::new(opened.stats), opened }
+    }
+
+    /// While someone holds this, the NIC is not given back.
+    pub(crate) fn member(&self) -> Option<Arc<Member>> {
+        if let Kind::Nic(member) = &self.kind { Some(member.clone()) } else { None }
+    }
+
+    /// Whether it was there before the port opened.
+    pub(crate) fn existed(&self) -> bool {
+        !matches!(&self.kind, Kind::Tap(tun) if !tun.existed)
+    }
+
+    pub(crate) fn is_in_container(&self) -> bool {
+        matches!(&self.kind, Kind::Tap(tun) if tun.is_in_container())
     }
 
     pub(crate) fn link(&self) -> Option<Link> {
-        netlink::link_by_index(self.index()).ok().flatten()
+        match &self.kind {
+            Kind::Nic(_) => netlink::link_by_index(self.opened.index).ok().flatten(),
+            Kind::Tap(tun) => tun.link(),
+        }
     }
 
-    /// Whether the interface has been unplugged, moved to another namespace or renamed.
+    fn present_link(&self) -> io::Result<Link> {
+        Ok(self.link().ok_or(nix::errno::Errno::ENODEV)?)
+    }
+
+    /// Whether a NIC has been unplugged, moved to another namespace or renamed, or a TAP deleted.
     pub(crate) fn is_gone(&self) -> bool {
-        netlink::link_by_index(self.index()).is_ok_and(|link| link.is_none_or(|link| link.name != self.opened.name))
+        match &self.kind {
+            Kind::Nic(_) => netlink::link_by_index(self.opened.index)
+                .is_ok_and(|link| link.is_none_or(|link| link.name != self.opened.name)),
+            Kind::Tap(tun) => tun.is_gone(),
+        }
     }
 
     pub(crate) fn state(&self) -> DeviceState {
         let mut last = self.last_state.lock();
-        let Some(link) = self.link() else {
-            // A TAP in another namespace is out of sight, and there to be used.
-            let usable = self.loan.is_none();
-            return DeviceState { admin_up: usable, carrier: usable, ..*last };
-        };
+        let Some(link) = self.link() else { return DeviceState { admin_up: false, carrier: false, ..*last } };
+        if link.foreign {
+            // Its name and index mean other devices here.
+            let (admin_up, carrier, link_resets) = (link.up, link.carrier, self.link_resets(&link));
+            *last = DeviceState { mac: link.mac, mtu: link.mtu, admin_up, carrier, link_resets, ifindex: 0, ..*last };
+            return *last;
+        }
         let settings = ethtool::settings(&link.name).unwrap_or_default();
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         let current = settings.megabits.map_or(0, |megabits| LinkModes::speed(megabits, settings.full_duplex))
@@ -95,7 +134,7 @@ impl Interface {
             mtu: link.mtu,
             admin_up: link.up,
             carrier: link.carrier,
-            link_resets: link.carrier_changes.wrapping_sub(self.opened.carrier_changes).into(),
+            link_resets: self.link_resets(&link),
             ifindex: link.index,
             speed: settings.megabits.map(|megabits| u64::from(megabits) * 1_000_000),
             full_duplex: settings.full_duplex,
@@ -103,56 +142,82 @@ impl Interface {
             advertised: link_modes(settings.advertised),
             supported: link_modes(settings.supported),
             peer: link_modes(settings.peer),
+            numa_node: None,
         };
         *last
     }
 
+    fn link_resets(&self, link: &Link) -> u64 {
+        link.carrier_changes.wrapping_sub(self.opened.carrier_changes).into()
+    }
+
     pub(crate) fn set_mtu(&self, request: Option<u32>) -> io::Result<()> {
-        let earlier = std::mem::replace(&mut *self.mtu_request.lock(), request);
-        let Some(mtu) = request.or(earlier.map(|_| self.opened.mtu)) else { return Ok(()) };
-        netlink::set_link_mtu(self.index(), mtu)?;
-        self.loan.iter().for_each(|loan| loan.note_mtu(mtu));
-        Ok(())
+        let link = self.present_link()?;
+        match (&self.kind, request.unwrap_or(self.opened.mtu)) {
+            (Kind::Nic(member), _) => member.set_mtu(&link, request),
+            (Kind::Tap(_), mtu) if mtu == link.mtu => Ok(()),
+            (Kind::Tap(tun), mtu) => tun.change(&link, |index| netlink::set_link_mtu(index, mtu)),
+        }
     }
 
     pub(crate) fn set_mac(&self, mac: MacAddr) -> io::Result<()> {
-        // Setting even the same address makes the kernel forget the interface's neighbours.
-        if self.link().is_none_or(|link| link.mac != mac) {
-            netlink::set_link_mac(self.index(), mac)?;
-            self.loan.iter().for_each(|loan| loan.note_mac(mac));
+        let link = self.present_link()?;
+        match &self.kind {
+            // Setting even the same address makes the kernel forget the interface's neighbours.
+            _ if link.mac == mac => Ok(()),
+            Kind::Nic(member) => member.set_mac(&link, mac),
+            Kind::Tap(tun) => tun.set_mac(mac),
         }
-        Ok(())
+    }
+
+    pub(crate) fn set_admin_up(&self, up: bool) -> io::Result<()> {
+        match &self.kind {
+            Kind::Nic(_) => netlink::set_link_up(self.opened.index, up),
+            Kind::Tap(tun) => tun.change(&self.present_link()?, |index| netlink::set_link_up(index, up)),
+        }
     }
 
     pub(crate) fn status(&self) -> Vec<(&'static str, String)> {
-        let Ok(driver) = ethtool::driver(&self.opened.name) else { return Vec::new() };
-        let mut status = vec![
-            ("driver_name", driver.name),
-            ("driver_version", driver.version),
-            ("firmware_version", driver.firmware),
-        ];
-        status.extend(self.loan.iter().flat_map(Loan::status));
-        status
+        let Some(link) = self.link() else { return Vec::new() };
+        if link.foreign {
+            return vec![("driver_name", "tun".into()), ("in_other_namespace", "true".into())];
+        }
+        let describe = |driver: ethtool::Driver| {
+            [("driver_name", driver.name), ("driver_version", driver.version), ("firmware_version", driver.firmware)]
+        };
+        let amiss = self.member().map(|member| member.status()).unwrap_or_default();
+        ethtool::driver(&link.name).into_iter().flat_map(describe).chain(amiss).collect()
     }
 
-    /// Reads the kernel's counters once, and gives a way to get each one's growth since the port opened.
-    pub(crate) fn growth(&self) -> impl Fn(fn(&LinkStats) -> u64) -> u64 {
-        let (then, now) = (self.opened.stats, self.link().map(|link| link.stats).unwrap_or_default());
+    pub(crate) fn problems(&self) -> Vec<String> {
+        self.member().and_then(|member| Some(member.problems(&self.link()?))).unwrap_or_default()
+    }
+
+    /// A way to get each of the kernel's counters, less what it was when the port opened.
+    fn growth(&self, link: Option<&Link>) -> impl Fn(fn(&LinkStats) -> u64) -> u64 + use<> {
+        let mut last = self.last_stats.lock();
+        *last = link.map_or(*last, |link| link.stats);
+        let (then, now) = (self.opened.stats, *last);
         move |counter| counter(&now).saturating_sub(counter(&then))
     }
 
-    /// The NIC's own errors. Its `rx_dropped` is left out, since that counts frames that the host did not want.
-    pub(crate) fn losses(&self) -> Losses {
-        let growth = self.growth();
-        Losses {
-            rx_dropped: growth(|stats| stats.rx_missed_errors),
-            rx_errors: growth(|stats| stats.rx_errors),
-            tx_errors: growth(|stats| stats.tx_errors),
+    /// The device's own errors. A NIC's `rx_dropped` is left out, since that counts frames that the host did not want.
+    pub(crate) fn losses(&self, link: Option<&Link>) -> Losses {
+        let growth = self.growth(link);
+        match self.kind {
+            Kind::Nic(_) => Losses {
+                rx_dropped: growth(|stats| stats.rx_missed_errors),
+                rx_errors: growth(|stats| stats.rx_errors),
+                tx_errors: growth(|stats| stats.tx_errors),
+                tx_dropped: 0,
+            },
+            // What the host failed to send, the switch failed to receive.
+            Kind::Tap(_) => Losses { rx_dropped: growth(|stats| stats.tx_dropped), ..Losses::default() },
         }
     }
 
     pub(crate) fn counters(&self) -> Vec<(String, u64)> {
-        let growth = self.growth();
+        let growth = self.growth(self.link().as_ref());
         let counters = [
             ("collisions", growth(|stats| stats.collisions)),
             ("rx_crc_err", growth(|stats| stats.rx_crc_errors)),
@@ -165,7 +230,16 @@ impl Interface {
     }
 
     pub(crate) fn set_qos(&self, old: Option<&QosConfig>, new: Option<&QosConfig>) -> io::Result<()> {
-        qos::linux::replace(&self.state(), old, new)
+        match self.state() {
+            DeviceState { ifindex: 0, .. } if new.is_none() => Ok(()),
+            DeviceState { ifindex: 0, .. } => Err(io::Error::other("the interface is in another network namespace")),
+            state => qos::linux::replace(&state, old, new),
+        }
+    }
+
+    pub(crate) fn queue_stats(&self, qos: &QosConfig) -> Vec<QueueStats> {
+        let here = self.link().filter(|link| !link.foreign);
+        here.map(|link| qos::linux::queue_stats(link.index, qos)).unwrap_or_default()
     }
 }
 

@@ -1,7 +1,7 @@
 //! The virtio-net header (Virtio 1.2, 5.1.6), by which packet sockets and TAPs pass on unfinished checksums and
 //! aggregates. Its numbers are in host byte order.
 
-use packet::{Offload, Segmentation};
+use packet::{Offload, Offloads, Segmentation};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use datapath::Frame;
@@ -12,6 +12,21 @@ const TCP6: u8 = 4;
 const UDP: u8 = 5;
 const ECN: u8 = 0x80;
 const LONGEST_TRANSPORT_HEADER: u16 = 60;
+
+/// What a header can ask of this version of Linux.
+pub(crate) fn kernel_offloads(version: [u32; 2]) -> Offloads {
+    if version < [6, 2] { Offloads::ALL - Offloads::UDP } else { Offloads::ALL }
+}
+
+/// An aggregate that `rx-gro-list` or a NIC has merged comes with no word of its transport header, and with a checksum
+/// that is neither finished nor unfinished. This makes it like a sender's own.
+#[inline]
+pub(crate) fn complete_offload(frame: &mut Frame) {
+    let given = frame.offload;
+    if given.checksum_start == 0 && given.is_aggregate() {
+        frame.offload = Offload::of_aggregate(frame.bytes_mut(), given.segment_size, u16::MAX).unwrap_or(given);
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -39,7 +54,8 @@ impl Header {
             return Self::default();
         }
         let segmentation = match offload.segmentation {
-            Segmentation::None => 0,
+            // No kernel port is given the last two.
+            Segmentation::None | Segmentation::Fragments | Segmentation::Sctp => 0,
             Segmentation::Tcp4 => TCP4,
             Segmentation::Tcp6 => TCP6,
             Segmentation::Udp => UDP,

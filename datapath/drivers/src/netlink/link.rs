@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use packet::MacAddr;
 
@@ -9,9 +10,11 @@ use super::message::{Attributes, Message, Request, bytes_at, text, u32_at, u64_a
 use super::socket::route_request;
 
 /// The size of `struct ifinfomsg`.
-const LINK_BODY_LEN: usize = 16;
+pub(super) const LINK_BODY_LEN: usize = 16;
 /// The size of `struct ifaddrmsg`.
 const ADDRESS_BODY_LEN: usize = 8;
+/// The size of an alternative name, with its NUL.
+const ALTERNATIVE_NAME_LEN: usize = 128;
 const UP: u32 = libc::IFF_UP as u32;
 const LOWER_UP: u32 = libc::IFF_LOWER_UP as u32;
 
@@ -20,6 +23,10 @@ const LOWER_UP: u32 = libc::IFF_LOWER_UP as u32;
 pub struct Link {
     pub index: u32,
     pub name: String,
+    /// Such as udev gives a NIC for its address and its slot.
+    pub alternative_names: Vec<String>,
+    /// It is in another network namespace, so its index and names may be another interface's here.
+    pub foreign: bool,
     /// Whether it carries Ethernet frames.
     pub ethernet: bool,
     pub mac: MacAddr,
@@ -39,6 +46,8 @@ pub struct Link {
     /// The index of the interface that it is paired with or built on, and the ID of that one's namespace if it is another.
     pub peer: (Option<u32>, Option<u32>),
     pub rx_queues: u32,
+    /// Whether a queueing discipline holds what it sends.
+    pub has_queue: bool,
     pub stats: LinkStats,
 }
 
@@ -85,6 +94,10 @@ impl LinkStats {
 }
 
 impl Link {
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name == name || self.alternative_names.iter().any(|other| other == name)
+    }
+
     pub(super) fn parse(message: Message<'_>) -> Option<Self> {
         // The Linux bridge reports on its members with the same message types, in its own family.
         if i32::from(*message.payload.first()?) != libc::AF_UNSPEC {
@@ -104,6 +117,12 @@ impl Link {
                 libc::IFLA_IFNAME => link.name = text(value),
                 libc::IFLA_ADDRESS => link.mac = value.try_into().map(MacAddr).unwrap_or_default(),
                 libc::IFLA_PERM_ADDRESS => link.permanent_mac = value.try_into().map(MacAddr).ok(),
+                libc::IFLA_PROP_LIST => {
+                    let names = Attributes(value).filter(|(kind, _)| *kind == libc::IFLA_ALT_IFNAME);
+                    link.alternative_names = names.map(|(_, name)| text(name)).collect();
+                }
+                libc::IFLA_TARGET_NETNSID => link.foreign = true,
+                libc::IFLA_QDISC => link.has_queue = !matches!(&*text(value), "noqueue" | "noop"),
                 libc::IFLA_MTU => link.mtu = number,
                 // A radio's event, such as the end of a scan, has none of the link's other attributes.
                 libc::IFLA_WIRELESS => return None,
@@ -133,12 +152,13 @@ fn one_link(request: Request) -> io::Result<Option<Link>> {
     }
 }
 
-/// The interface of that name, if there is one.
+/// The interface of that name or alternative name, if there is one.
 pub fn link_by_name(name: &str) -> io::Result<Option<Link>> {
-    if name.is_empty() || name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+    if name.is_empty() || name.len() >= ALTERNATIVE_NAME_LEN || name.contains('\0') {
         return Ok(None);
     }
-    one_link(link_request(libc::RTM_GETLINK, 0, 0, 0, 0).text(libc::IFLA_IFNAME, name))
+    let kind = if name.len() < libc::IFNAMSIZ { libc::IFLA_IFNAME } else { libc::IFLA_ALT_IFNAME };
+    one_link(link_request(libc::RTM_GETLINK, 0, 0, 0, 0).text(kind, name))
 }
 
 /// The interface with that index, if there is one.
@@ -149,7 +169,23 @@ pub(crate) fn link_by_index(index: u32) -> io::Result<Option<Link>> {
 /// The other end of a veth pair, if that is in another namespace.
 pub(crate) fn veth_peer(link: &Link) -> io::Result<Option<Link>> {
     let (Some("veth"), (Some(index), Some(namespace))) = (link.kind.as_deref(), link.peer) else { return Ok(None) };
-    one_link(link_request(libc::RTM_GETLINK, 0, index, 0, 0).u32(libc::IFLA_TARGET_NETNSID, namespace))
+    link_in_namespace(namespace, index, "")
+}
+
+/// An interface of another namespace, by its index or, if that is zero, by its name. It fails once the namespace dies.
+pub(crate) fn link_in_namespace(namespace: u32, index: u32, name: &str) -> io::Result<Option<Link>> {
+    let request = link_request(libc::RTM_GETLINK, 0, index, 0, 0).u32(libc::IFLA_TARGET_NETNSID, namespace);
+    one_link(if index == 0 { request.text(libc::IFLA_IFNAME, name) } else { request })
+}
+
+/// The ID by which this namespace knows another, which gets one if it has none.
+pub(crate) fn namespace_id(namespace: BorrowedFd<'_>) -> io::Result<u32> {
+    let ([id, descriptor], unassigned) = ([1, 3], u32::MAX);
+    let request = |kind| Request::new(kind, 0, &[0]).u32(descriptor, namespace.as_raw_fd().cast_unsigned());
+    // This fails if it has one.
+    let _ = change(request(libc::RTM_NEWNSID).u32(id, unassigned));
+    let ids = route_request(request(libc::RTM_GETNSID), |message| u32_at(message.attributes(1).get(id)?, 0))?;
+    ids.into_iter().find(|&id| id != unassigned).ok_or(io::ErrorKind::NotFound.into())
 }
 
 /// Every interface.

@@ -54,6 +54,11 @@ impl Request {
         self.attribute(kind, &value.to_ne_bytes())
     }
 
+    /// In network byte order, as netfilter has its numbers.
+    pub(crate) fn be32(self, kind: u16, value: u32) -> Self {
+        self.attribute(kind, &value.to_be_bytes())
+    }
+
     pub fn text(self, kind: u16, value: &str) -> Self {
         self.attribute(kind, &[value.as_bytes(), &[0]].concat())
     }

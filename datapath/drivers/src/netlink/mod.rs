@@ -11,7 +11,7 @@ mod socket;
 pub(crate) mod tc;
 
 pub use link::{Address, Link, LinkStats, addresses, link_by_name, links, set_link_mtu, set_link_up};
-pub(crate) use link::{link_by_index, set_link_mac, veth_peer};
+pub(crate) use link::{link_by_index, link_in_namespace, namespace_id, set_link_mac, veth_peer};
 pub(crate) use message::text;
 pub use message::{Attributes, Message, Request};
 pub use monitor::{LinkEvent, LinkMonitor};

@@ -1,17 +1,18 @@
 //! Follows interfaces as they appear, change and vanish.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use nix::sys::socket::SockProtocol;
 
-use super::link::{Link, LinkStats, links};
+use super::link::{LINK_BODY_LEN, Link, LinkStats, links};
+use super::message::{Message, u32_at};
 use super::socket::Socket;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkEvent {
-    /// The interface is new, or something other than its counters changed.
+    /// The interface is new, or something other than its counters changed, be it only its features or its tc filters.
     Changed(Link),
     /// The interface, as last seen, is gone. A rename is a removal followed by a change.
     Removed(Link),
@@ -27,7 +28,7 @@ pub struct LinkMonitor {
 
 impl LinkMonitor {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::open(SockProtocol::NetlinkRoute, libc::RTMGRP_LINK as u32)?;
+        let socket = Socket::open(SockProtocol::NetlinkRoute, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32)?;
         let mut monitor = Self { socket, known: HashMap::new(), stale: true };
         monitor.poll()?;
         Ok(monitor)
@@ -41,9 +42,13 @@ impl LinkMonitor {
     /// What has happened since the last call. It empties the socket, so edge-triggered polling works. If the kernel
     /// dropped notifications, the events come from comparing a fresh dump with the mirror.
     pub fn poll(&mut self) -> io::Result<Vec<LinkEvent>> {
-        let mut notices = Vec::new();
-        let complete =
-            self.socket.drain(|message| notices.extend(Link::parse(message).map(|link| (message.kind, link))));
+        let (mut notices, mut touched) = (Vec::new(), BTreeSet::new());
+        let complete = self.socket.drain(|message| {
+            touched.extend(has_unseen_change(message).then(|| u32_at(message.payload, 4)).flatten());
+            if matches!(message.kind, libc::RTM_NEWLINK | libc::RTM_DELLINK) {
+                notices.extend(Link::parse(message).map(|link| (message.kind, link)));
+            }
+        });
         self.stale |= !matches!(complete, Ok(true));
         let mut events = Vec::new();
         if self.stale {
@@ -54,7 +59,7 @@ impl LinkMonitor {
             present.into_values().for_each(|link| self.update(link, &mut events));
             // Two interfaces may have swapped names: both must be gone before either is back.
             events.sort_by_key(|event| matches!(event, LinkEvent::Changed(_)));
-            return Ok(events);
+            notices.clear();
         }
         for (kind, link) in notices {
             match kind {
@@ -63,6 +68,7 @@ impl LinkMonitor {
                 _ => {}
             }
         }
+        events.extend(touched.iter().filter_map(|index| self.known.get(index)).cloned().map(LinkEvent::Changed));
         Ok(events)
     }
 
@@ -74,6 +80,16 @@ impl LinkMonitor {
             _ => {}
         }
         events.push(LinkEvent::Changed(link));
+    }
+}
+
+/// Whether a notification tells of something about an interface that a [`Link`] does not show.
+fn has_unseen_change(message: Message<'_>) -> bool {
+    const FEATURES_CHANGED: u32 = 2;
+    let event = || u32_at(message.attributes(LINK_BODY_LEN).get(libc::IFLA_EVENT)?, 0);
+    match message.kind {
+        libc::RTM_NEWLINK => event() == Some(FEATURES_CHANGED),
+        kind => matches!(kind, libc::RTM_NEWTFILTER | libc::RTM_DELTFILTER | libc::RTM_DELQDISC),
     }
 }
 

@@ -8,6 +8,8 @@ use super::socket::route_request;
 /// The size of `struct tcmsg`.
 const BODY_LEN: usize = 20;
 const ROOT: u32 = u32::MAX;
+/// Where filters hang in both `ingress` and `clsact`.
+const INGRESS: u32 = 0xffff_fff2;
 const KIND: u16 = 1;
 /// The attribute that holds a discipline's or class's own settings.
 pub(crate) const OPTIONS: u16 = 2;
@@ -56,6 +58,19 @@ pub(crate) fn set_class(
 
 pub(crate) fn delete_class(interface: u32, minor: u16) -> io::Result<()> {
     change(request(libc::RTM_DELTCLASS, 0, interface, handle(minor), 0))
+}
+
+/// What the interface's discipline has dropped since it was made.
+pub(crate) fn root_drops(interface: u32) -> io::Result<u64> {
+    let drops = route_request(request(libc::RTM_GETQDISC, libc::NLM_F_ECHO, interface, 0, ROOT), |message| {
+        u32_at(Attributes(message.attributes(BODY_LEN).get(STATISTICS)?).get(STATISTICS_QUEUE)?, 8)
+    })?;
+    Ok(drops.first().copied().unwrap_or(0).into())
+}
+
+pub(crate) fn has_ingress_filter(interface: u32) -> io::Result<bool> {
+    let filters = route_request(request(libc::RTM_GETTFILTER, libc::NLM_F_DUMP, interface, 0, INGRESS), |_| Some(()))?;
+    Ok(!filters.is_empty())
 }
 
 pub(crate) struct ClassStats {
