@@ -11,7 +11,7 @@ use openflow::PortNo;
 
 pub use ipfix::{BridgeSampling, Ipfix, IpfixConfig, IpfixPoint};
 pub use netflow::{Conversation, ConversationTable, Netflow, NetflowConfig};
-pub use sflow::{InterfaceCounters, Sflow, SflowConfig, SflowSampling};
+pub use sflow::{DirectionCounters, InterfaceCounters, Sflow, SflowConfig, SflowSampling};
 
 /// Datagrams are filled up to this size, which crosses most paths whole.
 const MAX_DATAGRAM: usize = 1400;
@@ -46,6 +46,9 @@ pub struct Interface<'a> {
     pub ifindex: u32,
     /// In bit/s; 0 if unknown.
     pub speed: u64,
+    /// It means nothing without a speed.
+    pub half_duplex: bool,
+    pub admin_up: bool,
     pub carrier: bool,
     pub tunnel: bool,
 }

@@ -42,11 +42,21 @@ pub struct SflowSampling {
 
 /// What an interface has received, or sent.
 #[derive(Clone, Copy, Debug)]
-pub struct InterfaceCounters {
+pub struct DirectionCounters {
     pub packets: u64,
     pub bytes: u64,
     pub dropped: u64,
     pub errors: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct InterfaceCounters {
+    pub rx: DirectionCounters,
+    pub tx: DirectionCounters,
+    /// These are `None` if the device does not count them.
+    pub frame_errors: Option<u64>,
+    pub crc_errors: Option<u64>,
+    pub collisions: Option<u64>,
 }
 
 /// Writes XDR (RFC 4506).
@@ -127,7 +137,7 @@ impl Sflow {
     /// `counters` gives each interface with what it has received and sent, and is called only when a poll is due.
     pub fn run<'a>(
         &mut self,
-        counters: impl FnOnce() -> Vec<(Interface<'a>, Option<[InterfaceCounters; 2]>)>,
+        counters: impl FnOnce() -> Vec<(Interface<'a>, Option<InterfaceCounters>)>,
         now: Instant,
     ) {
         if self.next_poll.is_some_and(|due| due <= now) {
@@ -175,19 +185,22 @@ impl Sflow {
         self.queue(&out.0, now);
     }
 
-    fn poll(&mut self, interface: Interface<'_>, [rx, tx]: [InterfaceCounters; 2], now: Instant) {
+    fn poll(&mut self, interface: Interface<'_>, counters: InterfaceCounters, now: Instant) {
         const ETHERNET: u32 = 6;
-        const FULL_DUPLEX: u32 = 1;
+        const ETHERNET_COUNTERS: u32 = 2;
+        let InterfaceCounters { rx, tx, .. } = counters;
+        // Unknown, full or half.
+        let duplex = if interface.speed == 0 { 0 } else { 1 + u32::from(interface.half_duplex) };
         let source = self.index(interface);
         let sequence = &mut self.sequences.entry(interface.number).or_default().counters;
         *sequence = sequence.wrapping_add(1);
         let mut sample = Xdr::default();
         sample.record(COUNTERS_SAMPLE, |sample| {
-            sample.words(&[*sequence, source, 2]);
+            sample.words(&[*sequence, source, 3]);
             sample.record(INTERFACE_COUNTERS, |record| {
                 record.words(&[source, ETHERNET]);
                 record.long(interface.speed);
-                record.words(&[FULL_DUPLEX, 1 | u32::from(interface.carrier) << 1]);
+                record.words(&[duplex, u32::from(interface.admin_up) | u32::from(interface.carrier) << 1]);
                 record.long(rx.bytes);
                 record.words(&[wrapped(rx.packets), UNKNOWN, UNKNOWN]);
                 record.words(&[wrapped(rx.dropped), wrapped(rx.errors), UNKNOWN]);
@@ -197,6 +210,12 @@ impl Sflow {
             });
             let name = interface.name.as_bytes();
             sample.record(PORT_NAME, |record| record.opaque(&name[..name.len().min(128)]));
+            sample.record(ETHERNET_COUNTERS, |record| {
+                // Alignment errors, FCS errors and excessive collisions, in the order of RFC 2358.
+                let mut counts = [None; 13];
+                (counts[0], counts[1], counts[7]) = (counters.frame_errors, counters.crc_errors, counters.collisions);
+                record.words(&counts.map(|count| count.map_or(UNKNOWN, wrapped)));
+            });
         });
         self.queue(&sample.0, now);
     }

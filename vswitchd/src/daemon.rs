@@ -43,6 +43,7 @@ impl Daemon {
         registry: &Registry,
     ) -> io::Result<Self> {
         Source::Links.watch(registry, running.interfaces.descriptor())?;
+        Source::StalledPorts.watch(registry, running.interfaces.stall_descriptor())?;
         Source::Datapath.watch(registry, running.switch.datapath().punt_descriptor().as_raw_fd())?;
         Source::Database.watch(registry, database.as_raw_fd())?;
         Ok(Self {
@@ -76,6 +77,10 @@ impl Daemon {
             Some(Source::Links) => {
                 let now = self.running.now();
                 self.running.interfaces.follow_links(&mut self.running.switch, now);
+            }
+            Some(Source::StalledPorts) => {
+                let now = self.running.now();
+                self.running.interfaces.reopen_stalled(&mut self.running.switch, now);
             }
             Some(Source::Database) => self.database_ready = true,
             Some(Source::Underlay) => self.running.underlay.monitor_ready = true,

@@ -19,6 +19,7 @@ const ACCEPT_RETRY: Duration = Duration::from_secs(1);
 pub(crate) enum Source {
     Signals,
     Links,
+    StalledPorts,
     Datapath,
     Database,
     Appctl,
@@ -29,9 +30,10 @@ pub(crate) enum Source {
 }
 
 impl Source {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 10] = [
         Self::Signals,
         Self::Links,
+        Self::StalledPorts,
         Self::Datapath,
         Self::Database,
         Self::Appctl,

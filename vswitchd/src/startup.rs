@@ -68,6 +68,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     if options.dummy.is_some() {
         datapath.number_ports_by_name();
     }
+    drivers::keep_state_in(&options.run_dir, process::stored_descriptors(), process::store_descriptor);
     let mut switch = Switch::new(datapath.clone());
     fit_limits_to_memory(&mut switch, &datapath);
     let running = Running::new(options, switch, poll.registry()).map_err(context("cannot start"))?;
@@ -80,7 +81,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
 
     daemon.flush();
     if !matches!(exit, Ok(Exit::CleanUp)) {
-        drivers::keep_taps();
+        drivers::keep_interfaces();
     }
     datapath.shutdown();
     watchdog.stop();

@@ -173,6 +173,13 @@ impl PortKind {
         }
     }
 
+    /// Whether a port can change from this to `other` by being [reopened](super::reopen).
+    pub fn is_same_device(&self, other: &Self) -> bool {
+        std::mem::discriminant(self) == std::mem::discriminant(other)
+            && self.type_name() == other.type_name()
+            && self.match_mac() == other.match_mac()
+    }
+
     /// The address by which the port finds its NIC, if it does not go by name.
     pub fn match_mac(&self) -> Option<MacAddr> {
         match self {

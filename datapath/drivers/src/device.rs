@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use packet::MacAddr;
 use parking_lot::Mutex;
+use problems::{Problem, problem};
 
 use super::kernel::Interface;
 use super::kernel::stall::StallDetector;
@@ -81,7 +82,7 @@ pub(super) trait Driver: Any + Send + Sync {
     /// Adapts to whatever has changed about the device.
     fn follow_link(&self) {}
 
-    fn problems(&self) -> Vec<String> {
+    fn problems(&self, _port: &str) -> Vec<Problem> {
         Vec::new()
     }
 
@@ -138,8 +139,9 @@ pub struct Device {
     kind: PortKind,
     driver: Box<dyn Driver>,
     qos: Mutex<Option<QosConfig>>,
-    /// Why the last MTU that was asked for is not in force.
-    mtu_refusal: Mutex<Option<String>>,
+    /// The last MTU and address that were asked for, if they were refused, and why.
+    mtu_refusal: Mutex<Option<(u32, String)>>,
+    mac_refusal: Mutex<Option<(MacAddr, String)>>,
     stalled: Arc<AtomicBool>,
     /// How often the port has been reopened for having stalled.
     restarts: AtomicU64,
@@ -150,15 +152,15 @@ impl Device {
     /// Applies the MTU and the address in `config`.
     pub(super) fn new(config: &PortConfig, driver: Box<dyn Driver>) -> Self {
         let (name, kind) = (config.name.clone(), config.kind.clone());
-        let (qos, mtu_refusal, stalled, restarts, earlier) = Default::default();
-        let device = Self { name, kind, driver, qos, mtu_refusal, stalled, restarts, earlier };
+        let (qos, mtu_refusal, mac_refusal, stalled, restarts, earlier) = Default::default();
+        let device = Self { name, kind, driver, qos, mtu_refusal, mac_refusal, stalled, restarts, earlier };
+        // A refusal is among the device's problems.
         if config.mtu_request.is_some() {
-            // A refusal is among the device's problems.
             let _ = device.set_mtu(config.mtu_request);
         }
         let keeps_mac = config.mac_is_default && device.driver.interface().is_some_and(Interface::existed);
-        if let Some(Err(error)) = config.mac.filter(|_| !keeps_mac).map(|mac| device.set_mac(mac)) {
-            log::warn!("{}: cannot set the Ethernet address: {error}", config.name);
+        if let Some(mac) = config.mac.filter(|_| !keeps_mac) {
+            let _ = device.set_mac(mac);
         }
         device
     }
@@ -229,9 +231,16 @@ impl Device {
         self.driver.follow_link();
     }
 
-    /// What is wrong with the device at present, each with its remedy.
-    pub fn problems(&self) -> Vec<String> {
-        self.driver.problems().into_iter().chain(self.mtu_refusal.lock().clone()).collect()
+    /// What is wrong with the device at present.
+    pub fn problems(&self) -> Vec<Problem> {
+        let (name, mut problems) = (&self.name, self.driver.problems(&self.name));
+        if let Some((mtu, error)) = self.mtu_refusal.lock().as_ref().filter(|(mtu, _)| *mtu != self.state().mtu) {
+            problems.push(problem!("interface", "interface {name}: cannot take an MTU of {mtu} ({error})"));
+        }
+        if let Some((mac, error)) = self.mac_refusal.lock().as_ref().filter(|(mac, _)| *mac != self.state().mac) {
+            problems.push(problem!("interface", "interface {name}: cannot take the address {mac} ({error})"));
+        }
+        problems
     }
 
     /// Whether it has stopped receiving, and must be [reopened](super::reopen).
@@ -280,13 +289,14 @@ impl Device {
     /// `None` puts back the MTU that the device had when it was opened.
     pub fn set_mtu(&self, mtu: Option<u32>) -> io::Result<()> {
         let outcome = self.driver.set_mtu(mtu);
-        let describe = |(mtu, error)| format!("cannot take an MTU of {mtu} ({error})");
-        *self.mtu_refusal.lock() = mtu.zip(outcome.as_ref().err()).map(describe);
+        *self.mtu_refusal.lock() = mtu.zip(outcome.as_ref().err().map(io::Error::to_string));
         outcome
     }
 
     pub fn set_mac(&self, mac: MacAddr) -> io::Result<()> {
-        self.driver.set_mac(mac)
+        let outcome = self.driver.set_mac(mac);
+        *self.mac_refusal.lock() = outcome.as_ref().err().map(|error| (mac, error.to_string()));
+        outcome
     }
 
     pub fn set_admin_up(&self, up: bool) -> io::Result<()> {
@@ -354,7 +364,13 @@ impl Port for Device {
     }
 
     fn counters(&self) -> Vec<(String, u64)> {
+        // What many DPDK drivers call the counters that OpenFlow and sFlow have places for.
+        const ALIASES: [(&str, &str); 2] = [("rx_crc_errors", "rx_crc_err"), ("rx_align_errors", "rx_frame_err")];
         let mut counters = self.own_counters();
+        for (theirs, ours) in ALIASES {
+            let count = counters.iter().find(|(name, _)| name == theirs).map(|&(_, count)| count);
+            counters.extend(count.map(|count| (ours.to_owned(), count)));
+        }
         counters.extend(self.driver.interface().map(|_| ("rx_restarts".to_owned(), self.restarts())));
         counters
     }

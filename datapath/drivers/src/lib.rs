@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub use config::{DummyMode, PortConfig, PortKind, SystemSettings, XdpMode, types};
 pub use device::{Device, DeviceState, LinkModes};
-pub use kernel::restart::{RestartStore, keep_interfaces};
+pub use kernel::restart::{keep_interfaces, keep_state_in};
 pub use kernel::stall::stall_alarm;
 pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
 pub use settings::Map as Options;

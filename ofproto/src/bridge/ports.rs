@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use datapath::{PortCounters, PortId};
 use openflow::message::{
-    AsyncKind, Message, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStats,
+    AsyncKind, Message, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStats, UNKNOWN_COUNT,
 };
 use openflow::{Error, PortNo};
 use packet::MacAddr;
@@ -133,6 +133,8 @@ impl Bridge {
             mac: link.mac,
             carrier: interface.is_up(),
             speed: u64::from(link.megabits_per_second.unwrap_or(0)) * 1_000_000,
+            admin_up: link.admin_up,
+            half_duplex: link.half_duplex,
             internal: link.internal,
             tunnel: matches!(kind, InterfaceKind::Tunnel(_)),
             ifindex: link.ifindex,
@@ -290,20 +292,26 @@ impl Bridge {
                 ..known
             });
         };
-        let counters = device_counters(device);
+        let (datapath, counters) = (self.shared.datapath(), device_counters(device));
+        let mut details = datapath.detailed_counters(device, &counters);
+        let mut take = |name: &str| details.remove(name).unwrap_or(UNKNOWN_COUNT);
+        // A dummy port has no device to count for, so only what the switch itself has dropped is known.
+        let can_fail = datapath.port(device).and_then(|port| port.driver).is_some_and(|driver| driver.can_fail());
+        let loss = |count: u64| if can_fail || count > 0 { count } else { UNKNOWN_COUNT };
         Some(PortStats {
             rx_packets: counters.rx.packets,
             rx_bytes: counters.rx.bytes,
             tx_packets: counters.tx.packets,
             tx_bytes: counters.tx.bytes,
-            rx_dropped: counters.rx_dropped,
-            tx_dropped: counters.tx_dropped,
-            rx_errors: counters.rx_errors,
-            tx_errors: counters.tx_errors,
-            rx_frame_errors: 0,
-            rx_over_errors: 0,
-            rx_crc_errors: 0,
-            collisions: 0,
+            rx_dropped: loss(counters.rx_dropped),
+            tx_dropped: loss(counters.tx_dropped),
+            rx_errors: loss(counters.rx_errors),
+            tx_errors: loss(counters.tx_errors),
+            rx_frame_errors: take("rx_frame_err"),
+            rx_over_errors: take("rx_over_err"),
+            rx_crc_errors: take("rx_crc_err"),
+            collisions: take("collisions"),
+            custom: details.into_iter().collect(),
             ..known
         })
     }

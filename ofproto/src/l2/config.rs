@@ -122,6 +122,9 @@ pub struct Interface {
     pub carrier: bool,
     /// In bit/s; 0 if unknown.
     pub speed: u64,
+    pub admin_up: bool,
+    /// It means nothing without a speed.
+    pub half_duplex: bool,
     pub internal: bool,
     pub tunnel: bool,
     /// The kernel's index; 0 if there is none.

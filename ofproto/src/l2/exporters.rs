@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use datapath::{Datapath, PortCounters, Punt, Shared};
 use flow_export::{
-    BridgeSampling, Collectors, ConversationTable, Forwarding, InterfaceCounters, Ipfix, IpfixConfig, IpfixPoint,
+    BridgeSampling, Collectors, ConversationTable, Forwarding, DirectionCounters, InterfaceCounters, Ipfix, IpfixConfig, IpfixPoint,
     Netflow, NetflowConfig, Sample, Sflow, SflowConfig, SflowSampling,
 };
 use openflow::PortNo;
@@ -152,7 +152,10 @@ impl Exporters {
         if let Some(sflow) = &mut self.sflow {
             let poll = || {
                 let devices: BTreeMap<_, _> = self.datapath.all_port_counters().into_iter().collect();
-                let counters = |interface: &Interface| devices.get(&interface.datapath_port?).map(rx_and_tx);
+                let counters = |interface: &Interface| {
+ let port = interface.datapath_port?;
+ Some(sflow_counters(&self.datapath, port, devices.get(&port)?))
+};
                 interfaces.values().map(|interface| (describe(interface), counters(interface))).collect()
             };
             sflow.run(poll, now);
@@ -185,8 +188,8 @@ impl Drop for Exporters {
 }
 
 fn describe(interface: &Interface) -> flow_export::Interface<'_> {
-    let Interface { number, ref name, ifindex, speed, carrier, tunnel, .. } = *interface;
-    flow_export::Interface { number, name, ifindex, speed, carrier, tunnel }
+    let Interface { number, ref name, ifindex, speed, half_duplex, admin_up, carrier, tunnel, .. } = *interface;
+    flow_export::Interface { number, name, ifindex, speed, half_duplex, admin_up, carrier, tunnel }
 }
 
 fn sample<'a>(interfaces: &'a Interfaces, input: PortNo, output: Option<PortNo>, punt: &'a Punt) -> Sample<'a> {
@@ -195,13 +198,12 @@ fn sample<'a>(interfaces: &'a Interfaces, input: PortNo, output: Option<PortNo>,
     Sample { key: &punt.key, packet: &punt.packet, original_len: punt.original_len, input, output }
 }
 
-fn rx_and_tx(port: &PortCounters) -> [InterfaceCounters; 2] {
-    [(port.rx, port.rx_dropped, port.rx_errors), (port.tx, port.tx_dropped, port.tx_errors)].map(
-        |(traffic, dropped, errors)| InterfaceCounters {
-            packets: traffic.packets,
-            bytes: traffic.bytes,
-            dropped,
-            errors,
-        },
-    )
+fn sflow_counters(datapath: &Datapath, id: datapath::PortId, port: &PortCounters) -> InterfaceCounters {
+    let direction =
+        |datapath::Traffic { packets, bytes }, dropped, errors| DirectionCounters { packets, bytes, dropped, errors };
+    let details = datapath.detailed_counters(id, port);
+    let [frame_errors, crc_errors, collisions] =
+        ["rx_frame_err", "rx_crc_err", "collisions"].map(|name| details.get(name).copied());
+    let (rx, tx) = (direction(port.rx, port.rx_dropped, port.rx_errors), direction(port.tx, port.tx_dropped, port.tx_errors));
+    InterfaceCounters { rx, tx, frame_errors, crc_errors, collisions }
 }

@@ -28,9 +28,12 @@ pub(crate) enum InterfaceType {
 }
 
 impl InterfaceType {
-    /// Whether the interface can take the new settings without being closed.
+    /// Whether the interface can take the new settings without leaving the switch.
     pub(crate) fn can_become(&self, new: &Self) -> bool {
-        self == new || matches!((self, new), (Self::Tunnel(_), Self::Tunnel(_)))
+        match (self, new) {
+            (Self::Device(old), Self::Device(new)) => old.is_same_device(new),
+            _ => self == new || matches!((self, new), (Self::Tunnel(_), Self::Tunnel(_))),
+        }
     }
 }
 

@@ -13,7 +13,7 @@ mod watchdog;
 pub(crate) use detach::{Launcher, Restarts};
 pub(crate) use pidfile::{Pidfile, lock_holder};
 pub(crate) use signals::Signals;
-pub(crate) use systemd::ServiceManager;
+pub(crate) use systemd::{ServiceManager, store_descriptor, stored_descriptors};
 pub(crate) use watchdog::PmdWatchdog;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};

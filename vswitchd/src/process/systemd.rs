@@ -1,5 +1,7 @@
-//! Readiness and watchdog notifications, as in sd_notify(3). Without a service manager they do nothing.
+//! Readiness and watchdog notifications and the descriptor store, as in sd_notify(3). Without a service manager they do nothing.
 
+use std::collections::BTreeMap;
+use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use sd_notify::NotifyState;
@@ -32,6 +34,22 @@ impl ServiceManager {
             *due = now + *interval;
         }
         Some(*due - now)
+    }
+}
+
+/// What the last run stored, by name. Call it once.
+#[allow(unsafe_code)]
+pub(crate) fn stored_descriptors() -> BTreeMap<String, OwnedFd> {
+    let passed = sd_notify::listen_fds_with_names().into_iter().flatten();
+    // SAFETY: the service manager passed these descriptors to this very process, and nothing else takes them.
+    passed.map(|(descriptor, name)| (name, unsafe { OwnedFd::from_raw_fd(descriptor) })).collect()
+}
+
+/// Has a descriptor kept for the next run under `name`, or with `None` forgotten.
+pub(crate) fn store_descriptor(name: &str, descriptor: Option<BorrowedFd<'_>>) {
+    let Some(descriptor) = descriptor else { return notify(&[NotifyState::FdStoreRemove, NotifyState::FdName(name)]) };
+    if let Err(error) = sd_notify::notify_with_fds(&[NotifyState::FdStore, NotifyState::FdName(name)], &[descriptor]) {
+        log::warn!("cannot store a descriptor with the service manager: {error}");
     }
 }
 

@@ -76,7 +76,7 @@ fn controller(controller: &ControllerReport) -> Value {
 }
 
 fn interface(interface: &InterfaceReport) -> Value {
-    let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors } = interface.counters;
+    let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors, .. } = interface.counters;
     json!({
         "name": interface.name,
         "type": interface.kind,

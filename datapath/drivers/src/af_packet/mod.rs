@@ -13,6 +13,7 @@ use std::sync::Arc;
 use nix::sys::socket::{self, LinkAddr, sockopt};
 use packet::protocol::{VLAN_TAG_LEN, ether_type};
 use packet::{MacAddr, Offloads};
+use problems::{Problem, problem};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::kernel::host_filter::DeviceChain;
@@ -188,16 +189,16 @@ impl Driver for AfPacket {
         status
     }
 
-    fn problems(&self) -> Vec<String> {
-        let mut problems = self.interface.problems();
+    fn problems(&self, port: &str) -> Vec<Problem> {
+        let mut problems = self.interface.problems(port);
         problems.extend(self.aggregates.as_ref().err().map(|error| {
-            format!(
-                "it loses UFO and SCTP aggregates, and before Linux 6.2 those of UDP, for lack of a socket filter \
-                 ({error}); that takes Linux 5.8 and CAP_BPF"
-            )
+            let lost = if sys::kernel_version() < [6, 2] { "UDP and SCTP" } else { "UFO and SCTP" };
+            problem!("interface", "interface {port}: it loses {lost} aggregates, for lack of a socket filter ({error})")
+                .remedy("give the daemon CAP_BPF, on Linux 5.8 or later")
         }));
         problems.extend(self.egress_chain.iter().filter_map(|chain| chain.as_ref().err()).map(|error| {
-            format!("exact-frames cannot stop DHCP clients from sending here ({error}); that takes Linux 5.16")
+            problem!("interface", "interface {port}: exact-frames cannot stop a DHCP client from sending ({error})")
+                .remedy("use Linux 5.16 or later with nftables")
         }));
         problems
     }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN};
 use parking_lot::Mutex;
+use problems::{Problem, problem};
 
 use super::kernel::background::DropInBackground;
 use super::kernel::bpf::SocketMap;
@@ -141,10 +142,10 @@ impl Driver for AfXdp {
         self.interface.set_mtu(mtu)
     }
 
-    fn problems(&self) -> Vec<String> {
+    fn problems(&self, port: &str) -> Vec<Problem> {
         let too_large = self.interface.link().and_then(|link| check_mtu(link.mtu).err());
-        let mut problems = self.interface.problems();
-        problems.extend(too_large.map(|error| format!("long frames are dropped, since {error}")));
+        let mut problems = self.interface.problems(port);
+        problems.extend(too_large.map(|error| problem!("interface", "interface {port}: it drops long frames, since {error}")));
         problems
     }
 

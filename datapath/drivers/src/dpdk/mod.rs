@@ -47,3 +47,9 @@ pub(super) enum VhostRole<'a> {
 fn pseudo_ifindex(identity: &str) -> u32 {
     identity.bytes().fold(0_u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into())) & 0x7f_ffff | 0x80_0000
 }
+
+/// What a queue is handed. It finishes in software whatever of that its device cannot.
+#[cfg(feature = "dpdk")]
+fn offloads_taken(enabled: bool) -> packet::Offloads {
+    if enabled { packet::Offloads::ALL - packet::Offloads::UDP } else { packet::Offloads::NONE }
+}

@@ -323,7 +323,7 @@ struct Transmitter {
 
 impl TxQueue for Transmitter {
     fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
-        let picks = self.guest.policing.admit(frames, picks, |frame| refused.add(frame.bytes()));
+        let picks = self.guest.policing.admit(frames, picks, |frame| refused.add_policed(frame.bytes()));
         let link = self.guest.link.read();
         let mut rings = self.guest.rings(TO_GUEST);
         let ring = rings.nth(self.sender % rings.clone().count());
@@ -356,7 +356,11 @@ impl TxQueue for Transmitter {
     }
 
     /// Guests come and go, and each takes other offloads, so the rest is done here.
-    fn takes_offloads(&self) -> bool {
-        self.guest.running.0.offloads
+    fn offloads(&self) -> packet::Offloads {
+        super::offloads_taken(self.guest.running.0.offloads)
+    }
+
+    fn number(&self) -> usize {
+        self.sender % self.guest.rings(TO_GUEST).count().max(1)
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use packet::MacAddr;
 use parking_lot::Mutex;
+use problems::Problem;
 
 use super::tun::Tun;
 use super::{Member, ethtool};
@@ -142,7 +143,6 @@ impl Interface {
             advertised: link_modes(settings.advertised),
             supported: link_modes(settings.supported),
             peer: link_modes(settings.peer),
-            numa_node: None,
         };
         *last
     }
@@ -189,8 +189,8 @@ impl Interface {
         ethtool::driver(&link.name).into_iter().flat_map(describe).chain(amiss).collect()
     }
 
-    pub(crate) fn problems(&self) -> Vec<String> {
-        self.member().and_then(|member| Some(member.problems(&self.link()?))).unwrap_or_default()
+    pub(crate) fn problems(&self, port: &str) -> Vec<Problem> {
+        self.member().and_then(|member| Some(member.problems(port, &self.link()?))).unwrap_or_default()
     }
 
     /// A way to get each of the kernel's counters, less what it was when the port opened.

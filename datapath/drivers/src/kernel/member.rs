@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use packet::MacAddr;
 use parking_lot::Mutex;
+use problems::{Problem, problem};
 
 use super::ethtool;
 use super::host_filter::HostFilter;
@@ -165,39 +166,33 @@ impl Member {
         entries.into_iter().flatten().collect()
     }
 
-    pub(super) fn problems(&self, link: &Link) -> Vec<String> {
+    pub(super) fn problems(&self, port: &str, link: &Link) -> Vec<Problem> {
         let name = &link.name;
         let addresses = netlink::addresses(Some(link.index)).unwrap_or_default();
         let addresses = addresses.iter().filter(|address| address.global).map(|address| {
             let address = format!("{}/{}", address.ip, address.prefix_len);
-            format!(
+            problem!(
+                "address-on-member",
                 "{name} has the address {address}, which stops working while {name} is on a bridge; move it there \
                  with `ip addr del {address} dev {name}; ip addr add {address} dev BRIDGE; ip link set BRIDGE up`"
             )
         });
         let others = [
             link.master.map(|_| {
-                format!(
-                    "{name} belongs to a Linux bridge or bond, which no longer gets its traffic; \
-                     `ip link set {name} nomaster` frees it"
-                )
+                problem!("interface", "interface {port}: its Linux bridge or bond no longer gets its traffic")
+                    .remedy(format!("free it with `ip link set {name} nomaster`"))
             }),
             tc::has_ingress_filter(link.index).unwrap_or(false).then(|| {
-                format!(
-                    "the tc ingress rules of {name} do not hold, since the switch takes each frame before them; \
-                     limit it with ingress_policing_rate, or filter it with flows"
-                )
+                problem!("interface", "interface {port}: its tc ingress rules do not hold; frames are switched before them")
+                    .remedy("limit it with ingress_policing_rate, or filter it with flows")
             }),
             self.filter.input_error.as_ref().map(|error| {
-                format!(
-                    "the host's own stack receives this NIC's traffic too, and may answer twice ({error}); \
-                     hiding it takes Linux 5.12 with nftables, or Linux 6.6"
-                )
+                problem!("interface", "interface {port}: the host's stack hears it too, and may answer twice ({error})")
+                    .remedy("use Linux 5.12 or later with nftables, or Linux 6.6 or later")
             }),
             self.filter.output_error.as_ref().map(|error| {
-                format!(
-                    "the host's own stack can send from this NIC ({error}); stopping it takes Linux 5.12 with nftables"
-                )
+                problem!("interface", "interface {port}: the host's stack can send from it ({error})")
+                    .remedy("use Linux 5.12 or later with nftables")
             }),
         ];
         addresses.chain(others.into_iter().flatten()).collect()

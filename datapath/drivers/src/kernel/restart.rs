@@ -4,33 +4,31 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, OnceLock};
 
 use parking_lot::Mutex;
 
-/// Where to leave things. Without it, nothing is left.
-pub struct RestartStore {
-    /// The folder for records. They mean nothing after a reboot.
-    pub directory: PathBuf,
-    /// The descriptors that the last run stored, by name.
-    pub inherited: Mutex<BTreeMap<String, OwnedFd>>,
-    /// Has a service manager keep a descriptor under a name, or with `None` close it.
-    pub store: fn(&str, Option<BorrowedFd<'_>>),
+/// Has a service manager keep a descriptor under a name, or with `None` close it.
+type StoreDescriptor = fn(&str, Option<BorrowedFd<'_>>);
+
+struct Store {
+    directory: PathBuf,
+    inherited: Mutex<BTreeMap<String, OwnedFd>>,
+    store: StoreDescriptor,
 }
 
-static STORE: OnceLock<RestartStore> = OnceLock::new();
+static STORE: OnceLock<Store> = OnceLock::new();
 static KEEPING: AtomicBool = AtomicBool::new(false);
 static BOOT: LazyLock<String> =
     LazyLock::new(|| fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().to_owned());
 
-impl RestartStore {
-    /// Call it once, before the first port opens.
-    pub fn install(self) {
-        STORE.get_or_init(|| self);
-    }
+/// Says where records go, which mean nothing after a reboot, and passes on the descriptors that the last run stored.
+/// Call it before the first port opens; without it nothing is left for the next run.
+pub fn keep_state_in(directory: &Path, inherited: BTreeMap<String, OwnedFd>, store: StoreDescriptor) {
+    STORE.get_or_init(|| Store { directory: directory.to_owned(), inherited: Mutex::new(inherited), store });
 }
 
 /// From now on a dropped device leaves its TAP in the kernel and its NIC as it is, for the next run of the daemon.

@@ -12,7 +12,7 @@ use super::socket::Socket;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkEvent {
-    /// The interface is new, or something other than its counters changed, be it only its features or its tc filters.
+    /// The interface is new, or something other than its counters changed, be it only its features, addresses or tc filters.
     Changed(Link),
     /// The interface, as last seen, is gone. A rename is a removal followed by a change.
     Removed(Link),
@@ -28,7 +28,8 @@ pub struct LinkMonitor {
 
 impl LinkMonitor {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::open(SockProtocol::NetlinkRoute, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32)?;
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_TC | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        let socket = Socket::open(SockProtocol::NetlinkRoute, groups.cast_unsigned())?;
         let mut monitor = Self { socket, known: HashMap::new(), stale: true };
         monitor.poll()?;
         Ok(monitor)
@@ -89,6 +90,7 @@ fn has_unseen_change(message: Message<'_>) -> bool {
     let event = || u32_at(message.attributes(LINK_BODY_LEN).get(libc::IFLA_EVENT)?, 0);
     match message.kind {
         libc::RTM_NEWLINK => event() == Some(FEATURES_CHANGED),
+        libc::RTM_NEWADDR | libc::RTM_DELADDR => message.payload.get(3) == Some(&libc::RT_SCOPE_UNIVERSE),
         kind => matches!(kind, libc::RTM_NEWTFILTER | libc::RTM_DELTFILTER | libc::RTM_DELQDISC),
     }
 }

@@ -63,10 +63,10 @@ fn bytes(count: u64) -> String {
 }
 
 fn counters_text(port: &PortInfo, counters: &PortCounters) -> String {
-    let extra = port.driver.as_deref().and_then(Device::of).map(Device::counters).unwrap_or_default();
+    let extra = port.driver.as_ref().map(|driver| driver.counters()).unwrap_or_default();
     let extra =
         |wanted: &str| extra.iter().find(|(name, _)| name == wanted).map_or("?".into(), |(_, value)| value.to_string());
-    let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors } = counters;
+    let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors, .. } = counters;
     let lines = [
         format!(
             "RX packets:{} errors:{rx_errors} dropped:{rx_dropped} overruns:{} frame:{}",
@@ -98,7 +98,7 @@ fn text(target: &Target, statistics: bool) -> String {
 fn json(target: &Target) -> Value {
     let counters: HashMap<_, _> = target.datapath.all_port_counters().into_iter().collect();
     let port = |(number, port): &(u32, PortInfo)| {
-        let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors } =
+        let PortCounters { rx, tx, rx_dropped, tx_dropped, rx_errors, tx_errors, .. } =
             counters.get(&port.id).copied().unwrap_or_default();
         json!({
             "number": number, "name": port.name, "type": port.kind, "config": Value::from_iter(settings_of(port)),

@@ -88,6 +88,5 @@ pub(super) fn write_statistics(database: &mut Database, interface: &Interface, s
     // OpenFlow marks a counter that a port does not have with all ones.
     let common =
         common.into_iter().filter(|(_, count)| *count != u64::MAX).map(|(name, count)| (name.to_owned(), count));
-    let own = interface.device.as_ref().map(|open| open.device.counters()).unwrap_or_default();
-    database.set("Interface", uuid, "statistics", Datum::map(common.chain(own)));
+    database.set("Interface", uuid, "statistics", Datum::map(common.chain(stats.custom)));
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use drivers::netlink::{Link, LinkEvent};
+use drivers::netlink::{self, Link, LinkEvent};
 use ofproto::Switch;
 
 use super::Interfaces;
@@ -10,6 +10,8 @@ use super::interface::{Cause, Fault, Interface};
 
 /// How often the link of a device that announces nothing is read.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// How long after a NIC appears it may still be given further names.
+const NAMING_TIME: Duration = Duration::from_secs(30);
 
 impl Interfaces {
     /// Follows whatever the kernel has reported of its interfaces.
@@ -30,17 +32,22 @@ impl Interfaces {
 
     fn link_changed(&mut self, link: &Link, switch: &mut Switch, now: Instant) {
         if let Some(name) = self.by_ifindex.get(&link.index).cloned() {
+            // Its `status` may have changed even if its state has not.
+            self.changed.insert(name.clone());
             return self.refresh(&name, switch);
+        }
+        if !link.up && !self.faulty.is_empty() {
+            self.search_until = Some(now + NAMING_TIME);
         }
         self.retry(switch, now, |interface, cause| {
             let is_worth_trying = match cause {
-                Cause::Absent => true,
+                Cause::Absent | Cause::NotYet => true,
                 // An attempt itself changes a NIC, or makes a TAP, so trying the same one again would loop.
                 Cause::Failed(index) => index != Some(link.index) && interface.uses_nic(),
                 Cause::NoDpdk | Cause::Invalid => false,
             };
-            let may_match = interface.name == link.name || interface.settings.options.contains_key("match-mac");
-            is_worth_trying && may_match && interface.port_config().is_some_and(|config| config.wants(link))
+            let may_match = link.is_named(&interface.name) || interface.settings.options.contains_key("match-mac");
+            is_worth_trying && may_match && interface.port_config(false).is_some_and(|config| config.wants(link))
         });
     }
 
@@ -48,13 +55,34 @@ impl Interfaces {
         let Some(name) = self.by_ifindex.get(&link.index).cloned() else {
             return self.retry(switch, now, |_, cause| cause == Cause::Failed(Some(link.index)));
         };
-        if self.all.get(&name).and_then(|interface| interface.device.as_ref()).is_some_and(|open| open.device.is_gone())
-        {
-            self.close(&name, switch);
+        if !self.replace_if_gone(&name, switch, now) {
+            self.refresh(&name, switch);
+        }
+    }
+
+    /// Says whether the interface's device was dead.
+    fn replace_if_gone(&mut self, name: &str, switch: &mut Switch, now: Instant) -> bool {
+        let open = self.all.get(name).and_then(|interface| interface.device.as_ref());
+        let is_gone = open.is_some_and(|open| open.device.is_gone());
+        if is_gone {
+            self.close(name, switch);
             self.release_closed(switch, now);
             // A replacement may be there already, and an internal port is simply made again.
-            self.bring_up(&name, switch, now);
-            self.reopened.insert(name);
+            self.bring_up(name, switch, now);
+            self.reopened.insert(name.to_owned());
+        }
+        is_gone
+    }
+
+    /// Reopens each port that has stopped receiving.
+    pub(crate) fn reopen_stalled(&mut self, switch: &mut Switch, now: Instant) {
+        self.stall_alarm.reset();
+        let stalled = self.iter().filter(|each| each.device.as_ref().is_some_and(|open| open.device.has_stalled()));
+        for name in stalled.map(|interface| interface.name.clone()).collect::<Vec<_>>() {
+            if !self.replace_if_gone(&name, switch, now) {
+                self.bring_up(&name, switch, now);
+                self.reopened.insert(name);
+            }
         }
     }
 
@@ -96,22 +124,43 @@ impl Interfaces {
         if self.monitor_retry_at.is_some_and(|due| due <= now) {
             self.follow_links(switch, now);
         }
-        if self.next_poll.is_none_or(|due| due <= now) {
-            self.next_poll = (!self.polled.is_empty()).then(|| now + POLL_INTERVAL);
-            for name in self.polled.clone() {
+        if self.next_poll.is_some_and(|due| due <= now) {
+            self.next_poll = None;
+            self.poll(switch, now);
+        }
+        self.follow_bridge_mtus(switch);
+        let waits = |name: &String| self.all.get(name).and_then(Interface::cause) == Some(Cause::NotYet);
+        if self.next_poll.is_none()
+            && (!self.polled.is_empty() || self.search_until.is_some() || self.faulty.iter().any(waits))
+        {
+            self.next_poll = Some(now + POLL_INTERVAL);
+        }
+    }
+
+    fn poll(&mut self, switch: &mut Switch, now: Instant) {
+        for name in self.polled.clone() {
+            if !self.replace_if_gone(&name, switch, now) {
                 self.refresh(&name, switch);
             }
         }
+        self.search_until = self.search_until.filter(|&end| now < end);
+        let searching = self.search_until.is_some();
+        let is_there = |interface: &Interface| netlink::link_by_name(&interface.name).is_ok_and(|link| link.is_some());
+        self.retry(switch, now, |interface, cause| {
+            cause == Cause::NotYet || searching && cause == Cause::Absent && is_there(interface)
+        });
+    }
+
+    fn follow_bridge_mtus(&mut self, switch: &mut Switch) {
         for bridge in std::mem::take(&mut self.mtu_changed) {
-            let Some((mtu, followers)) = self.bridges.get_mut(&bridge).map(|ports| ports.mtu.take_changes()) else {
-                continue;
-            };
+            let Some(ports) = self.bridges.get_mut(&bridge) else { continue };
+            let (earlier, (mtu, followers)) = (ports.mtu.applied(), ports.mtu.take_changes());
             for name in followers {
-                let device = self.all.get(&name).and_then(|interface| interface.device.as_ref());
-                if let Some(Err(error)) =
-                    device.filter(|open| open.state.mtu != mtu).map(|open| open.device.set_mtu(Some(mtu)))
-                {
-                    log::warn!("interface {name}: cannot take its bridge's MTU of {mtu} ({error})");
+                let open = self.all.get(&name).and_then(|interface| interface.device.as_ref());
+                // A container that has chosen its own MTU keeps it.
+                if let Some(open) = open.filter(|open| !open.device.is_in_container() || open.state.mtu == earlier) {
+                    // A refusal is among the device's problems.
+                    let _ = open.device.set_mtu(Some(mtu));
                 }
                 self.refresh(&name, switch);
             }

@@ -1,15 +1,19 @@
 //! One interface: opening its device, joining the datapath and the switch, and leaving them again.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use datapath::{PortId, PortSettings};
 use drivers::{Device, DeviceState, OpenError, PortConfig, PortKind};
 use ofproto::{BridgeId, InterfaceConfig, InterfaceKind, LinkState, Switch};
 use openflow::PortNo;
 use packet::MacAddr;
+use problems::{Problems, problem};
 
 use crate::config::{InterfaceSettings, InterfaceType};
+
+/// How long it is listed as a problem that a port stopped receiving.
+const STALL_MEMORY: Duration = Duration::from_secs(600);
 
 /// Why an interface is not in the switch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +26,8 @@ pub(crate) struct Fault {
 pub(crate) enum Cause {
     /// Its NIC is missing, or another interface has it.
     Absent,
+    /// Its device cannot be taken yet, and nothing will say when it can.
+    NotYet,
     /// It needs DPDK, which has not started or cannot reach its device yet.
     NoDpdk,
     /// Its NIC, which had this index, could not be opened. Another NIC of that name may do better.
@@ -33,6 +39,23 @@ pub(crate) enum Cause {
 impl Fault {
     pub(super) fn new(cause: Cause, message: impl Into<String>) -> Self {
         Self { cause, message: message.into() }
+    }
+
+    /// `ifindex` is that of the port's NIC, if known.
+    fn of_opening(error: &OpenError, ifindex: Option<u32>) -> Self {
+        let cause = match error {
+            OpenError::Absent(_) => Cause::Absent,
+            OpenError::NotYet(_) => Cause::NotYet,
+            OpenError::NoDpdk(_) => Cause::NoDpdk,
+            OpenError::Invalid(_) => Cause::Invalid,
+            OpenError::Failed(_) => Cause::Failed(ifindex),
+        };
+        Self::new(cause, error.to_string())
+    }
+
+    fn of_adding(name: &str, error: &std::io::Error, ifindex: Option<u32>) -> Self {
+        let error = transport::describe(error);
+        Self::new(Cause::Failed(ifindex), format!("could not add network device {name} ({error})"))
     }
 }
 
@@ -58,6 +81,11 @@ pub(crate) struct Interface {
     pub fault: Option<Fault>,
     /// Carrier changes of the NICs that it had before.
     pub earlier_resets: u64,
+    /// When its device last stopped receiving, while that is recent.
+    stalled_at: Option<Instant>,
+    /// Those of its device, and its `fault`.
+    device_problems: Problems,
+    pub(super) fault_problem: Problems,
 }
 
 impl Interface {
@@ -73,13 +101,22 @@ impl Interface {
             kept_number: None,
             fault: None,
             earlier_resets: 0,
+            stalled_at: None,
+            device_problems: Problems::default(),
+            fault_problem: Problems::default(),
         }
     }
 
-    pub(super) fn port_config(&self) -> Option<PortConfig> {
+    /// A bridge's local port always has the bridge's address.
+    pub(super) fn port_config(&self, is_local: bool) -> Option<PortConfig> {
         let InterfaceType::Device(kind) = &self.settings.kind else { return None };
         let (name, mac) = (self.name.clone(), self.settings.is_internal().then_some(self.mac));
-        Some(PortConfig { name, kind: kind.clone(), mtu_request: self.settings.mtu_request, mac })
+        let mac_is_default = self.settings.mac.is_none() && !is_local;
+        Some(PortConfig { name, kind: kind.clone(), mtu_request: self.settings.mtu_request, mac, mac_is_default })
+    }
+
+    pub(super) fn cause(&self) -> Option<Cause> {
+        self.fault.as_ref().map(|fault| fault.cause)
     }
 
     /// Whether it takes over one of the kernel's interfaces, rather than making its own.
@@ -89,22 +126,26 @@ impl Interface {
 
     /// Opens the device and adds it to the datapath. `ifindex` is that of its NIC, if known.
     pub(super) fn open(&mut self, config: &PortConfig, ifindex: Option<u32>, switch: &Switch) -> Result<(), Fault> {
-        let device = drivers::open(config).map_err(|error| {
-            let cause = match error {
-                OpenError::Absent(_) => Cause::Absent,
-                OpenError::NoDpdk(_) => Cause::NoDpdk,
-                OpenError::Invalid(_) => Cause::Invalid,
-                OpenError::Failed(_) => Cause::Failed(ifindex),
-            };
-            Fault::new(cause, error.to_string())
-        })?;
+        let device = drivers::open(config).map_err(|error| Fault::of_opening(&error, ifindex))?;
         let state = device.state();
         let settings = self.port_settings(&state);
-        let port = switch.datapath().add_port(&self.name, device.clone(), settings.clone()).map_err(|error| {
-            let error = transport::describe(&error);
-            Fault::new(Cause::Failed(ifindex), format!("could not add network device {} ({error})", self.name))
-        })?;
-        self.device = Some(OpenDevice { device, port, state, settings });
+        let port = switch.datapath().add_port(&self.name, device.clone(), settings.clone());
+        let port = port.map_err(|error| Fault::of_adding(&self.name, &error, ifindex))?;
+        (self.device, self.stalled_at) = (Some(OpenDevice { device, port, state, settings }), None);
+        Ok(())
+    }
+
+    /// Gives the interface a new device in the place of `old`, unseen by the switch and its controllers.
+    pub(super) fn reopen(&mut self, old: OpenDevice, config: &PortConfig, switch: &Switch) -> Result<(), Fault> {
+        let (datapath, ifindex) = (switch.datapath(), Some(old.state.ifindex).filter(|&index| index != 0));
+        if old.device.has_stalled() {
+            self.stalled_at = Some(datapath.clock().now());
+        }
+        datapath.detach_driver(old.port);
+        let device = drivers::reopen(old.device, config).map_err(|error| Fault::of_opening(&error, ifindex))?;
+        let attached = datapath.attach_driver(old.port, device.clone());
+        attached.map_err(|error| Fault::of_adding(&self.name, &error, ifindex))?;
+        self.device = Some(OpenDevice { device, ..old });
         Ok(())
     }
 
@@ -140,7 +181,18 @@ impl Interface {
 
     /// Reads the device's state and passes it on. Says whether it has changed.
     pub(super) fn refresh(&mut self, switch: &mut Switch) -> bool {
-        let Some(state) = self.device.as_ref().map(|open| open.device.state()) else { return false };
+        let Some(OpenDevice { device, .. }) = &self.device else {
+            self.device_problems.clear();
+            return false;
+        };
+        device.follow_link();
+        let (state, now) = (device.state(), switch.datapath().clock().now());
+        self.stalled_at = self.stalled_at.filter(|&then| now < then + STALL_MEMORY);
+        let stall = self.stalled_at.map(|_| {
+            let (name, count) = (&self.name, device.restarts());
+            problem!("interface", "interface {name}: it stopped receiving, and was reopened (rx_restarts={count})")
+        });
+        self.device_problems.set(device.problems().into_iter().chain(stall));
         let settings = self.port_settings(&state);
         let Some(open) = &mut self.device else { return false };
         if settings != open.settings {
@@ -152,6 +204,11 @@ impl Interface {
             switch.set_link(&self.name, self.link());
         }
         changed
+    }
+
+    /// Whether it must be refreshed now and then, with no event to say so.
+    pub(super) fn needs_polling(&self) -> bool {
+        self.device.as_ref().is_some_and(|open| open.device.needs_polling() || self.stalled_at.is_some())
     }
 
     fn link(&self) -> LinkState {

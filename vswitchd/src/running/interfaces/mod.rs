@@ -10,16 +10,17 @@ mod numbers;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Instant;
 
-use datapath::PortId;
+use datapath::{PortId, Waker};
 use drivers::netlink::{self, LinkMonitor};
-use drivers::{PortConfig, PortKind};
+use drivers::{DeviceState, PortConfig, PortKind};
 use hashbrown::HashMap;
 use ofproto::{BridgeId, Switch};
 use openflow::PortNo;
 use packet::MacAddr;
+use problems::{Problems, problem};
 
 use crate::config::{InterfaceSettings, InterfaceType, LocalAddress};
 pub(crate) use interface::{Cause, Interface};
@@ -50,6 +51,7 @@ struct BridgePorts {
     name: String,
     numbers: Numbers,
     mtu: BridgeMtu,
+    local_address: Problems,
 }
 
 pub(crate) struct Interfaces {
@@ -62,8 +64,11 @@ pub(crate) struct Interfaces {
     next_poll: Option<Instant>,
     monitor: LinkMonitor,
     monitor_retry_at: Option<Instant>,
-    /// Devices that the switch has let go of, but that its published state may still name.
-    closed: Vec<OpenDevice>,
+    /// Until when missing NICs are looked for at each poll: one that is down gains a name without any event.
+    search_until: Option<Instant>,
+    stall_alarm: &'static Waker,
+    /// Datapath ports that the switch has let go of, but that its published state may still name.
+    closed: Vec<PortId>,
     mtu_changed: BTreeSet<BridgeId>,
     /// Those whose status columns may be out of date.
     changed: BTreeSet<String>,
@@ -87,6 +92,8 @@ impl Interfaces {
             next_poll: None,
             monitor: LinkMonitor::open()?,
             monitor_retry_at: None,
+            search_until: None,
+            stall_alarm: drivers::stall_alarm()?,
             closed: Vec::new(),
             mtu_changed: BTreeSet::new(),
             changed: BTreeSet::new(),
@@ -97,6 +104,11 @@ impl Interfaces {
     /// When this is readable, call `follow_links`.
     pub(crate) fn descriptor(&self) -> RawFd {
         self.monitor.as_raw_fd()
+    }
+
+    /// When this is readable, call `reopen_stalled`.
+    pub(crate) fn stall_descriptor(&self) -> RawFd {
+        self.stall_alarm.as_fd().as_raw_fd()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Interface> {
@@ -208,16 +220,12 @@ impl Interfaces {
             return;
         };
         if let Some(OpenDevice { device, .. }) = &interface.device {
-            if settings.mtu_request != interface.settings.mtu_request
-                && let Err(error) = device.set_mtu(settings.mtu_request)
-            {
-                log::warn!("interface {name}: cannot apply mtu_request ({error})");
+            // A refusal is among the device's problems.
+            if settings.mtu_request != interface.settings.mtu_request {
+                let _ = device.set_mtu(settings.mtu_request);
             }
-            if settings.is_internal()
-                && mac != interface.mac
-                && let Err(error) = device.set_mac(mac)
-            {
-                log::warn!("interface {name}: cannot take the address {mac} ({error})");
+            if settings.is_internal() && mac != interface.mac {
+                let _ = device.set_mac(mac);
             }
         }
         (interface.settings, interface.mac) = (settings, mac);
@@ -246,47 +254,51 @@ impl Interfaces {
     /// Takes an interface out of the switch, and leaves its device for `release_closed`.
     fn close(&mut self, name: &str, switch: &mut Switch) {
         self.withdraw(name, switch);
-        let Some(interface) = self.all.get_mut(name) else { return };
-        let Some(open) = interface.device.take() else { return };
-        interface.earlier_resets += open.state.link_resets + u64::from(open.state.carrier);
-        if self.by_ifindex.get(&open.state.ifindex).is_some_and(|holder| holder == name) {
-            self.by_ifindex.remove(&open.state.ifindex);
+        if let Some(open) = self.all.get_mut(name).and_then(|interface| interface.device.take()) {
+            self.forget_device(name, open.port, &open.state);
         }
+    }
+
+    fn forget_device(&mut self, name: &str, port: PortId, state: &DeviceState) {
+        self.forget_ifindex(name, state.ifindex);
+        let Some(interface) = self.all.get_mut(name) else { return };
+        interface.earlier_resets += state.link_resets + u64::from(state.carrier);
         if let Some(ports) = self.bridges.get_mut(&interface.bridge) {
             ports.mtu.forget(name);
             self.mtu_changed.insert(interface.bridge);
         }
         self.polled.remove(name);
-        self.closed.push(open);
+        self.closed.push(port);
+    }
+
+    fn forget_ifindex(&mut self, name: &str, ifindex: u32) {
+        if self.by_ifindex.get(&ifindex).is_some_and(|holder| holder == name) {
+            self.by_ifindex.remove(&ifindex);
+        }
     }
 
     fn release_closed(&mut self, switch: &mut Switch, now: Instant) {
         if !self.closed.is_empty() {
             // Port IDs are reused, so the PMD threads must first stop associating these with their old ports.
             switch.run(now);
-            for open in self.closed.drain(..) {
-                switch.datapath().remove_port(open.port);
-            }
+            self.closed.drain(..).for_each(|port| switch.datapath().remove_port(port));
         }
     }
 
     /// Opens an interface if need be and puts it into the switch, or records why that is impossible.
     fn bring_up(&mut self, name: &str, switch: &mut Switch, now: Instant) {
         let was_attached = self.all.get(name).is_some_and(|interface| interface.attached.is_some());
-        let fault = self.open(name, switch).and_then(|()| self.attach(name, switch, now)).err();
+        let fault = self.open(name, switch, now).and_then(|()| self.attach(name, switch, now)).err();
         self.refresh(name, switch);
         let Some(interface) = self.all.get_mut(name) else { return };
         let bridge = self.bridges.get(&interface.bridge).map_or("", |ports| &ports.name);
-        match (&fault, interface.attached) {
-            (Some(fault), _) if interface.fault.as_ref() != Some(fault) => {
-                let outlook =
-                    if fault.cause == Cause::Absent { "; it will be attached when it is available" } else { "" };
-                log::warn!("bridge {bridge}: interface {name}: {}{outlook}", fault.message);
-            }
-            (None, Some(number)) if !was_attached => {
-                log::info!("bridge {bridge}: added interface {name} on port {}", number.0)
-            }
-            _ => {}
+        interface.fault_problem.set(fault.as_ref().map(|Fault { cause, message }| {
+            let waits = matches!(cause, Cause::Absent | Cause::NotYet);
+            let outlook = if waits { "; it will be attached when it is available" } else { "" };
+            problem!("missing-interface", "bridge {bridge}: interface {name}: {message}{outlook}")
+        }));
+        if let Some(number) = interface.attached.filter(|_| fault.is_none() && !was_attached) {
+            log::info!("bridge {bridge}: added interface {name} on port {}", number.0);
         }
         if fault.is_some() {
             self.faulty.insert(name.to_owned());
@@ -297,22 +309,29 @@ impl Interfaces {
         self.changed.extend([Some(name), interface.peer()].into_iter().flatten().map(str::to_owned));
     }
 
-    fn open(&mut self, name: &str, switch: &Switch) -> Result<(), Fault> {
-        let closed = self.all.get(name).filter(|interface| interface.device.is_none());
-        let Some(config) = closed.and_then(Interface::port_config) else { return Ok(()) };
+    fn port_config(&self, interface: &Interface) -> Option<PortConfig> {
+        interface.port_config(self.bridges.get(&interface.bridge).is_some_and(|ports| ports.name == interface.name))
+    }
+
+    /// Opens a device that is closed, and reopens one that has stalled or whose options have changed.
+    fn open(&mut self, name: &str, switch: &mut Switch, now: Instant) -> Result<(), Fault> {
+        let Some(config) = self.all.get(name).and_then(|interface| self.port_config(interface)) else { return Ok(()) };
+        if let Some(interface) = self.all.get_mut(name).filter(|interface| interface.device.is_some()) {
+            let is_due = |open: &mut OpenDevice| open.device.has_stalled() || *open.device.port_kind() != config.kind;
+            let Some(old) = interface.device.take_if(is_due) else { return Ok(()) };
+            let (port, state) = (old.port, old.state);
+            return interface.reopen(old, &config, switch).inspect_err(|_| {
+                self.withdraw(name, switch);
+                self.forget_device(name, port, &state);
+                self.release_closed(switch, now);
+            });
+        }
         let ifindex = self.find_nic(&config);
         if let Some(holder) = ifindex.and_then(|index| self.by_ifindex.get(&index)) {
             let message = format!("could not open network device {name} (interface {holder} is using it)");
             return Err(Fault::new(Cause::Absent, message));
         }
-        let Some(interface) = self.all.get_mut(name) else { return Ok(()) };
-        interface.open(&config, ifindex, switch)?;
-        match &interface.device {
-            Some(open) if open.device.needs_polling() => drop(self.polled.insert(name.to_owned())),
-            Some(open) if open.state.ifindex != 0 => drop(self.by_ifindex.insert(open.state.ifindex, name.to_owned())),
-            _ => {}
-        }
-        Ok(())
+        self.all.get_mut(name).map_or(Ok(()), |interface| interface.open(&config, ifindex, switch))
     }
 
     /// The index of the kernel's interface that a port would use, if it exists already.
@@ -342,10 +361,22 @@ impl Interfaces {
     /// Reads a device's state again and passes it on.
     pub(crate) fn refresh(&mut self, name: &str, switch: &mut Switch) {
         let Some(interface) = self.all.get_mut(name) else { return };
+        let old_ifindex = interface.device.as_ref().map_or(0, |open| open.state.ifindex);
         if interface.refresh(switch) {
             self.changed.insert(name.to_owned());
         }
+        // A TAP may have left the namespace, or come back.
+        self.forget_ifindex(name, old_ifindex);
+        let Some(interface) = self.all.get(name) else { return };
         let (Some(open), Some(ports)) = (&interface.device, self.bridges.get_mut(&interface.bridge)) else { return };
+        if open.state.ifindex != 0 && !open.device.needs_polling() {
+            self.by_ifindex.insert(open.state.ifindex, name.to_owned());
+        }
+        if interface.needs_polling() {
+            self.polled.insert(name.to_owned());
+        } else {
+            self.polled.remove(name);
+        }
         match (interface.settings.is_internal(), interface.settings.mtu_request) {
             (true, None) => ports.mtu.follow(name),
             (true, Some(_)) => ports.mtu.forget(name),
@@ -354,15 +385,19 @@ impl Interfaces {
         self.mtu_changed.insert(interface.bridge);
     }
 
-    /// Gives a bridge's local port an IP address.
-    pub(crate) fn set_local_address(&self, bridge: &str, address: &LocalAddress) {
+    /// Gives a bridge's local port an IP address, if it is to have one.
+    pub(crate) fn set_local_address(&mut self, bridge: &str, address: Option<&LocalAddress>) {
         let ifindex = self.all.get(bridge).and_then(|local| Some(local.device.as_ref()?.state.ifindex));
-        let applied = match ifindex.filter(|index| *index != 0) {
-            Some(ifindex) => local_address::apply(ifindex, address),
-            None => Err(io::Error::other("it has no local port in the kernel")),
-        };
-        if let Err(error) = applied {
-            log::warn!("bridge {bridge}: cannot take the address {} ({})", address.ip, transport::describe(&error));
+        let refusal = address.and_then(|address| {
+            let applied = match ifindex.filter(|index| *index != 0) {
+                Some(ifindex) => local_address::apply(ifindex, address),
+                None => Err(io::Error::other("it has no local port in the kernel")),
+            };
+            let (ip, error) = (address.ip, transport::describe(&applied.err()?));
+            Some(problem!("interface", "bridge {bridge}: cannot take the address {ip} ({error})"))
+        });
+        if let Some(ports) = self.bridges.values_mut().find(|ports| ports.name == bridge) {
+            ports.local_address.set(refusal);
         }
     }
 }

@@ -40,6 +40,11 @@ impl BridgeMtu {
         self.behind.remove(name);
     }
 
+    /// What followers were last given. It is zero at first.
+    pub(super) fn applied(&self) -> u32 {
+        self.applied
+    }
+
     /// The MTU that followers should have, and those that must now be given it.
     pub(super) fn take_changes(&mut self) -> (u32, BTreeSet<String>) {
         let smallest = self.by_size.first().map_or(ETHERNET_MTU, |(mtu, _)| *mtu);

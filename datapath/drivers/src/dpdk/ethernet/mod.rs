@@ -222,7 +222,7 @@ impl Driver for Ethernet {
             // SAFETY: the port exists.
             let stats = unsafe { ffi::shim_port_stats(self.shared.port) };
             let rx_dropped = stats.rx_missed + stats.rx_no_buffer + self.shared.too_long.load(Ordering::Relaxed);
-            *losses = Losses { rx_dropped, rx_errors: stats.rx_errors, tx_errors: stats.tx_errors };
+            *losses = Losses { rx_dropped, rx_errors: stats.rx_errors, tx_errors: stats.tx_errors, tx_dropped: 0 };
         }
         *losses
     }

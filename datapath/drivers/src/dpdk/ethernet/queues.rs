@@ -163,7 +163,10 @@ impl TxQueue for Transmitter {
     fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
         let Queue { shared, number, lock } = &self.queue;
         register_thread(shared.running);
-        let picks = shared.policing.admit(frames, picks, |frame| refuse(refused, frame));
+        let picks = shared.policing.admit(frames, picks, |frame| {
+            refused.add_policed(frame.bytes());
+            spend(frame);
+        });
         let frames = picks.iter().map(|&pick| &frames[pick as usize]);
         let lock = lock.lock();
         let Some(started) = *lock else { return frames.for_each(|frame| refuse(refused, frame)) };
@@ -189,7 +192,11 @@ impl TxQueue for Transmitter {
         true
     }
 
-    fn takes_offloads(&self) -> bool {
-        self.queue.lock.lock().is_some_and(|started| started.offloads != 0)
+    fn offloads(&self) -> packet::Offloads {
+        crate::dpdk::offloads_taken(self.queue.lock.lock().is_some_and(|started| started.offloads != 0))
+    }
+
+    fn number(&self) -> usize {
+        self.queue.number.into()
     }
 }
