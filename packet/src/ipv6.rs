@@ -39,8 +39,14 @@ impl ExtensionHeaders {
     /// `None` if a header runs beyond `packet`. The payload may be cut short, as in an ICMP error's quote.
     pub fn walk(packet: &[u8]) -> Option<Self> {
         let protocol = array::<HEADER_LEN>(packet, 0)?[6];
-        let mut found =
-            Self { protocol, protocol_at: 6, end: HEADER_LEN, flags: 0, fragment: None, final_destination: Some(DESTINATION) };
+        let mut found = Self {
+            protocol,
+            protocol_at: 6,
+            end: HEADER_LEN,
+            flags: 0,
+            fragment: None,
+            final_destination: Some(DESTINATION),
+        };
         let (mut rank, mut destinations) = (0, 0);
         loop {
             let (bit, place) = match found.protocol {

@@ -19,6 +19,6 @@ pub use ipv6::{ExtensionHeaders, FragmentHeader};
 pub use key::{FlowKey, KeyField};
 pub use link::LinkKey;
 pub use offload::{Offload, Offloads, Segmentation};
-pub use segments::Segments;
 pub use parse::{Layout, MAX_MPLS_LABELS, MAX_VLANS, Network, parse, parse_headers, quoted_layout};
+pub use segments::Segments;
 pub use view::{be16, be32, put16, put32};

@@ -220,6 +220,8 @@ table! {
     options = Interface.options {
         N_RXQ: u16 = "n_rxq", Number(0, 256), default("0"), on(MULTIQUEUE), strict();
         MATCH_MAC: Option<MacAddr> = "match-mac", MAC, on(&["system", "afxdp"]), strict();
+        EXACT_FRAMES: bool = "exact-frames", Flag, default("false"), on(&["system"]), strict();
+        JOIN_SEGMENTS: bool = "join-segments", Flag, default("true"), on(&["system"]), strict();
         XDP_MODE: String = "xdp-mode",
             Choice(&["best-effort", "native-with-zerocopy", "native", "generic"]),
             default("best-effort"), on(&["afxdp"]), strict();

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use packet::MacAddr;
-use settings::options::{MATCH_MAC, N_RXQ, VHOST_SERVER_PATH, XDP_MODE};
+use settings::options::{EXACT_FRAMES, JOIN_SEGMENTS, MATCH_MAC, N_RXQ, VHOST_SERVER_PATH, XDP_MODE};
 
 use super::Options;
 use super::{OpenError, dpdk, dummy, explain};
@@ -139,8 +139,8 @@ impl PortKind {
             ("" | "system", _) => Ok(Self::System(SystemSettings {
                 match_mac: match_mac()?,
                 rx_queues: rx_queues()?,
-                exact_frames: options::flag(options, "exact-frames")?.unwrap_or(false),
-                join_segments: options::flag(options, "join-segments")?.unwrap_or(true),
+                exact_frames: EXACT_FRAMES.require(options)?,
+                join_segments: JOIN_SEGMENTS.require(options)?,
             })),
             ("internal", _) => Ok(Self::Internal),
             ("tap", _) => Ok(Self::Tap),

@@ -167,7 +167,10 @@ impl Device {
 
     /// Closes `old`, which nothing else may hold, and has `open` make its successor. That takes over the counters, the
     /// address and the QoS, and a NIC stays as it is in between.
-    pub(super) fn replace(old: Arc<Self>, open: impl FnOnce() -> Result<Self, OpenError>) -> Result<Arc<Self>, OpenError> {
+    pub(super) fn replace(
+        old: Arc<Self>,
+        open: impl FnOnce() -> Result<Self, OpenError>,
+    ) -> Result<Arc<Self>, OpenError> {
         old.restarts.fetch_add(old.stalled.swap(false, Ordering::SeqCst).into(), Ordering::Relaxed);
         if matches!(old.kind, PortKind::Internal | PortKind::Tap) {
             // A TAP has no options, and new queues are all that it can be given.

@@ -60,9 +60,9 @@ pub fn reopen(old: Arc<Device>, config: &PortConfig) -> Result<Arc<Device>, Open
 fn open_device(config: &PortConfig) -> Result<Device, OpenError> {
     let name = &config.name;
     let driver: Box<dyn Driver> = match &config.kind {
-        PortKind::System(settings) => Box::new(
-            af_packet::AfPacket::open(&config.find_link()?, settings).map_err(|error| explain(name, &error))?,
-        ),
+        PortKind::System(settings) => {
+            Box::new(af_packet::AfPacket::open(&config.find_link()?, settings).map_err(|error| explain(name, &error))?)
+        }
         PortKind::AfXdp { mode, rx_queues, .. } => Box::new(
             af_xdp::AfXdp::open(&config.find_link()?, *mode, *rx_queues).map_err(|error| explain(name, &error))?,
         ),

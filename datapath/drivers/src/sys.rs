@@ -136,9 +136,8 @@ impl Mapping {
 
     pub(crate) fn with_access(fd: BorrowedFd<'_>, offset: i64, len: usize, access: ProtFlags) -> io::Result<Self> {
         // SAFETY: the kernel picks an unused address, so no existing memory changes.
-        let start = unsafe {
-            libc::mmap64(std::ptr::null_mut(), len, access.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset)
-        };
+        let start =
+            unsafe { libc::mmap64(std::ptr::null_mut(), len, access.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset) };
         let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
         Ok(Self { start: start.cast(), len })
     }

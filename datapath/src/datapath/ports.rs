@@ -137,8 +137,14 @@ impl Datapath {
         let mut ports = self.common.ports.write();
         let len = ports.len().max(id.index() + 1);
         ports.resize(len, None);
-        ports[id.index()] =
-            Some(Arc::new(PortEntry { name: name.to_owned(), kind, driver, mtu: AtomicU32::new(settings.mtu), rx_queues: Arc::default(), tx_queues: Arc::default() }));
+        ports[id.index()] = Some(Arc::new(PortEntry {
+            name: name.to_owned(),
+            kind,
+            driver,
+            mtu: AtomicU32::new(settings.mtu),
+            rx_queues: Arc::default(),
+            tx_queues: Arc::default(),
+        }));
         registry.settings.insert(id, settings);
         Ok(id)
     }

@@ -203,7 +203,12 @@ impl Work {
     fn open(&mut self, id: PortId) {
         self.outputs.ports[id.index()].sender = self.common.port(id).and_then(|port| {
             let queue = port.driver.as_ref()?.open_tx().ok()?;
-            Some(Sender { takes_buffers: queue.takes_buffers(), sent: port.tx_queues.take(queue.number()), queue, port })
+            Some(Sender {
+                takes_buffers: queue.takes_buffers(),
+                sent: port.tx_queues.take(queue.number()),
+                queue,
+                port,
+            })
         });
     }
 

@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use datapath::{Datapath, PortCounters, Punt, Shared};
 use flow_export::{
-    BridgeSampling, Collectors, ConversationTable, Forwarding, DirectionCounters, InterfaceCounters, Ipfix, IpfixConfig, IpfixPoint,
-    Netflow, NetflowConfig, Sample, Sflow, SflowConfig, SflowSampling,
+    BridgeSampling, Collectors, ConversationTable, DirectionCounters, Forwarding, InterfaceCounters, Ipfix,
+    IpfixConfig, IpfixPoint, Netflow, NetflowConfig, Sample, Sflow, SflowConfig, SflowSampling,
 };
 use openflow::PortNo;
 use openflow::message::IpfixStats;
@@ -153,9 +153,9 @@ impl Exporters {
             let poll = || {
                 let devices: BTreeMap<_, _> = self.datapath.all_port_counters().into_iter().collect();
                 let counters = |interface: &Interface| {
- let port = interface.datapath_port?;
- Some(sflow_counters(&self.datapath, port, devices.get(&port)?))
-};
+                    let port = interface.datapath_port?;
+                    Some(sflow_counters(&self.datapath, port, devices.get(&port)?))
+                };
                 interfaces.values().map(|interface| (describe(interface), counters(interface))).collect()
             };
             sflow.run(poll, now);
@@ -204,6 +204,7 @@ fn sflow_counters(datapath: &Datapath, id: datapath::PortId, port: &PortCounters
     let details = datapath.detailed_counters(id, port);
     let [frame_errors, crc_errors, collisions] =
         ["rx_frame_err", "rx_crc_err", "collisions"].map(|name| details.get(name).copied());
-    let (rx, tx) = (direction(port.rx, port.rx_dropped, port.rx_errors), direction(port.tx, port.tx_dropped, port.tx_errors));
+    let (rx, tx) =
+        (direction(port.rx, port.rx_dropped, port.rx_errors), direction(port.tx, port.tx_dropped, port.tx_errors));
     InterfaceCounters { rx, tx, frame_errors, crc_errors, collisions }
 }

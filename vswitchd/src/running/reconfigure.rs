@@ -122,9 +122,8 @@ impl Running {
             log::info!("bridge {name}: deleted");
         }
         for name in addressed {
-            if let Some(address) = self.bridges.get(name).and_then(Bridge::local_address) {
-                self.interfaces.set_local_address(name, &address);
-            }
+            let address = self.bridges.get(name).and_then(Bridge::local_address);
+            self.interfaces.set_local_address(name, address.as_ref());
         }
     }
 

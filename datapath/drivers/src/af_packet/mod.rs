@@ -134,7 +134,8 @@ impl AfPacket {
         bind_group(&rings, link.index)?;
         set_promiscuous(rings[0].as_fd(), link.index, true)?;
         let host = (settings.join_segments && !exact).then(|| veth_host(link)).flatten();
-        let port = Self { egress_chain, interface, rings, aggregates, egress: Arc::new(Egress::new(link, host, exact)) };
+        let port =
+            Self { egress_chain, interface, rings, aggregates, egress: Arc::new(Egress::new(link, host, exact)) };
         port.follow_link();
         Ok(port)
     }

@@ -67,7 +67,8 @@ impl Ring {
     /// With those of its aggregate socket.
     pub(super) fn dropped(&self, aggregates: Option<&AggregateSocket>) -> u64 {
         // Reading the kernel's counts resets them.
-        let read = |socket| sys::option::<[u32; 2]>(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+        let read =
+            |socket| sys::option::<[u32; 2]>(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
         let sockets = aggregates.map(AsFd::as_fd).into_iter().chain([self.as_fd()]);
         let overflowed = sockets.map(|socket| u64::from(read(socket)[1])).sum();
         self.dropped.fetch_add(overflowed, Ordering::Relaxed) + overflowed
@@ -111,7 +112,13 @@ pub(super) struct Receiver {
 
 impl Receiver {
     pub(super) fn new(ring: Arc<Ring>, aggregates: Option<Arc<AggregateSocket>>) -> Self {
-        Self { ring, released: 0, next: 0, scratch: Scratch::default(), aggregates: aggregates.map(AggregateReader::new) }
+        Self {
+            ring,
+            released: 0,
+            next: 0,
+            scratch: Scratch::default(),
+            aggregates: aggregates.map(AggregateReader::new),
+        }
     }
 
     /// Takes the next slot, which the kernel has handed over.
@@ -222,7 +229,8 @@ impl Receiver {
     /// When the frame in the next slot arrived, if there is one.
     fn next_arrival(&self) -> Option<Duration> {
         // SAFETY: a slot that the kernel has handed over starts with a header.
-        let header = self.is_ready().then(|| unsafe { self.ring.slot(self.next).cast::<libc::tpacket2_hdr>().read() })?;
+        let header =
+            self.is_ready().then(|| unsafe { self.ring.slot(self.next).cast::<libc::tpacket2_hdr>().read() })?;
         Some(Duration::new(header.tp_sec.into(), header.tp_nsec))
     }
 

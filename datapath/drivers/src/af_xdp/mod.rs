@@ -105,7 +105,18 @@ impl AfXdp {
         }
         af_packet::set_promiscuous(promiscuity.as_fd(), link.index, true)?;
         let (receivers, index, drops) = (Mutex::new(receivers), link.index, TxDrops::new(link));
-        Ok(Self { _attachment: attachment, _map: map, promiscuity, mode, sockets, receivers, transmitters, index, drops, interface })
+        Ok(Self {
+            _attachment: attachment,
+            _map: map,
+            promiscuity,
+            mode,
+            sockets,
+            receivers,
+            transmitters,
+            index,
+            drops,
+            interface,
+        })
     }
 }
 
@@ -130,7 +141,8 @@ impl Driver for AfXdp {
 
     fn losses(&self) -> Losses {
         let link = self.interface.link();
-        let [rx_dropped, invalid] = [0, 1].map(|way| self.sockets.iter().map(|socket| socket.dropped()[way]).sum::<u64>());
+        let [rx_dropped, invalid] =
+            [0, 1].map(|way| self.sockets.iter().map(|socket| socket.dropped()[way]).sum::<u64>());
         // Most drivers count the frames that they refuse, and some tell only the sender.
         let refused = self.transmitters.iter().map(Transmitter::refused_by_driver).sum::<u64>();
         let tx_dropped = invalid + refused.max(self.drops.unreported(link.as_ref()));
@@ -145,7 +157,9 @@ impl Driver for AfXdp {
     fn problems(&self, port: &str) -> Vec<Problem> {
         let too_large = self.interface.link().and_then(|link| check_mtu(link.mtu).err());
         let mut problems = self.interface.problems(port);
-        problems.extend(too_large.map(|error| problem!("interface", "interface {port}: it drops long frames, since {error}")));
+        problems.extend(
+            too_large.map(|error| problem!("interface", "interface {port}: it drops long frames, since {error}")),
+        );
         problems
     }
 

@@ -25,7 +25,12 @@ const RETRY_DELAY: Duration = Duration::from_micros(500);
 const PADDED_LEN: u32 = 60;
 
 /// With `zero_copy` frames reach the NIC as they are, past the driver's own padding.
-pub(super) fn split(socket: &Arc<Socket>, rings: Rings, number: usize, zero_copy: bool) -> io::Result<(Receiver, Transmitter)> {
+pub(super) fn split(
+    socket: &Arc<Socket>,
+    rings: Rings,
+    number: usize,
+    zero_copy: bool,
+) -> io::Result<(Receiver, Transmitter)> {
     let Rings { received, fill, transmit, completed } = rings;
     let sending = Sending { transmit, completed, free: chunks(1).collect(), refused_by_driver: 0 };
     let sender = Arc::new(Sender {

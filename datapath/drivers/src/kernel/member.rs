@@ -183,8 +183,11 @@ impl Member {
                     .remedy(format!("free it with `ip link set {name} nomaster`"))
             }),
             tc::has_ingress_filter(link.index).unwrap_or(false).then(|| {
-                problem!("interface", "interface {port}: its tc ingress rules do not hold; frames are switched before them")
-                    .remedy("limit it with ingress_policing_rate, or filter it with flows")
+                problem!(
+                    "interface",
+                    "interface {port}: its tc ingress rules do not hold; frames are switched before them"
+                )
+                .remedy("limit it with ingress_policing_rate, or filter it with flows")
             }),
             self.filter.input_error.as_ref().map(|error| {
                 problem!("interface", "interface {port}: the host's stack hears it too, and may answer twice ({error})")

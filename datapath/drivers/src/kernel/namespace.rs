@@ -21,9 +21,8 @@ pub(super) fn is_at(path: &Path, inode: u64) -> bool {
     // A link is only read: following a process's descriptor could wait on a dead file server.
     match fs::read_link(path) {
         Ok(target) if path.starts_with("/proc") => target == Path::new(&format!("net:[{inode}]")),
-        _ => fs::metadata(path).is_ok_and(|found| {
-            found.ino() == inode && fs::metadata(OWN).is_ok_and(|own| own.dev() == found.dev())
-        }),
+        _ => fs::metadata(path)
+            .is_ok_and(|found| found.ino() == inode && fs::metadata(OWN).is_ok_and(|own| own.dev() == found.dev())),
     }
 }
 

@@ -101,7 +101,8 @@ fn descriptor_name(port: &str) -> String {
 fn left_in_container(port: &str) -> Option<(u64, Link)> {
     let record = Record::read(&record_name(port))?;
     let link = netlink::link_in_namespace(record.get("namespace")?, record.get("index")?, "").ok()??;
-    let is_same = is_tap(&link) && (record.get("mac") == Some(link.mac) || record.get("name") == Some(link.name.clone()));
+    let is_same =
+        is_tap(&link) && (record.get("mac") == Some(link.mac) || record.get("name") == Some(link.name.clone()));
     is_same.then_some((record.get("inode")?, link))
 }
 
