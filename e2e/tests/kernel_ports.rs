@@ -115,7 +115,7 @@ fn a_member_nic_is_hidden_from_the_host_until_the_daemon_is_killed() {
 }
 
 #[test]
-fn a_nic_is_given_back_as_it_was() {
+fn a_nic_keeps_its_carrier_over_a_restart_and_is_given_back_as_it_was() {
     let mut switch = Switch::start();
     switch.add_bridge("br0", "");
     let host = Host::new(1, switch.namespace());
@@ -131,7 +131,14 @@ fn a_nic_is_given_back_as_it_was() {
     switch.vsctl("del-port p1");
     assert_eq!(describe(&switch), before);
     switch.vsctl(add);
+    let resets = |switch: &Switch| switch.sh("ip -s -s link show p1 | tail -1 | awk '{print $NF}'");
+    let before_restart = resets(&switch);
     switch.stop();
+    assert!(switch.sh("ip link show p1").contains("LOWER_UP> mtu 1400"));
+    switch.launch();
+    assert_eq!(resets(&switch), before_restart);
+    switch.appctl("exit --cleanup");
+    switch.daemon().wait();
     assert_eq!(describe(&switch), before);
     switch.sh("ip link set p1 up");
     wait_for("the host to answer on its NIC", || host.reaches("10.0.0.254"));

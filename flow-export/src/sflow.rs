@@ -208,14 +208,14 @@ impl Sflow {
                 record.words(&[wrapped(tx.packets), UNKNOWN, UNKNOWN]);
                 record.words(&[wrapped(tx.dropped), wrapped(tx.errors), 0]);
             });
-            let name = interface.name.as_bytes();
-            sample.record(PORT_NAME, |record| record.opaque(&name[..name.len().min(128)]));
             sample.record(ETHERNET_COUNTERS, |record| {
                 // Alignment errors, FCS errors and excessive collisions, in the order of RFC 2358.
                 let mut counts = [None; 13];
                 (counts[0], counts[1], counts[7]) = (counters.frame_errors, counters.crc_errors, counters.collisions);
                 record.words(&counts.map(|count| count.map_or(UNKNOWN, wrapped)));
             });
+            let name = interface.name.as_bytes();
+            sample.record(PORT_NAME, |record| record.opaque(&name[..name.len().min(128)]));
         });
         self.queue(&sample.0, now);
     }

@@ -105,7 +105,7 @@ fn match_mac_follows_an_adapter_whatever_it_is_called() {
 }
 
 #[test]
-fn a_nic_is_given_back_as_it_was_at_removal_and_at_exit() {
+fn a_nic_is_given_back_as_it_was_at_removal_and_at_cleanup() {
     let mut switch = Switch::start();
     switch.sh("ip link add nic type veth peer name far; ip addr add 192.0.2.1/24 dev nic");
     let state = |switch: &Switch| switch.sh("ip -d -o link show nic | grep -oE '<.*> mtu [0-9]+|promiscuity [0-9]+'");
@@ -116,7 +116,8 @@ fn a_nic_is_given_back_as_it_was_at_removal_and_at_exit() {
     switch.vsctl("del-port nic");
     wait_for("the NIC", || state(&switch) == before);
     switch.vsctl("add-port br0 nic");
-    switch.stop();
+    switch.appctl("exit --cleanup");
+    switch.daemon().wait();
     assert_eq!(state(&switch), before);
 }
 
