@@ -10,6 +10,7 @@ mod flow_mod;
 mod ids;
 mod matching;
 pub mod message;
+mod stored;
 pub mod text;
 mod tlv;
 mod version;
@@ -25,6 +26,7 @@ pub use flow_mod::{
 pub use ids::{GroupId, MeterId, PortNo, TableId};
 pub use matching::{DenseMatch, Match, MatchWord, OptionMatch};
 pub use packet::MacAddr;
+pub use stored::Stored;
 pub use text::{Names, ParseError, Style};
 pub use tlv::{TlvMapping, TlvTable};
 pub use version::{Protocol, Protocols, Version};

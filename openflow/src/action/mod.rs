@@ -23,4 +23,4 @@ pub use support::{exact_protocols, protocols};
 pub(crate) use text::fault_in_text;
 pub use text::{parse_actions, parse_instructions, print_actions};
 pub use wire::decode_instructions;
-pub(crate) use wire::{decode_actions, encode_actions, encode_instructions};
+pub(crate) use wire::{MAX_DEPTH, decode_actions, decode_one, encode_actions, encode_instructions};

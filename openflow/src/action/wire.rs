@@ -6,7 +6,7 @@ use super::{Action, Actions};
 use crate::{Error, MeterId, NICIRA_VENDOR, ONF_VENDOR, Reader, TableId, Version, Writer};
 
 /// How deep `clone` and `ct` may nest. Deeper actions are refused with `OFPBAC_TOO_MANY`, or a parse error.
-pub(super) const MAX_DEPTH: u8 = 100;
+pub(crate) const MAX_DEPTH: u8 = 100;
 
 const EXPERIMENTER: u16 = 0xffff;
 const GOTO_TABLE: u16 = 1;
@@ -133,6 +133,13 @@ pub(crate) fn decode_actions(bytes: &[u8], version: Version) -> Result<Actions, 
     let mut actions = Vec::new();
     decode_list(bytes, version, 0, &mut actions)?;
     verified(actions, Context::List, version)
+}
+
+/// Exactly one action, wherever it may stand.
+pub(crate) fn decode_one(bytes: &[u8], version: Version) -> Result<Action, Error> {
+    let mut actions = Vec::new();
+    decode_list(bytes, version, 0, &mut actions)?;
+    actions.pop().filter(|_| actions.is_empty()).ok_or(Error::OFPBAC_BAD_LEN)
 }
 
 /// The contents of `write_actions`.

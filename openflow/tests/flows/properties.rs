@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use openflow::{
     DenseMatch, Field, Flow, FlowMod, FlowStats, FlowStatsRequest, GroupId, Match, Names, PortNo, Protocol, Reader,
-    Style, TableId, TlvTable, Version, Writer,
+    Stored, Style, TableId, TlvTable, Version, Writer,
 };
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -99,6 +99,16 @@ proptest! {
         }
     }
 
+    /// As `learn` makes them: any bits of any fields, whatever the prerequisites.
+    #[test]
+    fn any_match_is_stored_exactly(matching in matches(), terms in prop::collection::vec(any::<(Index, u128, u128)>(), 0..3)) {
+        let mut dense = matching.expand();
+        for (index, value, mask) in terms {
+            dense.set_masked(*index.get(Field::ALL), value, mask);
+        }
+        prop_assert_eq!(stored_again(&dense.compact()), dense.compact());
+    }
+
     #[test]
     fn a_match_survives_its_text(matching in matches()) {
         let text = matching.to_string();
@@ -166,6 +176,29 @@ fn damaged_text_is_refused_at_a_column_within_it_or_else_handled_whole() {
                     assert_eq!(decode(&encode(&request, protocol), protocol).err(), None, "{text}");
                 }
             }
+        }
+    }
+}
+
+fn stored_again<T: Stored>(value: &T) -> T {
+    let mut writer = Writer::new();
+    value.store(&mut writer);
+    let mut reader = Reader::new(writer.as_slice());
+    let again = T::load(&mut reader).unwrap();
+    assert!(reader.is_empty());
+    again
+}
+
+#[test]
+fn whatever_is_decoded_is_stored_exactly() {
+    for case in cases() {
+        for (at, change) in (0..case.body.len()).step_by(3).map(|at| (at, 0x01)).chain([(0, 0)]) {
+            let mut body = case.body.clone();
+            body[at] ^= change;
+            let Ok(mut request) = decode(&body, case.protocol) else { continue };
+            _ = request.check(case.protocol.version(), 255, &TlvTable::new());
+            assert_eq!(stored_again(&request.matching), request.matching, "{}", case.flow);
+            assert_eq!(stored_again(&request.actions), request.actions, "{}", case.flow);
         }
     }
 }
