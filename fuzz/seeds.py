@@ -96,6 +96,11 @@ def snapshots() -> Iterable[bytes]:
     snapshot = b"TNFL\0\1\0\2" + changes[-1]
     snapshot += struct.pack("!I", zlib.crc32(snapshot))
     yield b"Turnout saved flows 1\n" + 2 * (struct.pack("!I", len(snapshot)) + snapshot)
+    source = (PROJECT / "ofproto/tests/sessions/saved.rs").read_text()
+    entries = bytes.fromhex(source.split("FORMAT_2: &str = ")[1].split('"')[1].replace("\\", ""))
+    yield entries
+    words = struct.pack("!II", 1 << 31 | len(entries), zlib.crc32(entries))
+    yield b"Turnout saved flows 2\n" + 2 * (words + struct.pack("!I", zlib.crc32(words)) + entries)
 
 
 def lines(*values: object) -> bytes:

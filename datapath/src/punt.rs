@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use packet::FlowKey;
 use parking_lot::Mutex;
@@ -42,11 +43,13 @@ struct Queue {
 pub(crate) struct PuntQueues {
     queues: Mutex<[Queue; 3]>,
     waker: Waker,
+    /// Whether it was signalled for something other than a packet.
+    woken: AtomicBool,
 }
 
 impl PuntQueues {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { queues: Mutex::default(), waker: Waker::new()? })
+        Ok(Self { queues: Mutex::default(), waker: Waker::new()?, woken: AtomicBool::new(false) })
     }
 
     /// False if the queue is full. `make` then is not called, which keeps a storm cheap.
@@ -81,7 +84,12 @@ impl PuntQueues {
     }
 
     pub fn wake(&self) {
+        self.woken.store(true, SeqCst);
         self.waker.wake();
+    }
+
+    pub fn take_wake_up(&self) -> bool {
+        self.woken.swap(false, SeqCst)
     }
 }
 

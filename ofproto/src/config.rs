@@ -51,6 +51,24 @@ pub struct BridgeConfig {
     pub controller_queue_size: Option<usize>,
 }
 
+/// Who is in charge of a bridge's tables. They are flushed when this changes. Saved flows hold the number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ControlMode {
+    Controller = 0,
+    Standalone = 1,
+    Secure = 2,
+}
+
+impl ControlMode {
+    pub fn of(config: &BridgeConfig) -> Self {
+        match config.fail_mode {
+            _ if config.controllers.iter().any(|controller| controller.primary) => Self::Controller,
+            FailMode::Standalone => Self::Standalone,
+            FailMode::Secure => Self::Secure,
+        }
+    }
+}
+
 /// Overrides for the strings in the description reply.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Description {

@@ -25,9 +25,9 @@ impl Counters {
         }
     }
 
-    /// Counts that start again from zero, without making their flow look idle.
-    pub(crate) fn cleared(&self) -> Self {
-        Self { used: AtomicMoment::new(self.used()), ..Self::default() }
+    /// Counts of zero, for a flow whose idle time counts from `used`.
+    pub(crate) fn idle_since(used: Moment) -> Self {
+        Self { used: AtomicMoment::new(used), ..Self::default() }
     }
 
     pub(crate) fn counts(&self) -> Counts {

@@ -15,6 +15,6 @@ pub enum Event {
     ControllerChanged(BridgeId),
     /// A controller wants a device brought up or taken down.
     SetAdminState { interface: String, up: bool },
-    /// What [`crate::Switch::save_flows`] returns has changed. It is not repeated until that has been called.
+    /// What [`crate::Switch::save_tables`] returns has changed. It is not repeated until that has been called.
     SavedFlowsChanged(BridgeId),
 }

@@ -14,7 +14,7 @@
 //! | `config` | Typed settings |
 //! | `classifier`, `tunnel` | Finds a packet's flow; tunnel ports, routes and neighbours |
 //! | `dependency`, `counters`, `event`, `conntrack_flush` | What megaflows depend on and count; events; `ct-flush` |
-//! | `id`, `time` | Identifiers and timestamps |
+//! | `id`, `time`, `timers` | Identifiers, timestamps and deadlines |
 
 mod bridge;
 pub mod classifier;
@@ -32,6 +32,7 @@ mod snapshot;
 mod switch;
 mod tables;
 mod time;
+mod timers;
 pub mod trace;
 mod translate;
 pub mod tunnel;
@@ -57,5 +58,5 @@ pub use session::Peer;
 pub use shared::Shared;
 pub use snapshot::{BridgeSnapshot, Port, PortKind, Snapshot};
 pub use switch::Switch;
-pub use tables::{Group, Meter, RestoreError, Rule, SavedFlows, Table, Tables};
+pub use tables::{Group, Meter, RestoreError, Restored, Rule, SavedTables, Table, Tables};
 pub use translate::{Crossing, Translator, describe_cookie};

@@ -1,6 +1,7 @@
 //! What the control thread shares with PMD threads: the current snapshot, and the way to publish the next.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,7 +15,7 @@ use smallvec::SmallVec;
 use crate::dependency::{DependsOn, dependency_priority};
 use crate::id::BridgeId;
 use crate::snapshot::{BridgeSnapshot, PortKind, Snapshot};
-use crate::tables::{Rule, Store};
+use crate::tables::{Change, Deferred, Learned, Rule, Store};
 use crate::tunnel::{Neighbors, Routes};
 
 /// Beyond this many flow changes at once, testing each against the megaflows costs more than dropping the megaflows
@@ -84,25 +85,36 @@ impl Shared {
 
     /// Makes a store's changes take effect, and says whether it had any.
     pub(crate) fn publish(&self, store: &mut Store) -> bool {
+        // Most is caught up with while PMD threads can still add to it. None may be missing from the new snapshot.
+        let queue = store.deferred.clone();
+        let most = mem::take(&mut *queue.lock());
+        store.apply_deferred(most);
+        let mut rest = queue.lock();
+        store.apply_deferred(mem::take(&mut rest));
         let Some((changes, dependencies)) = store.take_changes() else { return false };
         let id = store.bridge();
         let old = self.update_bridge(id, |bridge| {
             bridge.tables = store.tables().clone();
             bridge.tlv_table = store.tlv_table().clone();
         });
+        drop(rest);
         self.invalidate(dependencies);
         if changes.len() > MAX_PRECISE_CHANGES {
             let tables: BTreeSet<_> = changes.iter().map(|change| change.rule().table).collect();
             self.invalidate(tables.into_iter().map(|table| DependsOn::Table(id, table)));
             self.retire(old);
-        } else if let Some(bridge) = self.snapshot().bridges.get(&id) {
-            let gone = changes.iter().filter_map(|change| Some((change.before()?, true)));
-            let added = changes.iter().filter_map(|change| Some((change.after()?, false)));
-            let invalidations =
-                |(rule, gone): (&Arc<Rule>, bool)| -> Vec<_> { rule_invalidations(bridge, rule, gone).collect() };
-            self.datapath.invalidate(gone.chain(added).flat_map(invalidations));
+        } else {
+            self.invalidate_flows(id, &changes);
         }
         true
+    }
+
+    fn invalidate_flows(&self, bridge: BridgeId, changes: &[Change]) {
+        if let Some(bridge) = self.snapshot().bridges.get(&bridge) {
+            let gone = changes.iter().filter_map(|change| Some((change.before()?, true)));
+            let added = changes.iter().filter_map(|change| Some((change.after()?, false)));
+            self.datapath.invalidate(gone.chain(added).flat_map(|(rule, gone)| rule_invalidations(bridge, rule, gone)));
+        }
     }
 
     pub(crate) fn retire(&self, snapshot: Arc<Snapshot>) {
@@ -111,19 +123,28 @@ impl Shared {
 
     /// Frees the retired snapshots that nobody reads any more, and says whether others remain.
     pub(crate) fn collect(&self) -> bool {
-        let mut retired = std::mem::take(&mut *self.retired.lock());
+        let mut retired = mem::take(&mut *self.retired.lock());
         retired.retain(|snapshot| Arc::strong_count(snapshot) > 1);
         let remain = !retired.is_empty();
         self.retired.lock().append(&mut retired);
         remain
     }
 
-    /// Changes a bridge's flows from any thread, in effect before the datapath's next batch.
-    fn change_flows<T>(&self, bridge: BridgeId, change: impl FnOnce(&mut Store) -> T) -> Option<T> {
+    /// Changes a bridge's flows from any thread, in effect before the datapath's next batch. If the store is busy,
+    /// `defer` stands in for `change`. Either is given `request`.
+    fn change_flows<R, T>(
+        &self,
+        bridge: BridgeId,
+        request: R,
+        change: impl FnOnce(&mut Store, R) -> T,
+        defer: impl FnOnce(&mut Deferred, R) -> T,
+    ) -> Option<T> {
         let store = self.snapshot().bridges.get(&bridge)?.store.clone();
-        let mut store = store.lock();
-        let result = change(&mut store);
-        if self.publish(&mut store) {
+        let (result, changed) = match store.lock_unless_busy() {
+            Some(mut store) => (change(&mut store, request), self.publish(&mut store)),
+            None => (defer(&mut store.deferred.lock(), request), true),
+        };
+        if changed {
             // The control thread has timers to set and controllers to tell.
             self.datapath.wake();
         }
@@ -132,12 +153,41 @@ impl Shared {
 
     /// Carries out a `learn` action. Returns the flow now in the table, or `None` if `limit` or the table refused it.
     pub fn learn(&self, bridge: BridgeId, request: FlowMod, limit: u32, now: Instant) -> Option<Arc<Rule>> {
-        self.change_flows(bridge, |store| store.learn(request, limit, now.into()))?
+        let provisionally = |deferred: &mut Deferred, request: FlowMod| {
+            let table = self.snapshot().bridges.get(&bridge)?.tables.flows.get(&request.table)?.clone();
+            match deferred.learn(&table, request, limit, now.into()) {
+                Learned::Refused => None,
+                Learned::Refreshed(rule) => Some(rule),
+                Learned::Changed(change) => Some(self.publish_provisional(bridge, change)),
+            }
+        };
+        self.change_flows(
+            bridge,
+            request,
+            |store, request| store.learn(request, limit, None, now.into()),
+            provisionally,
+        )?
+    }
+
+    fn publish_provisional(&self, bridge: BridgeId, change: Change) -> Arc<Rule> {
+        let rule = change.rule().clone();
+        self.update_bridge(bridge, |bridge| {
+            if let Some(table) = bridge.tables.flows.get_mut(&rule.table) {
+                Arc::make_mut(table).classifier.insert(rule.clone());
+            }
+        });
+        self.invalidate_flows(bridge, &[change]);
+        rule
     }
 
     /// Carries out a `fin_timeout` action.
-    pub fn fin_timeout(&self, bridge: BridgeId, rule: &Rule, idle_timeout: u16, hard_timeout: u16) {
-        self.change_flows(bridge, |store| store.reduce_timeouts(rule, idle_timeout, hard_timeout));
+    pub fn fin_timeout(&self, bridge: BridgeId, rule: &Rule, idle: u16, hard: u16) {
+        self.change_flows(
+            bridge,
+            rule,
+            |store, rule| store.reduce_timeouts(rule, idle, hard),
+            |deferred, rule| deferred.reduce_timeouts(rule, idle, hard),
+        );
     }
 }
 

@@ -18,8 +18,9 @@ fn nanoseconds(duration: Duration) -> i64 {
 impl Moment {
     pub const NEVER: Self = Self(i64::MAX);
 
-    pub fn after_seconds(self, seconds: u16) -> Self {
-        Self(self.0.saturating_add(i64::from(seconds) * 1_000_000_000))
+    /// The first millisecond at which more than `seconds` have passed.
+    pub fn just_after(self, seconds: u16) -> Self {
+        Self(self.0.saturating_add((i64::from(seconds) * 1000 + 1) * 1_000_000))
     }
 
     /// In whole milliseconds, as scripts expect to see durations printed. Zero if `earlier` is in fact later.

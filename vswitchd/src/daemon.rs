@@ -87,8 +87,8 @@ impl Daemon {
             Some(Source::Connections) => self.running.connections.notify(token),
             Some(Source::Captures) => self.captures.notify(),
             Some(Source::Http) => self.http.notify(token),
-            // The switch looks for punted packets in every turn, and the event loop serves the other two.
-            Some(Source::Datapath | Source::Signals | Source::Appctl) | None => {}
+            // Punted packets and finished tasks are looked for in every turn, and the event loop serves the other two.
+            Some(Source::Datapath | Source::Tasks | Source::Signals | Source::Appctl) | None => {}
         }
     }
 
@@ -103,8 +103,8 @@ impl Daemon {
         self.captures.run(&running.switch, &running.interfaces, real_now);
         self.http.run(running, &self.registry, real_now);
         self.flow_rates.expire(real_now);
-        let flows = running.bridges.iter().map(|(_, bridge)| running.switch.usage(bridge.id).flows).sum();
-        if self.heap_trimmer.is_due(flows, running.now()) | running.connections.take_bulk_ended() {
+        if self.heap_trimmer.is_due(running.switch.total_flows(), running.now()) | running.connections.take_bulk_ended()
+        {
             memory::release_unused();
         }
     }

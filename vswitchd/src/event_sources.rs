@@ -27,10 +27,12 @@ pub(crate) enum Source {
     Captures,
     Http,
     Underlay,
+    /// Work beside the control thread that has finished.
+    Tasks,
 }
 
 impl Source {
-    const ALL: [Self; 10] = [
+    const ALL: [Self; 11] = [
         Self::Signals,
         Self::Links,
         Self::StalledPorts,
@@ -41,6 +43,7 @@ impl Source {
         Self::Captures,
         Self::Http,
         Self::Underlay,
+        Self::Tasks,
     ];
 
     pub(crate) fn of(token: Token) -> Option<Self> {

@@ -161,6 +161,11 @@ impl Datapath {
         self.common.punts.wake();
     }
 
+    /// Whether [`Self::wake`] has been called since this last was. Call it after [`Self::take_punts`].
+    pub fn take_wake_up(&self) -> bool {
+        self.common.punts.take_wake_up()
+    }
+
     pub fn pmds(&self) -> Vec<PmdInfo> {
         self.control.lock().pool.describe()
     }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -58,13 +59,14 @@ fn a_damaged_file_gives_the_last_whole_save_and_is_kept() {
     let mut switch = persistent();
     change_and_wait(&switch, "-O OpenFlow13 add-flow br0 arp,actions=drop");
     let first_end = saved(&switch).len();
-    change_and_wait(&switch, "add-flow br0 ip,actions=drop");
+    change_and_wait(&switch, "-O OpenFlow13 add-flow br0 ip,actions=drop");
     switch.stop();
     let whole = saved(&switch);
     let zeroed = |from: usize| [&whole[..from], &vec![0; whole.len() - from]].concat();
-    let survivor = vec!["arp actions=drop"];
+    let (survivor, both) = (vec!["arp actions=drop"], vec!["arp actions=drop", "ip actions=drop"]);
     let cases = [
-        (whole[..whole.len() - 1].to_vec(), survivor.clone()),
+        (whole[..whole.len() - 1].to_vec(), both.clone()),
+        ([&whole[..40], &[!whole[40]], &whole[41..]].concat(), both),
         (whole[..first_end + 2].to_vec(), survivor.clone()),
         (zeroed(first_end + 12), survivor.clone()),
         (zeroed(first_end), survivor),
@@ -81,24 +83,112 @@ fn a_damaged_file_gives_the_last_whole_save_and_is_kept() {
     }
 }
 
+/// A bridge whose one flow has been saved.
+fn with_saved_flow() -> Switch {
+    let switch = persistent();
+    change_and_wait(&switch, "-O OpenFlow13 add-flow br0 arp,actions=drop");
+    switch
+}
+
+fn files(switch: &Switch) -> Vec<String> {
+    let names = fs::read_dir(switch.dir()).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<_> = names.filter(|name| name.starts_with("br0.flows")).collect();
+    names.sort();
+    names
+}
+
 #[test]
-fn deleting_the_bridge_or_the_setting_deletes_the_saved_flows() {
-    for command in ["del-br br0", "remove bridge br0 other_config persist-flows"] {
-        let switch = persistent();
+fn deleting_the_bridge_deletes_the_saved_flows_and_losing_the_setting_sets_them_aside() {
+    for (command, left) in
+        [("del-br br0", &[][..]), ("remove bridge br0 other_config persist-flows", &["br0.flows.unused-1"])]
+    {
+        let switch = with_saved_flow();
         switch.vsctl(command);
-        assert!(!switch.dir().join("br0.flows").exists());
+        wait_for("the file to go", || files(&switch) == left);
     }
 }
 
 #[test]
-fn a_failed_save_is_logged_and_tried_again() {
+fn a_typo_in_the_bridges_row_loses_no_flow_with_or_without_a_restart() {
+    let mut switch = with_saved_flow();
+    for (typo, repair) in [
+        ("datapath_type=netdv", "datapath_type=netdev"),
+        ("other_config:persist-flows=ture", "other_config:persist-flows=true"),
+    ] {
+        for restarts in [false, true] {
+            switch.attempt("vsctl", &format!("set bridge br0 {typo}"));
+            if restarts {
+                switch.stop();
+                switch.launch();
+            }
+            switch.vsctl(&format!("set bridge br0 {repair}"));
+            assert_eq!(flows(&switch, "br0"), ["arp actions=drop"], "{typo}");
+        }
+    }
+    switch.stop();
+    assert_eq!(files(&switch), ["br0.flows"]);
+}
+
+#[test]
+fn a_new_bridge_inherits_no_flows_in_either_format_and_their_file_is_kept() {
+    let mut switch = with_saved_flow();
+    switch.vsctl("del-br br0");
+    switch.add_bridge("br0", "fail_mode=secure other_config:persist-flows=true");
+    assert!(flows(&switch, "br0").is_empty());
+    switch.ofctl("add-flow br0 arp,actions=drop");
+    switch.stop();
+    for (file, number) in [saved(&switch), include_bytes!("released/0.1.0/br0.flows").to_vec()].into_iter().zip(1..) {
+        fs::write(switch.dir().join("br0.flows"), &file).unwrap();
+        fs::remove_file(switch.dir().join("conf.db")).unwrap();
+        switch.launch();
+        switch.vsctl("--if-exists del-br br0");
+        switch.add_bridge("br0", "fail_mode=secure other_config:persist-flows=true");
+        assert!(flows(&switch, "br0").is_empty());
+        switch.stop();
+        assert_eq!(fs::read(switch.dir().join(format!("br0.flows.unused-{number}"))).unwrap(), file);
+    }
+}
+
+#[test]
+fn a_users_own_file_is_left_alone() {
+    let mut switch = Switch::sandbox();
+    fs::write(switch.dir().join("br0.flows"), "priority=0,actions=normal\n").unwrap();
+    switch.add_bridge("br0", "fail_mode=secure");
+    switch.vsctl("del-br br0");
+    switch.stop();
+    assert_eq!(files(&switch), ["br0.flows"]);
+}
+
+#[test]
+fn a_change_is_appended_and_an_outdated_file_is_replaced_with_its_mode() {
+    let mut switch = with_saved_flow();
+    let path = switch.dir().join("br0.flows");
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o604)).unwrap();
+    let note = |fill: &str| format!("-O OpenFlow13 add-flow br0 ip,actions=note:{}", fill.repeat(50_000));
+    for fill in ["01", "02", "03", "05", "04"] {
+        change_and_wait(&switch, &note(fill));
+    }
+    switch.stop();
+    let before = saved(&switch);
+    assert!(before.len() < 300_000 && path.metadata().unwrap().permissions().mode() & 0o777 == 0o604);
+    switch.launch();
+    switch.ofctl("add-flow br0 udp,actions=drop");
+    switch.stop();
+    assert!(saved(&switch).strip_prefix(&before[..]).is_some_and(|added| (1..300).contains(&added.len())));
+    switch.launch();
+    assert!(flows(&switch, "br0").iter().any(|flow| flow.starts_with("ip actions=note:04.04")));
+}
+
+#[test]
+fn a_failed_save_is_a_problem_until_it_has_been_tried_again() {
     let switch = Switch::sandbox();
     let obstacle = switch.dir().join("br0.flows.tmp");
     fs::create_dir(&obstacle).unwrap();
     switch.add_bridge("br0", "other_config:persist-flows=true");
-    wait_for("the error", || switch.log().contains("cannot save flows"));
+    let is_reported = || switch.attempt("vsctl", "doctor").stdout.contains("cannot save flows");
+    wait_for("the problem", is_reported);
     fs::remove_dir(&obstacle).unwrap();
-    wait_for("the save", || !saved(&switch).is_empty());
+    wait_for("the save", || !saved(&switch).is_empty() && !is_reported());
 }
 
 #[test]

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use openflow::{Action, Actions, Match, PortNo};
+use problems::{Problems, problem};
 
 use super::Bridge;
-use crate::config::{ControllerConfig, FailMode};
+use crate::config::{ControlMode, ControllerConfig, FailMode};
 use crate::session::Session;
-use crate::tables::{ControlMode, Rule};
+use crate::tables::Rule;
 
 /// Above every other flow, in-band control's included. Scripts know Open vSwitch's number.
 const FAIL_OPEN_PRIORITY: u32 = 0x00f0_f0f0;
@@ -19,11 +20,12 @@ pub(super) struct FailOpen {
     last_contact: Instant,
     /// The hidden flow that does the switching meanwhile.
     rule: Option<Arc<Rule>>,
+    problems: Problems,
 }
 
 impl FailOpen {
     pub fn new(now: Instant) -> Self {
-        Self { last_contact: now, rule: None }
+        Self { last_contact: now, rule: None, problems: Problems::default() }
     }
 
     pub fn is_active(&self) -> bool {
@@ -98,6 +100,7 @@ impl Bridge {
             && let Some(rule) = self.fail_open.rule.take()
         {
             log::warn!("{}: no longer failing open", self.name);
+            self.fail_open.problems.clear();
             self.store.lock().remove_own(&rule);
         }
     }
@@ -108,7 +111,9 @@ impl Bridge {
         }
         if !restoring && self.fail_open_deadline().is_some_and(|deadline| deadline <= now) {
             let seconds = now.duration_since(self.fail_open.last_contact).as_secs();
-            log::warn!("{}: no controller for {seconds} seconds, failing open", self.name);
+            let problem = problem!("fail-open", "{}: no controller for {seconds} seconds, failing open", self.name);
+            let remedy = "it is a learning switch until a controller answers; fail mode secure would keep its flows";
+            self.fail_open.problems.set([problem.remedy(remedy)]);
             self.flush("no controller answers and the fail mode is standalone");
             let rule = self.store.lock().add_own(Match::default(), FAIL_OPEN_PRIORITY, normal(), now.into());
             self.fail_open.rule = Some(rule);

@@ -21,7 +21,7 @@ pub(crate) use ports::Interface;
 pub use ports::{QueueSource, QueueStatus};
 pub use sessions::ControllerStatus;
 
-use crate::config::{BridgeConfig, SwitchConfig};
+use crate::config::{BridgeConfig, ControlMode, SwitchConfig};
 use crate::dependency::DependsOn;
 use crate::event::Event;
 use crate::id::BridgeId;
@@ -29,7 +29,7 @@ use crate::l2;
 use crate::session::Session;
 use crate::shared::Shared;
 use crate::snapshot::BridgeSnapshot;
-use crate::tables::{ControlMode, RestoreError, Rule, SavedFlows, SharedStore, Store};
+use crate::tables::{RestoreError, Restored, Rule, SavedTables, SharedStore, Store};
 use crate::translate::Translator;
 
 /// Flows are checked for expiry at most this often, because each check stops the PMD threads for their counters.
@@ -186,7 +186,8 @@ impl Bridge {
     }
 
     pub fn usage(&self) -> Usage {
-        let [flows, groups, meters] = self.store.sizes();
+        let [flows, groups, meters] =
+            self.store.read(|_, tables, flows| [flows, tables.groups.len(), tables.meters.len()]);
         Usage {
             flows: flows - self.hidden_flows(),
             groups,
@@ -196,22 +197,32 @@ impl Bridge {
         }
     }
 
-    pub fn save(&mut self) -> SavedFlows {
+    pub fn save(&mut self) -> SavedTables {
         self.save_announced = false;
-        let mut store = self.store.lock();
-        store.take_unsaved();
-        store.save(ControlMode::of(&self.config))
+        self.store.save(ControlMode::of(&self.config), self.fragments)
     }
 
-    pub fn restore(&mut self, bytes: &[u8], now: Instant) -> Result<Usage, RestoreError> {
-        self.store.lock().restore(&self.name, bytes, ControlMode::of(&self.config), now.into())?;
+    pub fn restore(
+        &mut self,
+        restore: impl FnOnce(&mut Store, ControlMode) -> Result<Restored, RestoreError>,
+        now: Instant,
+    ) -> Result<Restored, RestoreError> {
+        let restored = restore(&mut self.store.lock(), ControlMode::of(&self.config))?;
+        self.set_fragments(restored.fragments);
         self.publish_changes(now);
-        Ok(self.usage())
+        Ok(restored)
+    }
+
+    pub fn set_fragments(&mut self, fragments: FragmentMode) {
+        if std::mem::replace(&mut self.fragments, fragments) != fragments {
+            self.publish_setting(|bridge| bridge.fragments = fragments);
+            self.announce_unsaved();
+        }
     }
 
     /// The protocols that can state the actions of every flow exactly.
     pub fn exact_protocols(&self) -> openflow::Protocols {
-        let tables = self.store.lock().tables().clone();
+        let tables = self.store.read(|_, tables, _| tables.clone());
         let rules = tables.flows.values().flat_map(|table| table.classifier.iter());
         rules.fold(openflow::Protocols::ANY, |all, rule| all & openflow::action::exact_protocols(&rule.actions))
     }
@@ -219,7 +230,7 @@ impl Bridge {
     /// Every flow, hidden ones too, as `bridge/dump-flows` prints them.
     pub fn dump_flows(&self, now: Instant) -> String {
         self.shared.datapath().sync_counters();
-        let (tables, mut out) = (self.store.lock().tables().clone(), String::new());
+        let (tables, mut out) = (self.store.read(|_, tables, _| tables.clone()), String::new());
         let mut rules: Vec<_> = tables.flows.values().flat_map(|table| table.classifier.iter()).collect();
         rules.sort_by_cached_key(|rule| rule.dump_order());
         for rule in rules {

@@ -14,6 +14,7 @@ use std::cell::Cell;
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use hashbrown::HashMap;
 use openflow::Match;
 
 use shape::Shape;
@@ -81,7 +82,7 @@ fn mask_words(matcher: &Match) -> MaskWords {
     matcher.words().iter().map(|word| (word.index.into(), word.mask)).collect()
 }
 
-fn exert(effort: &Cell<usize>) {
+fn add_effort(effort: &Cell<usize>) {
     effort.set(effort.get().saturating_add(1));
 }
 
@@ -148,10 +149,37 @@ impl<R: Classified> Classifier<R> {
         self.slots.iter().flat_map(|slot| slot.subtable.iter())
     }
 
+    /// The rules that `other`, an earlier or later version of this classifier, lacks. Each comes with the age of its
+    /// subtable. Subtables that the two share cost nothing.
+    pub fn not_in<'a>(&'a self, other: &'a Self, is_same: fn(&R, &R) -> bool) -> impl Iterator<Item = (u64, &'a R)> {
+        let others: HashMap<_, _> = other.slots.iter().map(|slot| (slot.rank.age, &slot.subtable)).collect();
+        let pairs = self.slots.iter().map(move |slot| (slot, others.get(&slot.rank.age).copied()));
+        pairs.filter(|(slot, other)| other.is_none_or(|other| !Arc::ptr_eq(other, &slot.subtable))).flat_map(
+            move |(slot, other)| {
+                slot.subtable.not_in(other.map(Arc::as_ref), is_same).map(|rule| (slot.rank.age.0, rule))
+            },
+        )
+    }
+
+    /// Gives the subtable of `matcher` an age from [`Self::not_in`], so that equal priorities tie as they did there.
+    pub fn set_age(&mut self, matcher: &Match, age: u64) {
+        let is_other = |index: &usize| self.slots[*index].rank.age.0 != age;
+        let index = self.slot_for(&mask_words(matcher)).filter(is_other);
+        self.subtables_made = self.subtables_made.max(age);
+        let Some(index) = index else { return };
+        let slots = Arc::make_mut(&mut self.slots);
+        if let Some(namesake) = slots.iter_mut().find(|slot| slot.rank.age.0 == age) {
+            self.subtables_made += 1;
+            namesake.rank.age = Reverse(self.subtables_made);
+        }
+        slots[index].rank.age = Reverse(age);
+        slots.sort_by_key(|slot| Reverse(slot.rank));
+    }
+
     /// The rules that are at least as specific as `matcher`: OpenFlow's loose match. Each subtable and rule that is
     /// looked at adds one to `effort`.
     pub fn within<'a>(&'a self, matcher: &Match, effort: &'a Cell<usize>) -> impl Iterator<Item = &'a R> {
-        let subtables = self.slots.iter().map(|slot| &slot.subtable).inspect(|_| exert(effort));
+        let subtables = self.slots.iter().map(|slot| &slot.subtable).inspect(|_| add_effort(effort));
         subtables
             .filter(move |subtable| {
                 matcher.words().iter().all(|word| word.mask & !subtable.shape.mask_at(word.index.into()) == 0)
@@ -162,7 +190,8 @@ impl<R: Classified> Classifier<R> {
     /// Whether a packet could match both `matcher` and a different rule of the same priority. `effort` is as for
     /// [`Self::within`].
     pub fn overlaps(&self, matcher: &Match, priority: u32, effort: &Cell<usize>) -> bool {
-        let candidates = self.slots.iter().take_while(|slot| slot.rank.priority >= priority).inspect(|_| exert(effort));
+        let candidates =
+            self.slots.iter().take_while(|slot| slot.rank.priority >= priority).inspect(|_| add_effort(effort));
         let mut rules =
             candidates.flat_map(|slot| slot.subtable.agreeing(matcher, effort, move |other| other == priority));
         rules.any(|rule| rule.matcher() != matcher)

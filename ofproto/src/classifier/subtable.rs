@@ -10,7 +10,7 @@ use openflow::{Flow, Match};
 
 use super::shape::{Key, Shape, Unwildcarder};
 use super::tree::{Position, Tree, priority_of, priority_word};
-use super::{Classified, Observer, exert};
+use super::{Classified, Observer, add_effort};
 
 /// In a subtable of several leaves, how many neighbours on each side are weighed one by one before
 /// the rest are excluded together. More would consult fewer bits and take longer.
@@ -72,7 +72,20 @@ impl<R: Classified> Subtable<R> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &R> {
-        self.tree.after(self.tree.seek(&self.shape.pack(|_| 0))).map(|(_, rule)| rule)
+        self.entries().map(|(_, rule)| rule)
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (&[u64], &R)> {
+        self.tree.after(self.tree.seek(&self.shape.pack(|_| 0)))
+    }
+
+    /// The rules for which `other` has no rule with the same key that `is_same`.
+    pub fn not_in<'a>(&'a self, other: Option<&'a Self>, is_same: fn(&R, &R) -> bool) -> impl Iterator<Item = &'a R> {
+        let mut others = other.into_iter().flat_map(Self::entries).peekable();
+        self.entries().filter_map(move |(key, rule)| {
+            while others.next_if(|(other, _)| *other < key).is_some() {}
+            others.peek().is_none_or(|(_, other)| !is_same(rule, other)).then_some(rule)
+        })
     }
 
     /// The rules that agree with `matcher` in every bit that both care about, and whose priority
@@ -90,7 +103,7 @@ impl<R: Classified> Subtable<R> {
         last[self.shape.stride() - 1] = u64::MAX;
         let range = self.tree.after(self.tree.seek(&value)).take_while(move |&(key, _)| *key <= *last);
         range.filter_map(move |(key, rule)| {
-            exert(effort);
+            add_effort(effort);
             let agrees = (0..key.len()).all(|index| key[index] & mask[index] == value[index]);
             (agrees && wanted(priority_of(key))).then_some(rule)
         })

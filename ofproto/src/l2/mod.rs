@@ -12,7 +12,6 @@ mod exporters;
 mod fdb;
 mod hooks;
 mod port;
-mod timers;
 mod view;
 
 pub use bridging::vlan::{Retag, VlanTag};

@@ -75,7 +75,7 @@ impl Request<'_> {
     }
 
     fn commit(&mut self, control: BundleControl, bundle: Bundle) -> Result<(), Error> {
-        let (session, protocol, now) = (self.session().id, self.session().protocol, self.now);
+        let (session, now) = (self.session().id, self.now);
         if bundle.tlv_table.is_some_and(|table| !Arc::ptr_eq(&table, self.bridge.store.lock().tlv_table())) {
             return Err(Error::OFPBFC_MSG_CONFLICT);
         }
@@ -88,7 +88,7 @@ impl Request<'_> {
                 return Err(Error::OFPBFC_MSG_FAILED);
             }
         }
-        self.bridge.store.lock().begin_commit(bundle.requests, session, protocol, now.into());
+        self.bridge.store.lock().begin_commit(bundle.requests, session, now.into());
         self.bridge.committing = Some(Committing {
             began: now,
             session,

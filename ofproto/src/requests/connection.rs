@@ -48,9 +48,8 @@ impl Request<'_> {
             session.set_invalid_ttl_to_controller(wanted);
         }
         let may_change = !(session.config.primary && session.role == Role::Secondary);
-        if may_change && ![FragmentMode::Reassemble, self.bridge.fragments].contains(&config.fragments) {
-            self.bridge.fragments = config.fragments;
-            self.bridge.publish_setting(|bridge| bridge.fragments = config.fragments);
+        if may_change && config.fragments != FragmentMode::Reassemble {
+            self.bridge.set_fragments(config.fragments);
         }
     }
 

@@ -244,7 +244,7 @@ impl Request<'_> {
     fn flow_mod(&mut self, mut request: FlowMod) -> Result<(), Error> {
         let (origin, protocol, mut store) = (self.origin(), self.session().protocol, self.bridge.store.lock());
         store.prepare(&mut request, protocol.version())?;
-        store.on_behalf_of(origin, |store| store.flow_mod(&mut request, protocol, self.now.into()))
+        store.on_behalf_of(origin, |store| store.flow_mod(&mut request, self.now.into()))
     }
 
     /// Ports are checked only here, since a saved group may have a bad one and must still be restored.

@@ -1,18 +1,20 @@
 //! The daemon's handle on all bridges. Nothing here blocks or reads a clock: the daemon feeds in configuration, bytes
 //! and the time, calls [`Switch::run`], and acts on the [`Event`]s that come out.
 
+mod bridges;
 mod in_band;
 mod interfaces;
 mod sessions;
 mod underlay;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use datapath::Datapath;
 use openflow::PortNo;
 
+use self::bridges::Bridges;
 use crate::bridge::{Bridge, Usage};
 use crate::config::{BridgeConfig, SwitchConfig};
 use crate::dependency::DependsOn;
@@ -22,7 +24,7 @@ use crate::l2;
 use crate::requests;
 use crate::session::{Budget, PUNTS_PER_RUN};
 use crate::shared::Shared;
-use crate::tables::{ControlMode, MAX_FLOWS, RestoreError, SavedFlows, Store};
+use crate::tables::{MAX_FLOWS, RestoreError, Restored, SavedTables};
 use crate::translate::{Punted, Translator};
 
 /// How soon to try again to free tables that a PMD thread was still reading.
@@ -33,7 +35,7 @@ pub struct Switch {
     shared: Arc<Shared>,
     translator: Arc<Translator>,
     config: SwitchConfig,
-    bridges: BTreeMap<BridgeId, Bridge>,
+    bridges: Bridges,
     bridge_names: HashMap<String, BridgeId>,
     interfaces: HashMap<String, (BridgeId, PortNo)>,
     events: VecDeque<Event>,
@@ -54,7 +56,7 @@ impl Switch {
             shared,
             translator,
             config: SwitchConfig::default(),
-            bridges: BTreeMap::new(),
+            bridges: Bridges::new(),
             bridge_names: HashMap::new(),
             interfaces: HashMap::new(),
             events: VecDeque::new(),
@@ -85,6 +87,7 @@ impl Switch {
             self.bridges.values_mut().for_each(|bridge| bridge.restart_fail_open_timer(now));
         }
         self.config = config;
+        self.bridges.wake_all();
     }
 
     /// Lowers the number of flows that each bridge added from now on may hold.
@@ -161,23 +164,28 @@ impl Switch {
                 None => {}
             }
         }
-        for bridge in self.bridges.values_mut() {
+        // A PMD thread does not say in which bridge it has learned or counted something.
+        if self.shared.datapath().take_wake_up() {
+            self.bridges.wake_all();
+        }
+        self.bridges.run(&self.config, now, |bridge| {
             requests::serve(bridge, now);
             bridge.run(&self.config, now);
             self.events.extend(bridge.events.drain(..));
-        }
+        });
         self.shared.neighbors().expire(now);
         self.collect_at = self.shared.collect().then(|| now + COLLECT_INTERVAL);
     }
 
     /// When to run again: in the past if work is waiting, and never if the switch is idle.
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.bridges
-            .values()
-            .filter_map(|bridge| bridge.next_deadline(&self.config))
-            .chain(self.collect_at)
-            .chain(self.shared.neighbors().deadline())
-            .min()
+        let bridges = self.bridges.next_deadline(&self.config);
+        [bridges, self.collect_at, self.shared.neighbors().deadline()].into_iter().flatten().min()
+    }
+
+    /// The flows of all bridges, as of the last run.
+    pub fn total_flows(&self) -> usize {
+        self.bridges.total_flows
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
@@ -198,13 +206,19 @@ impl Switch {
         self.bridges.get(&bridge).map_or(openflow::Protocols::NONE, Bridge::exact_protocols)
     }
 
-    /// The bridge's permanent flows, groups and meters.
-    pub fn save_flows(&mut self, bridge: BridgeId) -> SavedFlows {
-        self.bridges.get_mut(&bridge).map_or_else(|| Store::new(bridge, 0).save(ControlMode::Secure), Bridge::save)
+    pub fn save_tables(&mut self, bridge: BridgeId) -> Option<SavedTables> {
+        self.bridges.get_mut(&bridge).map(Bridge::save)
     }
 
-    /// Replaces the bridge's tables with saved ones. Call it before the bridge has interfaces. An error changes nothing.
-    pub fn restore_flows(&mut self, bridge: BridgeId, bytes: &[u8], now: Instant) -> Result<Usage, RestoreError> {
-        self.bridges.get_mut(&bridge).ok_or(RestoreError::NoBridge)?.restore(bytes, now)
+    /// Replaces a new bridge's tables with what [`SavedTables`] wrote. An error changes nothing.
+    pub fn restore_tables(&mut self, bridge: BridgeId, bytes: &[u8], now: Instant) -> Result<Restored, RestoreError> {
+        let bridge = self.bridges.get_mut(&bridge).ok_or(RestoreError::NoBridge)?;
+        bridge.restore(|store, mode| store.restore(bytes, mode, now.into()), now)
+    }
+
+    /// Likewise with a snapshot that the first release saved.
+    pub fn restore_format_1(&mut self, bridge: BridgeId, bytes: &[u8], now: Instant) -> Result<Restored, RestoreError> {
+        let bridge = self.bridges.get_mut(&bridge).ok_or(RestoreError::NoBridge)?;
+        bridge.restore(|store, mode| store.restore_format_1(bytes, mode, now.into()), now)
     }
 }

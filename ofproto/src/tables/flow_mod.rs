@@ -1,15 +1,15 @@
 //! Adding, modifying and deleting flows (OpenFlow 1.5.1, 6.4).
 
-use std::mem;
 use std::sync::Arc;
 
 use openflow::{
-    Action, Actions, Error, FlowFlags, FlowMod, FlowModCommand, FlowRemovedReason, GroupId, Match, PortNo, Protocol,
-    TableId, Version, action,
+    Action, Actions, Error, FlowFlags, FlowMod, FlowModCommand, FlowRemovedReason, GroupId, Match, PortNo, TableId,
+    Version, action,
 };
 
 use super::{Change, Filter, Rule, Store, VISIBLE_TABLES};
-use crate::time::{AtomicMoment, Moment};
+use crate::counters::Counters;
+use crate::time::Moment;
 
 impl Store {
     /// Completes a decoded request, with the checks that do not depend on the flows, groups and meters.
@@ -24,8 +24,8 @@ impl Store {
         Ok(())
     }
 
-    /// Carries out a prepared request that came in `protocol`. Success may take its match and actions; failure changes nothing.
-    pub fn flow_mod(&mut self, request: &mut FlowMod, protocol: Protocol, now: Moment) -> Result<(), Error> {
+    /// Carries out a prepared request. Success may take its match and actions; failure changes nothing.
+    pub fn flow_mod(&mut self, request: &mut FlowMod, now: Moment) -> Result<(), Error> {
         if request.command.is_delete() {
             for rule in self.select(&filter(request)) {
                 self.remove(&rule, FlowRemovedReason::Delete);
@@ -37,7 +37,7 @@ impl Store {
             if !rules.is_empty() {
                 self.check_actions(&request.actions)?;
                 self.allow_copies(rules.len(), &request.actions)?;
-                rules.iter().for_each(|rule| _ = self.modify(rule, request, protocol, now));
+                rules.iter().for_each(|rule| _ = self.modify(rule, request, now));
             }
             if !rules.is_empty() || !request.adds_if_missing() {
                 return Ok(());
@@ -47,7 +47,7 @@ impl Store {
         if request.flags.contains(FlowFlags::CHECK_OVERLAP) && self.overlaps(request) {
             return Err(Error::OFPFMFC_OVERLAP);
         }
-        self.add(request, protocol, now).map(drop)
+        self.add(request, None, now).map(drop)
     }
 
     fn overlaps(&self, request: &FlowMod) -> bool {
@@ -71,71 +71,43 @@ impl Store {
         result
     }
 
-    pub(super) fn add(&mut self, request: &mut FlowMod, protocol: Protocol, now: Moment) -> Result<Arc<Rule>, Error> {
+    /// A flow that is new starts with `counters`, if those are given.
+    pub(super) fn add(
+        &mut self,
+        request: &mut FlowMod,
+        counters: Option<Arc<Counters>>,
+        now: Moment,
+    ) -> Result<Arc<Rule>, Error> {
         let table = table_to_add_to(request);
-        let priority = u32::from(request.priority);
-        let old = self.find(table, &request.matching, priority);
-        let counters = old.filter(|_| !request.flags.contains(FlowFlags::RESET_COUNTS)).map(|old| old.counters.clone());
-        let cookie = match (request.new_cookie, old) {
-            // All ones is reserved (OpenFlow 1.3.5, 7.3.4.1), and Open vSwitch takes it to mean "unchanged".
-            (Some(u64::MAX), Some(old)) => old.cookie,
-            (new, _) => new.unwrap_or(0),
-        };
+        let old = self.find(table, &request.matching, request.priority.into());
+        let old = old.map(|old| (old.cookie, old.counters_after(request)));
         if old.is_none() {
             self.make_room(table)?;
         }
-        let rule = Rule {
-            table,
-            cookie,
-            flags: request.flags,
-            importance: request.importance,
-            idle_timeout: request.idle_timeout,
-            hard_timeout: request.hard_timeout,
-            protocol,
-            ..self.new_rule(mem::take(&mut request.matching), priority, mem::take(&mut request.actions), now)
-        };
-        Ok(self.insert(match counters {
-            Some(counters) => Rule { counters, ..rule },
-            None => rule,
-        }))
-    }
-
-    /// A permanent rule for table 0.
-    fn new_rule(&mut self, matcher: Match, priority: u32, actions: Actions, now: Moment) -> Rule {
-        self.next_serial += 1;
-        Rule {
-            matcher,
-            actions,
-            priority,
-            table: TableId(0),
-            cookie: 0,
-            flags: FlowFlags::NONE,
-            importance: 0,
-            idle_timeout: 0,
-            hard_timeout: 0,
-            protocol: Protocol::Of15,
-            counters: Arc::default(),
-            serial: self.next_serial - 1,
-            created: now,
-            modified: AtomicMoment::new(now),
+        let mut rule = Rule::requested(self.take_serial(), table, request, now);
+        if let Some((cookie, counters)) = old {
+            // All ones is reserved (OpenFlow 1.3.5, 7.3.4.1), and Open vSwitch takes it to mean "unchanged".
+            (rule.cookie, rule.counters) = (if rule.cookie == u64::MAX { cookie } else { rule.cookie }, counters);
+        } else if let Some(counters) = counters {
+            rule.counters = counters;
         }
+        Ok(self.insert(rule))
     }
 
-    fn insert(&mut self, rule: Rule) -> Arc<Rule> {
+    pub(super) fn take_serial(&mut self) -> u64 {
+        self.next_serial += 1;
+        self.next_serial - 1
+    }
+
+    pub(super) fn insert(&mut self, rule: Rule) -> Arc<Rule> {
         let new = Arc::new(rule);
         let old = self.link(&new);
         self.record(Change::Added { old, new: new.clone() });
         new
     }
 
-    pub(super) fn modify(&mut self, old: &Arc<Rule>, request: &FlowMod, protocol: Protocol, now: Moment) -> Arc<Rule> {
-        let mut new = Rule { actions: request.actions.clone(), protocol, ..old.successor() };
-        new.modified.advance(now);
-        new.cookie = request.new_cookie.filter(|_| request.modify_cookie).unwrap_or(old.cookie);
-        if request.flags.contains(FlowFlags::RESET_COUNTS) {
-            new.counters = Arc::new(old.counters.cleared());
-        }
-        let new = Arc::new(new);
+    pub(super) fn modify(&mut self, old: &Arc<Rule>, request: &FlowMod, now: Moment) -> Arc<Rule> {
+        let new = Arc::new(old.modified_by(request, now));
         self.link(&new);
         self.record(Change::Modified { old: old.clone(), new: new.clone() });
         new
@@ -143,8 +115,8 @@ impl Store {
 
     /// Adds a flow of the switch's own to table 0, whatever the table's limit.
     pub fn add_own(&mut self, matcher: Match, priority: u32, actions: Actions, now: Moment) -> Arc<Rule> {
-        let rule = self.new_rule(matcher, priority, actions, now);
-        self.insert(rule)
+        let serial = self.take_serial();
+        self.insert(Rule::new(serial, matcher, priority, actions, now))
     }
 
     pub fn remove_own(&mut self, rule: &Rule) {
@@ -152,7 +124,7 @@ impl Store {
     }
 }
 
-fn table_to_add_to(request: &FlowMod) -> TableId {
+pub(super) fn table_to_add_to(request: &FlowMod) -> TableId {
     if request.table == TableId::ALL { TableId(0) } else { request.table }
 }
 

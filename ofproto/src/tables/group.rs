@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashSet;
-use openflow::message::{self, Bucket, BucketPosition, GroupCommand, GroupMod, Message};
+use openflow::message::{self, Bucket, BucketPosition, GroupCommand, GroupMod, GroupType, Message};
 use openflow::{Error, FlowRemovedReason, GroupId, Protocol, action};
 
 use super::Store;
@@ -43,7 +43,7 @@ impl Group {
         Self { definition, counters: self.counters.clone(), bucket_counters, created: self.created }
     }
 
-    /// Each bucket must fit a message, or the group could not be saved.
+    /// Each bucket must fit a message, or the group could not be described.
     fn check_size(&self) -> Result<(), Error> {
         let fits = |(index, request)| {
             index < MAX_GROUP_MESSAGES && Message::GroupMod(request).to_bytes(Protocol::Of15, 0).is_ok()
@@ -72,7 +72,11 @@ impl Group {
             BucketPosition::All => return Err(Error::OFPGMFC_BAD_BUCKET),
         };
         let group = self.spliced(index..index, buckets);
-        group.definition.kind.check_buckets(&group.definition.buckets)?;
+        match group.definition.kind {
+            // Open vSwitch lets an insertion add a bucket that watches nothing, and so is always live.
+            GroupType::FastFailover if buckets.iter().all(|bucket| bucket.weight == 0) => {}
+            kind => kind.check_buckets(&group.definition.buckets)?,
+        }
         Ok(group)
     }
 

@@ -66,7 +66,7 @@ pub(crate) struct Origin {
 
 #[derive(Default)]
 pub(super) struct Journal {
-    changes: Vec<Change>,
+    pub changes: Vec<Change>,
     pub dependencies: Vec<DependsOn>,
     /// Changes that some session must hear of.
     pub notifications: Vec<(Change, Option<Origin>)>,
@@ -74,7 +74,7 @@ pub(super) struct Journal {
     /// Whether any session monitors flows. If none does, only flow-removed messages are sent.
     monitored: bool,
     /// Whether something that is saved across restarts has changed.
-    unsaved: bool,
+    pub unsaved: bool,
     /// Towards [`MAX_COPIED_BYTES`].
     copied: usize,
 }

@@ -4,9 +4,11 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use openflow::{Action, FlowMod, FlowRemovedReason, Match, Protocol, TableId, action};
+use openflow::{Action, FlowMod, FlowRemovedReason, Match, TableId, action};
 
+use super::deferred::PROVISIONAL;
 use super::{Change, Filter, Rule, Store, VISIBLE_TABLES};
+use crate::counters::Counters;
 use crate::time::Moment;
 
 /// Nothing is learned while the control thread has this many changes still to report, which bounds their queue.
@@ -66,6 +68,13 @@ impl Learning {
     }
 }
 
+impl Rule {
+    /// Whether learning `request` leaves this rule as it is.
+    pub(super) fn is_learned_by(&self, request: &FlowMod) -> bool {
+        self.cookie == request.new_cookie.unwrap_or(0) && self.actions == request.actions
+    }
+}
+
 impl Store {
     fn learned_flows(&self, (table, cookie): LearnedSet) -> Vec<Arc<Rule>> {
         self.select(&Filter { cookie, cookie_mask: u64::MAX, ..Filter::new(table, &Match::default()) })
@@ -83,10 +92,16 @@ impl Store {
     }
 
     /// Adds, changes or refreshes a learned flow, and returns it unless `limit` or the table refuses it.
-    pub fn learn(&mut self, mut request: FlowMod, limit: u32, now: Moment) -> Option<Arc<Rule>> {
+    pub fn learn(
+        &mut self,
+        mut request: FlowMod,
+        limit: u32,
+        counters: Option<Arc<Counters>>,
+        now: Moment,
+    ) -> Option<Arc<Rule>> {
         let cookie = request.new_cookie.unwrap_or(0);
         let old = self.find(request.table, &request.matching, request.priority.into()).cloned();
-        if let Some(old) = old.as_ref().filter(|old| old.cookie == cookie && old.actions == request.actions) {
+        if let Some(old) = old.as_ref().filter(|old| old.is_learned_by(&request)) {
             old.modified.advance(now);
             return Some(old.clone());
         }
@@ -96,8 +111,8 @@ impl Store {
         match old {
             // At the limit, not even a flow that exists is changed, as in Open vSwitch.
             _ if limit != 0 && self.set_size((request.table, cookie)) >= limit as usize => None,
-            Some(old) => Some(self.modify(&old, &request, Protocol::Of15, now)),
-            None => self.add(&mut request, Protocol::Of15, now).ok(),
+            Some(old) => Some(self.modify(&old, &request, now)),
+            None => self.add(&mut request, counters, now).ok(),
         }
     }
 
@@ -106,7 +121,9 @@ impl Store {
         let Some(old) = self.find(rule.table, &rule.matcher, rule.priority).cloned() else { return };
         let shorter = |old: u16, new: u16| if new != 0 && (old == 0 || new < old) { new } else { old };
         let (idle_timeout, hard_timeout) = (shorter(old.idle_timeout, idle), shorter(old.hard_timeout, hard));
-        if old.serial == rule.serial && (idle_timeout, hard_timeout) != (old.idle_timeout, old.hard_timeout) {
+        if [old.serial, PROVISIONAL].contains(&rule.serial)
+            && (idle_timeout, hard_timeout) != (old.idle_timeout, old.hard_timeout)
+        {
             let new = Arc::new(Rule { idle_timeout, hard_timeout, ..old.successor() });
             self.link(&new);
             self.record(Change::Modified { old, new });

@@ -5,6 +5,7 @@
 //! threads share it behind a lock.
 
 mod commit;
+mod deferred;
 mod eviction;
 mod expiry;
 mod flow_mod;
@@ -25,8 +26,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use openflow::{FlowRemovedReason, GroupId, Match, MeterId, TableId, TlvTable};
+use parking_lot::Mutex;
 
 pub(crate) use commit::{Bundled, Numbered, SharedStore};
+pub(crate) use deferred::{Deferred, Learned};
 pub use group::Group;
 pub(crate) use group::MAX_GROUPS;
 pub(crate) use journal::{Change, Origin};
@@ -34,8 +37,7 @@ pub use meter::Meter;
 pub(crate) use meter::{MAX_BANDS, MAX_METERS};
 pub(crate) use policy::{MAX_FLOWS, Policy};
 pub use rule::Rule;
-pub(crate) use saved::ControlMode;
-pub use saved::{RestoreError, SavedFlows};
+pub use saved::{RestoreError, Restored, SavedTables};
 pub(crate) use select::Filter;
 pub use table::{Table, Tables};
 
@@ -61,6 +63,8 @@ pub(crate) struct Store {
     learning: learning::Learning,
     journal: journal::Journal,
     commit: commit::Commit,
+    /// Locked after the store, or without it.
+    pub deferred: Arc<Mutex<Deferred>>,
     flows: usize,
     max_flows: usize,
     next_serial: u64,
@@ -81,6 +85,7 @@ impl Store {
             learning: learning::Learning::default(),
             journal: journal::Journal::default(),
             commit: commit::Commit::None,
+            deferred: Arc::default(),
             flows: 0,
             max_flows,
             next_serial: 0,
@@ -173,6 +178,7 @@ impl Store {
 
     /// Deletes every flow that controllers can see, every group and every meter.
     pub fn flush(&mut self) {
+        self.deferred.lock().discard();
         for rule in self.select(&Filter::new(TableId::ALL, &Match::default())) {
             self.remove(&rule, FlowRemovedReason::Delete);
         }

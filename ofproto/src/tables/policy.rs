@@ -19,7 +19,7 @@ const EVICTION_FLAGS: u32 = 0b111;
 pub(crate) struct Policy {
     pub config: TableConfig,
     /// A name from a table-features request, which the database's overrides.
-    requested_name: Option<String>,
+    pub(super) requested_name: Option<String>,
     /// Whether a table-mod has turned eviction on.
     eviction_requested: bool,
     eviction: Option<Eviction>,
@@ -78,7 +78,10 @@ impl Store {
             let (policy, config) = (self.policies.entry(table).or_default(), configs.get(&table).cloned());
             let config = config.unwrap_or_default();
             if policy.config != config {
+                let limit = config.flow_limit;
                 policy.config = config;
+                self.table_mut(table).into_iter().for_each(|flows| flows.limit = limit);
+                self.touch(DependsOn::Vacancy(self.bridge, table));
                 self.apply_policy(table);
             }
         }
@@ -91,7 +94,12 @@ impl Store {
     }
 
     pub fn name_table(&mut self, table: TableId, name: &str) {
-        self.policies.entry(table).or_default().requested_name = (!name.is_empty()).then(|| name.to_owned());
+        // To name one table, a controller sends back the names of all. Those from the database stay the database's.
+        let policy = self.policies.entry(table).or_default();
+        if policy.config.name.as_deref() != Some(name) {
+            policy.requested_name = (!name.is_empty()).then(|| name.to_owned());
+            self.journal.unsaved = true;
+        }
     }
 
     pub fn table_mod(&mut self, request: &TableMod) -> Result<(), Error> {
@@ -123,6 +131,7 @@ impl Store {
                 self.apply_policy(table);
             }
         }
+        self.journal.unsaved = true;
         if request.miss.is_some() {
             self.touch(DependsOn::Bridge(self.bridge));
         }

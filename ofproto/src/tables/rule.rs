@@ -2,9 +2,10 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::mem;
 use std::sync::Arc;
 
-use openflow::{Action, Actions, FlowFlags, FlowRemoved, FlowRemovedReason, FlowStats, Match, Protocol, TableId};
+use openflow::{Action, Actions, FlowFlags, FlowMod, FlowRemoved, FlowRemovedReason, FlowStats, Match, TableId};
 
 use crate::classifier::{Classified, Clause};
 use crate::counters::Counters;
@@ -23,8 +24,6 @@ pub struct Rule {
     pub importance: u16,
     pub idle_timeout: u16,
     pub hard_timeout: u16,
-    /// The protocol in which the actions came, and so one that can express them exactly.
-    pub protocol: Protocol,
     /// Shared with the rule that this one replaced, unless the counts were reset.
     pub counters: Arc<Counters>,
     /// Unique in the bridge and rising, and kept by a modification.
@@ -35,6 +34,54 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// A permanent rule for table 0.
+    pub(super) fn new(serial: u64, matcher: Match, priority: u32, actions: Actions, now: Moment) -> Self {
+        Self {
+            matcher,
+            actions,
+            priority,
+            table: TableId(0),
+            cookie: 0,
+            flags: FlowFlags::NONE,
+            importance: 0,
+            idle_timeout: 0,
+            hard_timeout: 0,
+            counters: Arc::new(Counters::idle_since(now)),
+            serial,
+            created: now,
+            modified: AtomicMoment::new(now),
+        }
+    }
+
+    /// The rule that a request adds to `table`. It takes the request's match and actions.
+    pub(super) fn requested(serial: u64, table: TableId, request: &mut FlowMod, now: Moment) -> Self {
+        let (matcher, actions) = (mem::take(&mut request.matching), mem::take(&mut request.actions));
+        Self {
+            table,
+            cookie: request.new_cookie.unwrap_or(0),
+            flags: request.flags,
+            importance: request.importance,
+            idle_timeout: request.idle_timeout,
+            hard_timeout: request.hard_timeout,
+            ..Self::new(serial, matcher, request.priority.into(), actions, now)
+        }
+    }
+
+    /// This rule as a modification leaves it.
+    pub(super) fn modified_by(&self, request: &FlowMod, now: Moment) -> Self {
+        let mut new = Self { actions: request.actions.clone(), ..self.successor() };
+        new.modified.advance(now);
+        new.cookie = request.new_cookie.filter(|_| request.modify_cookie).unwrap_or(self.cookie);
+        new.counters = self.counters_after(request);
+        new
+    }
+
+    /// Resetting the counts does not restart the idle timer, as in Open vSwitch.
+    pub(super) fn counters_after(&self, request: &FlowMod) -> Arc<Counters> {
+        let resets = request.flags.contains(FlowFlags::RESET_COUNTS);
+        if resets { Arc::new(Counters::idle_since(self.counters.used())) } else { self.counters.clone() }
+    }
+
     pub fn is_hidden(&self) -> bool {
         self.priority > u32::from(u16::MAX)
     }
@@ -64,14 +111,11 @@ impl Rule {
         }
     }
 
-    fn used(&self) -> Moment {
-        self.counters.used().max(self.created)
-    }
-
     /// When and why the rule will expire if no packet comes.
     pub(super) fn expiry(&self) -> (Moment, FlowRemovedReason) {
-        let after = |start: Moment, seconds| if seconds == 0 { Moment::NEVER } else { start.after_seconds(seconds) };
-        let (hard, idle) = (after(self.modified.get(), self.hard_timeout), after(self.used(), self.idle_timeout));
+        let after = |start: Moment, seconds| if seconds == 0 { Moment::NEVER } else { start.just_after(seconds) };
+        let (hard, idle) =
+            (after(self.modified.get(), self.hard_timeout), after(self.counters.used(), self.idle_timeout));
         if hard <= idle { (hard, FlowRemovedReason::HardTimeout) } else { (idle, FlowRemovedReason::IdleTimeout) }
     }
 
@@ -97,7 +141,7 @@ impl Rule {
             importance: self.importance,
             flags: self.flags,
             duration: now.since(self.created),
-            idle_age: age(self.used()),
+            idle_age: age(self.counters.used()),
             hard_age: age(self.modified.get()),
             packets: self.counters.packets(),
             bytes: self.counters.bytes(),

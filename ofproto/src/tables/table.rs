@@ -25,6 +25,8 @@ pub struct Table {
     pub classifier: Classifier<Arc<Rule>>,
     /// `None` until a table-mod sets it; see [`crate::BridgeSnapshot::miss_to_controller`].
     pub miss: Option<TableMiss>,
+    /// The configured number of flows.
+    pub(super) limit: Option<usize>,
     /// Credited with the packets that found a rule.
     pub matched: Arc<Counters>,
     /// Credited with the packets that found none.

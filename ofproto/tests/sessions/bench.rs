@@ -216,18 +216,19 @@ impl Bench {
 
     /// Puts a frame into a port, and says which ports sent something.
     pub fn receive(&mut self, port: usize, frame: Vec<u8>) -> Vec<usize> {
+        let outputs = self.forward(port, frame);
+        self.run();
+        outputs
+    }
+
+    /// Likewise, without a turn for the control thread.
+    pub fn forward(&self, port: usize, frame: Vec<u8>) -> Vec<usize> {
         let datapath = self.switch.datapath();
         let sent = || self.devices.iter().map(|(port, _)| datapath.port_counters(*port).tx.packets).collect::<Vec<_>>();
         let (before, (id, device)) = (sent(), &self.devices[port - 1]);
         assert!(Dummy::of(device).unwrap().inject(0, frame));
         datapath.poll_port(*id);
-        let outputs = (1..)
-            .zip(before.into_iter().zip(sent()))
-            .filter(|(_, (old, new))| old != new)
-            .map(|(port, _)| port)
-            .collect();
-        self.run();
-        outputs
+        (1..).zip(before.into_iter().zip(sent())).filter(|(_, (old, new))| old != new).map(|(port, _)| port).collect()
     }
 
     /// Why the switch ended a session, if it has, and its last words.

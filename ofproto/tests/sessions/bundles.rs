@@ -39,7 +39,7 @@ fn a_failed_bundle_leaves_flows_groups_and_timers_as_they_were() {
     assert_eq!(refusals, [Error::OFPBAC_BAD_OUT_GROUP, Error::OFPBFC_MSG_FAILED]);
     assert_eq!(bench.dump(client), ["cookie=0x3, hard_timeout=100, actions=group:1"]);
     assert_eq!(bench.receive(1, frame(1)), [2]);
-    bench.pass(100_000);
+    bench.pass(100_001);
     assert_eq!(bench.dump(client), [""; 0]);
 }
 
@@ -102,6 +102,9 @@ fn echoes_are_answered_during_a_long_commit_and_other_requests_follow_it() {
 fn whoever_needs_the_tables_during_a_long_commit_finds_all_of_it_or_none() {
     for (last, flows, refusals) in [("ip,actions=3", LONG + 1, 0), ("ip,actions=group:9", 1, 2)] {
         let (mut bench, client) = begin_long_commit(last);
+        assert_eq!(bench.switch.dump_flows(bench.bridge, bench.now()).lines().count(), 1);
+        let config = ofproto::BridgeConfig { controller_queue_size: Some(9), ..bench.config.clone() };
+        bench.switch.configure_bridge(bench.bridge, config, bench.now());
         assert_eq!(bench.switch.dump_flows(bench.bridge, bench.now()).lines().count(), flows);
         assert_eq!(errors(&bench.read(client), client).len(), refusals);
     }
@@ -136,4 +139,28 @@ fn a_bundle_is_not_idle_while_its_next_request_waits_for_the_switch() {
     bench.pass(20_000);
     assert_eq!(errors(&bench.read(client), client), []);
     assert_eq!(bench.dump(client), ["actions=output:1"]);
+}
+
+#[test]
+fn packets_learn_at_once_during_a_commit_and_do_not_wait_for_it() {
+    for (last, committed) in [("table=5,actions=drop", 6001), ("table=5,actions=group:9", 0)] {
+        let (mut bench, client) = Bench::managed();
+        let learn = "learn(table=1,limit=2,eth_src,output:in_port)";
+        bench.flows(client, &[&format!("in_port=1,actions={learn},3"), "in_port=2,actions=resubmit(,1)"]);
+        (0..6000).for_each(|id| bench.send(client, &add(flow(&format!("table=5,reg0={id},actions=drop")))));
+        bench.accept(client, &add(flow(last)));
+        bench.send(client, &control(BundleCommand::CommitRequest));
+        bench.switch.run(bench.now());
+
+        let packets = [(2, 1), (1, 1), (2, 1), (1, 2), (1, 3), (2, 2), (2, 3)];
+        let sent = packets.map(|(port, source)| bench.forward(port, frame(source)));
+        assert_eq!(sent, [&[][..], &[3], &[1], &[3], &[3], &[1], &[]]);
+        assert_eq!(bench.switch.usage(bench.bridge).flows, 2, "the packets finished the commit");
+
+        bench.read(client);
+        assert_eq!([1, 3].map(|source| bench.receive(2, frame(source))), [&[1][..], &[]]);
+        let flows = bench.stats(client);
+        let learned: Vec<_> = flows.iter().filter(|flow| flow.table.0 == 1).map(|flow| flow.packets).collect();
+        assert_eq!((learned, flows.len()), (vec![2, 1], 4 + committed));
+    }
 }

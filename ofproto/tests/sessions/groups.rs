@@ -88,3 +88,12 @@ fn a_removal_whose_reason_the_version_lacks_is_not_reported() {
     bench.accept(admin, &meter(MeterCommand::Delete, "meter=1"));
     assert_eq!(clients.map(|client| bench.read(client).len()), [0, 1, 2]);
 }
+
+#[test]
+fn a_bucket_that_watches_nothing_can_be_inserted_for_fast_failover_and_is_live() {
+    let (mut bench, client) = Bench::managed();
+    bench.accept(client, &group("add group_id=1,type=ff"));
+    bench.accept(client, &group("insert_bucket group_id=1,command_bucket_id=last,bucket=bucket_id:1,actions=2"));
+    bench.flows(client, &["actions=group:1"]);
+    assert_eq!(bench.receive(1, frame(1)), [2]);
+}

@@ -8,6 +8,7 @@ use openflow::message::{
 use openflow::{Action, Error, FlowMod, GroupId, Match, Names, PortNo, TableId, Version};
 
 use crate::bench::{Bench, Client, dump_request, errors, flow, group};
+use crate::saved::{restart, save};
 
 /// Sends `request` with `OFPMPF_REQ_MORE`.
 fn send_part(bench: &mut Bench, client: Client, request: Request, xid: u32) {
@@ -103,9 +104,8 @@ fn a_group_larger_than_a_message_is_described_counted_and_saved() {
         assert_eq!(reply.into_iter().flat_map(counted).map(|group| group.buckets.len()).collect::<Vec<_>>(), [4091, 1]);
     }
 
-    let saved = bench.switch.save_flows(bench.bridge).to_bytes();
-    let (mut restarted, client) = Bench::managed();
-    restarted.switch.restore_flows(restarted.bridge, &saved, restarted.now()).unwrap();
+    let saved = save(&mut bench);
+    let (mut restarted, client) = restart(&saved);
     assert!(described_buckets(&mut restarted, client).into_iter().eq(0..5001));
 }
 
@@ -152,4 +152,28 @@ fn more_queues_than_fit_a_message_are_split_or_refused() {
     });
     let (counts, more): (Vec<_>, Vec<_>) = parts.unzip();
     assert_eq!((counts.iter().sum::<usize>(), more), (5_000, vec![true, false]));
+}
+
+#[test]
+fn a_name_from_the_database_goes_with_its_row_though_a_controller_sent_it_back() {
+    let (mut bench, client) = Bench::managed();
+    let config = ofproto::TableConfig { name: Some("acl".to_owned()), ..Default::default() };
+    bench.reconfigure(|bridge| _ = bridge.tables.insert(TableId(0), config));
+    let names = |bench: &mut Bench, wanted: &[&str]| {
+        let table = |(id, name): (u8, &&str)| TableFeatures {
+            table: TableId(id),
+            name: (*name).to_owned(),
+            ..Default::default()
+        };
+        let request = Request::TableFeatures { tables: (0..).zip(wanted).map(table).collect(), more: false };
+        let Message::Reply { body: Reply::TableFeatures(tables), .. } =
+            &bench.ask(client, &Message::Request(request))[0]
+        else {
+            panic!()
+        };
+        [0, 1].map(|id| tables[id].name.clone())
+    };
+    assert_eq!(names(&mut bench, &["acl", "mine"]), ["acl", "mine"]);
+    bench.reconfigure(|bridge| bridge.tables.clear());
+    assert_eq!(names(&mut bench, &[]), ["", "mine"]);
 }

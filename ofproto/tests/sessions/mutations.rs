@@ -6,6 +6,7 @@ use openflow::{GroupId, Names, PortNo, Version};
 
 use crate::bench::{Bench, dump_request, flow, frame, group, meter};
 use crate::bundles::{add, control};
+use crate::saved::{restart, save};
 
 fn requests() -> Vec<Message> {
     let names = Names::default();
@@ -51,11 +52,11 @@ fn no_damaged_request_ends_a_session_or_spoils_the_tables() {
         assert_eq!(bench.ask(client, &Message::BarrierRequest).pop(), Some(Message::BarrierReply));
 
         let permanent = |bench: &mut Bench, client| {
-            bench.stats(client).iter().filter(|flow| flow.idle_timeout == 0 && flow.hard_timeout == 0).count()
+            let flows = bench.stats(client).into_iter().filter(|flow| flow.idle_timeout == 0 && flow.hard_timeout == 0);
+            flows.map(|flow| (flow.table, flow.priority, flow.cookie, flow.matching, flow.actions)).collect::<Vec<_>>()
         };
-        let (bytes, (mut restarted, _)) = (bench.switch.save_flows(bench.bridge).to_bytes(), Bench::managed());
-        let restored = restarted.switch.restore_flows(restarted.bridge, &bytes, restarted.now()).unwrap();
-        let reader = bench.connect(Peer::Management, Version::Of15);
-        assert_eq!(restored.flows, permanent(&mut bench, reader), "{version}");
+        let ((mut restarted, client), reader) =
+            (restart(&save(&mut bench)), bench.connect(Peer::Management, Version::Of15));
+        assert_eq!(permanent(&mut restarted, client), permanent(&mut bench, reader), "{version}");
     }
 }

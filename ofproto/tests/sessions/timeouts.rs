@@ -54,7 +54,7 @@ fn a_modification_restarts_the_hard_timeout() {
     bench.flows(client, &["modify actions=2"]);
     bench.pass(9_000);
     assert_eq!(bench.dump(client).len(), 1);
-    bench.pass(1_000);
+    bench.pass(1_001);
     assert_eq!(bench.dump(client).len(), 0);
 }
 
@@ -70,5 +70,21 @@ fn a_learned_flow_lives_while_its_source_talks_and_is_learned_again_later() {
         }
         bench.pass(2_200);
         assert_eq!(bench.switch.usage(bench.bridge).flows, 1);
+    }
+}
+
+#[test]
+fn adding_a_flow_again_restarts_its_hard_timer_only_and_it_expires_just_after_its_time() {
+    for (timeout, last) in
+        [("idle_timeout=10", 2_000), ("idle_timeout=10,reset_counts", 2_000), ("hard_timeout=10", 10_000)]
+    {
+        let ((mut bench, client), flow) = (Bench::managed(), format!("{timeout},actions=2"));
+        bench.flows(client, &[&flow]);
+        bench.pass(8_000);
+        bench.flows(client, &[&flow]);
+        bench.pass(last);
+        assert_eq!(bench.dump(client).len(), 1, "{timeout}");
+        bench.pass(1);
+        assert_eq!(bench.dump(client).len(), 0, "{timeout}");
     }
 }

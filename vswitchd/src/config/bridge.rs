@@ -59,7 +59,8 @@ pub(crate) struct BridgeSettings {
     pub datapath_type: DatapathType,
     pub hwaddr: Option<MacAddr>,
     pub datapath_id: Option<u64>,
-    pub persist_flows: bool,
+    /// `None` for a mistyped value, which leaves things as they are.
+    pub persist_flows: Option<bool>,
     pub in_band: bool,
     pub controllers: Vec<ControllerSettings>,
     /// Lacks the bridge's identity and its in-band remotes, which depend on more than its row.
@@ -97,7 +98,7 @@ impl BridgeSettings {
             ..BridgeConfig::default()
         };
         let (hwaddr, datapath_id) = (bridge::HWADDR.get(keys), bridge::DATAPATH_ID.get(keys).map(|id| id.0));
-        let (persist_flows, in_band) = (bridge::PERSIST_FLOWS.get(keys), !bridge::DISABLE_IN_BAND.get(keys));
+        let (persist_flows, in_band) = (bridge::PERSIST_FLOWS.require(keys).ok(), !bridge::DISABLE_IN_BAND.get(keys));
         let uuid = row.uuid();
         Ok(Self { uuid, datapath_type, hwaddr, datapath_id, persist_flows, in_band, controllers, switch, warnings })
     }

@@ -63,6 +63,10 @@ impl Bridges {
         self.get(self.names.get(&id)?)
     }
 
+    pub(crate) fn name(&self, id: BridgeId) -> Option<&str> {
+        self.names.get(&id).map(String::as_str)
+    }
+
     /// In order of name.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &Bridge)> {
         self.by_name.iter().map(|(name, bridge)| (name.as_str(), bridge))

@@ -18,6 +18,7 @@ pub(crate) mod underlay;
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 use mio::Registry;
@@ -25,6 +26,7 @@ use ofproto::{Event, Switch};
 use ovsdb_lite::{Change, Database};
 
 use crate::config::{GlobalSettings, Membership};
+use crate::event_sources::Source;
 use crate::process::options::Options;
 use bridges::Bridges;
 use connections::Connections;
@@ -64,6 +66,8 @@ impl Running {
     pub(crate) fn new(options: Options, switch: Switch, registry: &Registry) -> io::Result<Self> {
         let settings = GlobalSettings::read(None, &options);
         switch.datapath().configure(settings.datapath.clone());
+        let tasks = resources::Waker::new()?;
+        Source::Tasks.watch(registry, tasks.as_raw_fd())?;
         Ok(Self {
             settings,
             switch,
@@ -73,7 +77,7 @@ impl Running {
             managers: Managers::new(&options),
             underlay: Underlay::new(&options, registry.try_clone()?),
             standalone: BTreeMap::new(),
-            saved_flows: SavedFlows::default(),
+            saved_flows: SavedFlows::new(options.database_dir.clone(), tasks),
             layer2: Layer2::default(),
             membership: Membership::default(),
             setting_problems: SettingProblems::default(),
@@ -172,7 +176,11 @@ impl Running {
                     self.interfaces.set_admin_state(&interface, up, &mut self.switch);
                     self.switch.run(now);
                 }
-                Event::SavedFlowsChanged(bridge) => self.saved_flows.flows_changed(bridge),
+                Event::SavedFlowsChanged(bridge) => {
+                    if let Some(name) = self.bridges.name(bridge) {
+                        self.saved_flows.flows_changed(name);
+                    }
+                }
             }
         }
     }

@@ -98,6 +98,11 @@ impl Running {
         for name in &affected.bridges {
             let old = self.bridges.remove(name);
             let Some(mut settings) = self.read_bridge(database, name) else {
+                if self.bridges.refused.contains_key(name) {
+                    self.saved_flows.suspend(name, &mut self.switch);
+                } else {
+                    self.saved_flows.delete(name);
+                }
                 removed.extend(old.map(|bridge| (name, bridge.id)));
                 continue;
             };
@@ -108,6 +113,7 @@ impl Running {
             }
             self.bridges.insert(name, bridge);
         }
+        self.saved_flows.note_refused(self.bridges.refused.keys());
         let wanted = affected
             .interfaces
             .iter()
@@ -116,7 +122,6 @@ impl Running {
         self.interfaces.apply(wanted, &mut self.switch, now);
         for (name, id) in removed {
             self.connections.configure(id, Vec::new(), &mut self.switch, now);
-            self.saved_flows.disable(id);
             self.interfaces.remove_bridge(id);
             self.switch.remove_bridge(id);
             log::info!("bridge {name}: deleted");
@@ -152,14 +157,9 @@ impl Running {
         let id = old.map_or_else(|| self.switch.add_bridge(name, settings.switch.clone(), now), |old| old.id);
         let bridge = Bridge { id, settings };
         self.switch.configure_bridge(id, bridge.switch_config(&self.managers.rows, &self.connections), now);
-        if !bridge.settings.persist_flows {
-            self.saved_flows.disable(id);
-        } else if !self.saved_flows.is_enabled(id) {
-            self.saved_flows.enable(id, name, &self.options.database_dir);
-        }
+        self.saved_flows.configure(name, &bridge, old.is_none(), &mut self.switch, now);
         if old.is_none() {
             self.interfaces.add_bridge(id, name);
-            self.saved_flows.restore(id, &mut self.switch, now);
         }
         self.connections.configure(id, bridge.remotes(name, &self.options, self.restoring), &mut self.switch, now);
         bridge

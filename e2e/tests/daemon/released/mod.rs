@@ -31,6 +31,9 @@ fn opens_whole(release: &str) {
         switch.stop();
     }
     assert!(!switch.log().contains("|ERR|"));
+    let read = |folder: &Path, name| fs::read(folder.join(name)).unwrap();
+    assert!(read(switch.dir(), "br0.flows").starts_with(b"Turnout saved flows 2\n"));
+    assert_eq!(read(switch.dir(), "br0.flows.format1-1"), read(&folder, "br0.flows"));
 }
 
 #[test]

@@ -24,9 +24,9 @@ use super::config::{BridgeConfig, Interface, MAX_MIRRORS, MirrorConfig, PortConf
 use super::exporters::Exporters;
 use super::fdb::Fdb;
 use super::port::{Port, PortState, PortStatus};
-use super::timers::Timers;
 use super::view::{Handle, MirrorView, Settings, View};
 use crate::id::BridgeId;
+use crate::timers::Timers;
 
 /// Something for the switch to do.
 #[derive(Clone, Debug, PartialEq, Eq)]

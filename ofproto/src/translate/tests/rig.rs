@@ -13,7 +13,7 @@ use drivers::dummy::Dummy;
 use drivers::{Device, DummyMode, Options, PortConfig, PortKind};
 use openflow::action::parse_actions;
 use openflow::message::{self, Bucket, GroupCommand, GroupMod, GroupType};
-use openflow::{Flow, FlowMod, GroupId, Names, PortNo, Protocol, TlvTable};
+use openflow::{Flow, FlowMod, GroupId, Names, PortNo, TlvTable};
 use parking_lot::Mutex;
 
 use crate::tables::Store;
@@ -139,9 +139,7 @@ impl Rig {
 
     /// `text` is as in a file for `ofctl add-flows`.
     pub fn flow(&self, bridge: usize, text: &str) {
-        self.change(bridge, |store| {
-            store.flow_mod(&mut flow_mod(text), Protocol::Of15, Instant::now().into()).expect(text)
-        });
+        self.change(bridge, |store| store.flow_mod(&mut flow_mod(text), Instant::now().into()).expect(text));
     }
 
     pub fn group(&self, bridge: usize, group: message::Group) {

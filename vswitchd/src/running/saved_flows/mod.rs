@@ -1,173 +1,266 @@
 //! `other_config:persist-flows`: saving a bridge's flows, groups and meters, and restoring them at start.
 //!
-//! Files are written on a thread that lives for one save, so a slow card delays nothing else. Timers here run on
-//! real time, which `time/stop` does not hold.
+//! Each file has at most one task that changes it, so a slow card delays nothing else, and the next save takes all
+//! that has gathered meanwhile. Timers here run on real time, which `time/stop` does not hold.
 
+mod blocks;
 mod file;
+mod format1;
+mod restore;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::path::Path;
-use std::thread::JoinHandle;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use ofproto::{BridgeId, Switch};
+use ovsdb_lite::Uuid;
+use problems::{Problems, problem};
+use resources::{Task, Waker};
 
+use super::bridges::Bridge;
 use file::FlowFile;
+use restore::Restore;
 
 /// How long a change waits for others to join it.
 const SAVE_DELAY: Duration = Duration::from_millis(250);
-/// How often a save in progress is checked on.
-const POLL: Duration = Duration::from_millis(50);
 /// How long to wait after a failed save.
 const RETRY: Duration = Duration::from_secs(2);
 
-#[derive(Default)]
-pub(crate) struct SavedFlows(BTreeMap<BridgeId, Saver>);
+/// Why a file is kept under another name.
+#[derive(Clone, Copy)]
+enum Aside {
+    Damaged,
+    /// It has flows that the bridge does not.
+    Unused,
+    Format1,
+}
+
+impl Aside {
+    fn label(self) -> &'static str {
+        ["damaged", "unused", "format1"][self as usize]
+    }
+}
+
+/// What a file should hold.
+enum Wanted {
+    Running(BridgeId),
+    /// The last tables of a bridge whose row has a fault that keeps it from running.
+    Suspended(ofproto::SavedTables),
+    Nothing,
+}
+
+pub(crate) struct SavedFlows {
+    folder: PathBuf,
+    waker: Waker,
+    /// By the bridge's name. While there is one, the file is never read: it may be behind.
+    savers: BTreeMap<String, Saver>,
+    /// Those that have a save due or under way.
+    active: BTreeSet<String>,
+    /// Once the daemon has started, the bridges that were in the database then and have not run yet.
+    refused_at_start: Option<BTreeSet<String>>,
+}
 
 struct Saver {
-    bridge: String,
-    file: FlowFile,
-    /// When to save; `None` if nothing has changed since the last save began.
+    owner: Uuid,
+    wanted: Wanted,
+    path: PathBuf,
+    contents: Option<file::Contents>,
+    aside: Option<Aside>,
+    /// When to bring the file into line; `None` if nothing has changed since that last began.
     due: Option<Instant>,
-    writer: Option<JoinHandle<io::Result<FlowFile>>>,
-    failing: bool,
+    task: Option<Task<Outcome>>,
+    failure: Problems,
+    /// What the restore lost. It stands until the flows next change.
+    loss: Problems,
+}
+
+struct Outcome {
+    file: FlowFile,
+    /// What the task was to keep the file for.
+    aside: Option<Aside>,
+    /// Whether the flows had changed.
+    result: io::Result<bool>,
 }
 
 impl SavedFlows {
-    pub(crate) fn is_enabled(&self, bridge: BridgeId) -> bool {
-        self.0.contains_key(&bridge)
+    /// `waker` fires when there is work for [`Self::run`].
+    pub(crate) fn new(folder: PathBuf, waker: Waker) -> Self {
+        Self { folder, waker, savers: BTreeMap::new(), active: BTreeSet::new(), refused_at_start: None }
     }
 
-    /// Starts saving a bridge's flows in `folder`.
-    pub(crate) fn enable(&mut self, bridge: BridgeId, name: &str, folder: &Path) {
-        let file = FlowFile::new(folder.join(format!("{name}.flows")));
-        let due = Some(Instant::now() + SAVE_DELAY);
-        self.0.insert(bridge, Saver { bridge: name.to_owned(), file, due, writer: None, failing: false });
+    /// Call it after each change of configuration, with the bridges that cannot run.
+    pub(crate) fn note_refused<'a>(&mut self, names: impl Iterator<Item = &'a String>) {
+        self.refused_at_start.get_or_insert_with(|| names.cloned().collect());
     }
 
-    /// Stops saving a bridge's flows, and deletes what was saved.
-    pub(crate) fn disable(&mut self, bridge: BridgeId) {
-        let Some(mut saver) = self.0.remove(&bridge) else { return };
-        saver.finish_save();
-        if let Err(error) = saver.file.remove() {
-            log::error!("bridge {}: cannot remove {}: {error}", saver.bridge, saver.file.path.display());
+    /// Follows a running bridge's setting. One that `is_new` to the switch gets what it saved.
+    pub(crate) fn configure(&mut self, name: &str, bridge: &Bridge, is_new: bool, switch: &mut Switch, now: Instant) {
+        let (id, owner, path) = (bridge.id, bridge.settings.uuid, self.folder.join(format!("{name}.flows")));
+        let is_old = self.refused_at_start.as_mut().is_none_or(|refused| refused.remove(name));
+        let saver = self.savers.get(name);
+        let has_file = match saver {
+            Some(saver) => !matches!(saver.wanted, Wanted::Nothing),
+            None => is_new && restore::is_saved_flows(&path),
+        };
+        let persists = bridge.settings.persist_flows.unwrap_or(has_file);
+        let is_current = |saver: &Saver| matches!(saver.wanted, Wanted::Running(_)) && saver.owner == owner;
+        if if persists { saver.is_some_and(is_current) } else { !has_file } {
+            return;
+        }
+        let is_unread = saver.is_none();
+        let saver = self.savers.entry(name.to_owned()).or_insert_with(|| Saver::new(owner, path));
+        let old = std::mem::replace(&mut saver.wanted, if persists { Wanted::Running(id) } else { Wanted::Nothing });
+        match old {
+            // The setting may have gone by mistake.
+            _ if !persists => saver.aside = saver.aside.or(Some(Aside::Unused)),
+            _ if is_unread && is_new => {
+                let found = Restore { name, bridge: id, owner, is_old, path: &saver.path, switch, now }.run();
+                (saver.contents, saver.aside) = (found.contents, found.aside);
+                saver.loss.set(found.loss);
+            }
+            _ if is_unread => saver.aside = Some(Aside::Unused),
+            Wanted::Suspended(tables) => {
+                let mut bytes = Vec::new();
+                let is_restored = saver.owner == owner
+                    && tables.write(&mut bytes).is_ok()
+                    && switch.restore_tables(id, &bytes, now).is_ok_and(|restored| restored.refused.is_none());
+                saver.aside = saver.aside.or((!is_restored).then_some(Aside::Unused));
+            }
+            Wanted::Running(_) | Wanted::Nothing => {}
+        }
+        saver.owner = owner;
+        self.schedule(name, Duration::ZERO);
+    }
+
+    /// The bridge is about to stop because of a fault in its row. Its flows wait for the repair.
+    pub(crate) fn suspend(&mut self, name: &str, switch: &mut Switch) {
+        if let Some(saver) = self.savers.get_mut(name)
+            && let Wanted::Running(id) = saver.wanted
+            && let Some(tables) = switch.save_tables(id)
+        {
+            saver.wanted = Wanted::Suspended(tables);
+            self.schedule(name, Duration::ZERO);
         }
     }
 
-    /// Loads an enabled bridge's newest whole snapshot, if it has a file.
-    pub(crate) fn restore(&mut self, bridge: BridgeId, switch: &mut Switch, now: Instant) {
-        if let Some(saver) = self.0.get_mut(&bridge) {
-            saver.restore(bridge, switch, now);
+    /// The bridge's row has been deleted.
+    pub(crate) fn delete(&mut self, name: &str) {
+        self.refused_at_start.iter_mut().for_each(|refused| _ = refused.remove(name));
+        if let Some(saver) = self.savers.get_mut(name) {
+            saver.wanted = Wanted::Nothing;
+            self.schedule(name, Duration::ZERO);
         }
     }
 
-    pub(crate) fn flows_changed(&mut self, bridge: BridgeId) {
-        if let Some(saver) = self.0.get_mut(&bridge) {
-            saver.due.get_or_insert_with(|| Instant::now() + SAVE_DELAY);
+    pub(crate) fn flows_changed(&mut self, name: &str) {
+        self.schedule(name, SAVE_DELAY);
+    }
+
+    fn schedule(&mut self, name: &str, delay: Duration) {
+        if let Some(saver) = self.savers.get_mut(name) {
+            let due = Instant::now() + delay;
+            saver.due = Some(saver.due.map_or(due, |earlier| earlier.min(due)));
+            self.active.insert(name.to_owned());
         }
     }
 
     /// In real time.
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.0.values().filter_map(|saver| saver.writer.as_ref().map(|_| Instant::now() + POLL).or(saver.due)).min()
+        let savers = self.active.iter().filter_map(|name| self.savers.get(name));
+        savers.filter(|saver| saver.task.is_none()).filter_map(|saver| saver.due).min()
     }
 
     pub(crate) fn run(&mut self, switch: &mut Switch) {
-        for (bridge, saver) in &mut self.0 {
-            if saver.writer.as_ref().is_some_and(JoinHandle::is_finished) {
-                saver.finish_save();
+        self.active.retain(|name| {
+            let Some(saver) = self.savers.get_mut(name) else { return false };
+            if let Some(outcome) = saver.task.as_ref().and_then(Task::poll) {
+                saver.finish(name, outcome);
             }
-            if saver.writer.is_none() && saver.due.is_some_and(|due| due <= Instant::now()) {
-                saver.start_save(*bridge, switch);
+            if saver.task.is_none() && saver.due.is_some_and(|due| due <= Instant::now()) {
+                saver.start(name, switch, &self.waker);
             }
-        }
+            let is_active = saver.task.is_some() || saver.due.is_some();
+            if !is_active && matches!(saver.wanted, Wanted::Nothing) {
+                self.savers.remove(name);
+            }
+            is_active
+        });
     }
 
     /// Saves whatever is unsaved, and waits for it.
     pub(crate) fn flush(&mut self, switch: &mut Switch) {
-        for (bridge, saver) in &mut self.0 {
-            saver.finish_save();
-            if saver.due.is_some() {
-                saver.start_save(*bridge, switch);
-                saver.finish_save();
-            }
+        for (name, saver) in &mut self.savers {
+            saver.wait(name);
+            // A change that the switch has not announced yet is saved too.
+            saver.start(name, switch, &self.waker);
         }
+        self.savers.iter_mut().for_each(|(name, saver)| saver.wait(name));
     }
 }
 
 impl Saver {
-    fn start_save(&mut self, bridge: BridgeId, switch: &mut Switch) {
-        let (flows, mut file) = (switch.save_flows(bridge), self.file.clone());
+    fn new(owner: Uuid, path: PathBuf) -> Self {
+        let (contents, aside, due, task, failure, loss) = Default::default();
+        Self { owner, wanted: Wanted::Nothing, path, contents, aside, due, task, failure, loss }
+    }
+
+    fn start(&mut self, name: &str, switch: &mut Switch, waker: &Waker) {
         self.due = None;
-        let save = move || file.save(&flows.to_bytes()).map(|()| file);
-        match std::thread::Builder::new().name("persist".to_owned()).spawn(save) {
-            Ok(writer) => self.writer = Some(writer),
-            Err(error) => self.failed(&error),
-        }
-    }
-
-    fn finish_save(&mut self) {
-        match self.writer.take().and_then(|writer| writer.join().ok()) {
-            Some(Ok(file)) => {
-                if std::mem::take(&mut self.failing) {
-                    log::info!("bridge {}: flows are being saved again", self.bridge);
-                }
-                self.file = file;
+        let tables = match &self.wanted {
+            Wanted::Running(id) => {
+                let Some(tables) = switch.save_tables(*id) else { return };
+                Some(tables)
             }
-            Some(Err(error)) => self.failed(&error),
-            None => {}
-        }
-    }
-
-    fn failed(&mut self, error: &io::Error) {
-        if !std::mem::replace(&mut self.failing, true) {
-            let (path, error) = (self.file.path.display(), transport::describe(error));
-            log::error!(
-                "bridge {}: cannot save flows in {path} ({error}); a restart now would lose changes",
-                self.bridge
-            );
-        }
-        self.file = FlowFile::new(self.file.path.clone());
-        self.due = Some(Instant::now() + RETRY);
-    }
-
-    fn restore(&mut self, bridge: BridgeId, switch: &mut Switch, now: Instant) {
-        let (name, path) = (self.bridge.clone(), self.file.path.display().to_string());
-        let (bytes, length) = match file::read(&self.file.path) {
-            Ok(read) => read,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                return log::info!("bridge {name}: no flows were saved in {path} yet");
-            }
-            Err(error) => return self.report_damage(&format!("cannot be read ({error}), so no flows are restored")),
+            Wanted::Suspended(tables) => Some(tables.clone()),
+            Wanted::Nothing => None,
         };
-        let mut cause = "a record is cut short".to_owned();
-        for (snapshot, end) in file::records(&bytes).into_iter().rev() {
-            match switch.restore_flows(bridge, snapshot, now) {
-                Ok(usage) => {
-                    let (flows, groups, meters) = (usage.flows, usage.groups, usage.meters);
-                    log::info!(
-                        "bridge {name}: restored {flows} flows, {groups} groups and {meters} meters from {path}"
-                    );
-                    return match length - end as u64 {
-                        0 => self.file.found_intact(end, snapshot),
-                        lost => self.report_damage(&format!(
-                            "is damaged ({cause}): any changes in its last {lost} bytes are lost, and the flows are \
-                             those of the last whole save"
-                        )),
-                    };
-                }
-                Err(error) => cause = error.to_string(),
-            }
-        }
-        self.report_damage(&format!("is damaged ({cause}) and holds no whole save: all its flows are lost"));
+        let (name, owner, aside) = (name.to_owned(), self.owner, self.aside.take());
+        let mut file = FlowFile { path: self.path.clone(), contents: self.contents.take() };
+        self.task = Some(Task::spawn("saved-flows", waker, move || {
+            let result = aside.map_or(Ok(None), |aside| file.keep_copy(aside.label())).and_then(|copy| {
+                let changed = match tables {
+                    Some(tables) => file.save(owner, tables)?,
+                    None => file.remove().map(|()| false)?,
+                };
+                copy.inspect(|copy| {
+                    log::info!("bridge {name}: the flows saved earlier are kept in {}", copy.display())
+                });
+                Ok(changed)
+            });
+            Outcome { file, aside, result }
+        }));
     }
 
-    fn report_damage(&self, damage: &str) {
-        let kept = match self.file.keep_damaged_copy() {
-            Ok(copy) => format!("the file is kept as {}", copy.display()),
-            Err(error) => format!("no copy of the file could be kept ({error})"),
-        };
-        log::error!("bridge {}: {} {damage}; {kept}", self.bridge, self.file.path.display());
+    fn wait(&mut self, name: &str) {
+        if let Some(outcome) = self.task.take().and_then(Task::wait) {
+            self.finish(name, outcome);
+        }
+    }
+
+    fn finish(&mut self, name: &str, Outcome { file, aside, result }: Outcome) {
+        (self.task, self.contents) = (None, file.contents);
+        match result {
+            Ok(changed) => {
+                if self.failure.clear() {
+                    log::info!("bridge {name}: flows are being saved again");
+                }
+                if changed {
+                    self.loss.clear();
+                }
+            }
+            Err(error) => {
+                let (path, error) = (self.path.display(), transport::describe(&error));
+                let problem = match self.wanted {
+                    Wanted::Nothing => problem!("saved-flows", "bridge {name}: cannot remove {path} ({error})"),
+                    _ => problem!(
+                        "saved-flows",
+                        "bridge {name}: cannot save flows in {path} ({error}); a restart now would lose changes"
+                    ),
+                };
+                self.failure.set([problem.remedy("see that the disk is writable and has free space").error()]);
+                (self.aside, self.due) = (aside.or(self.aside), Some(Instant::now() + RETRY));
+            }
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-pub(super) struct Timers<K> {
+pub(crate) struct Timers<K> {
     by_owner: BTreeMap<K, Instant>,
     by_time: BTreeSet<(Instant, K)>,
 }

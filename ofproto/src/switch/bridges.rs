@@ -1,0 +1,77 @@
+//! The bridges, and which of them have something to do. Only those get a turn, so idle ones cost nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Deref;
+use std::time::Instant;
+
+use crate::bridge::Bridge;
+use crate::config::SwitchConfig;
+use crate::id::BridgeId;
+use crate::timers::Timers;
+
+/// Whoever borrows a bridge to change it thereby gives it a turn.
+pub(super) struct Bridges {
+    all: BTreeMap<BridgeId, Bridge>,
+    changed: BTreeSet<BridgeId>,
+    /// These, and the numbers of flows, are as of each bridge's last turn.
+    deadlines: Timers<BridgeId>,
+    flows: BTreeMap<BridgeId, usize>,
+    pub total_flows: usize,
+}
+
+impl Deref for Bridges {
+    type Target = BTreeMap<BridgeId, Bridge>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.all
+    }
+}
+
+impl Bridges {
+    pub fn new() -> Self {
+        let (all, changed, flows) = Default::default();
+        Self { all, changed, deadlines: Timers::new(), flows, total_flows: 0 }
+    }
+
+    pub fn insert(&mut self, id: BridgeId, bridge: Bridge) {
+        self.changed.insert(id);
+        self.all.insert(id, bridge);
+    }
+
+    pub fn remove(&mut self, id: &BridgeId) {
+        self.all.remove(id);
+        self.deadlines.set(*id, None);
+        self.total_flows -= self.flows.remove(id).unwrap_or(0);
+    }
+
+    pub fn get_mut(&mut self, id: &BridgeId) -> Option<&mut Bridge> {
+        self.changed.insert(*id);
+        self.all.get_mut(id)
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut Bridge> {
+        self.wake_all();
+        self.all.values_mut()
+    }
+
+    pub fn wake_all(&mut self) {
+        self.changed.extend(self.all.keys());
+    }
+
+    /// Calls `turn` with each bridge that has been changed or is due, oldest first.
+    pub fn run(&mut self, config: &SwitchConfig, now: Instant, mut turn: impl FnMut(&mut Bridge)) {
+        self.changed.extend(std::iter::from_fn(|| self.deadlines.pop_due(now)));
+        while let Some(id) = self.changed.pop_first() {
+            let Some(bridge) = self.all.get_mut(&id) else { continue };
+            turn(bridge);
+            self.deadlines.set(id, bridge.next_deadline(config));
+            let flows = bridge.usage().flows;
+            self.total_flows = self.total_flows + flows - self.flows.insert(id, flows).unwrap_or(0);
+        }
+    }
+
+    pub fn next_deadline(&self, config: &SwitchConfig) -> Option<Instant> {
+        let changed = self.changed.iter().filter_map(|id| self.all.get(id)?.next_deadline(config));
+        changed.chain(self.deadlines.next()).min()
+    }
+}
