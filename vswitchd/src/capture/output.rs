@@ -20,7 +20,7 @@ const OUTBOUND: u32 = 2;
 const NANOSECONDS: u8 = 9;
 /// The first interface of a capture on all ports. It has the packets of no known port, such as a controller's.
 const NO_PORT: &str = "none";
-/// Names are cut to this many bytes, as an option's length must fit 16 bits.
+/// Names are truncated to this many bytes, as an option's length must fit 16 bits.
 const MAX_NAME: usize = 1024;
 
 pub(super) struct Output {
@@ -88,7 +88,7 @@ impl Output {
         }))
     }
 
-    /// Adds the last block. `reason` says why the capture ended, if not by the reader's wish.
+    /// Adds the last block. `reason` says why the capture ended, if the reader did not ask for that.
     pub(super) fn finish(&mut self, lost: u64, reason: Option<String>) -> io::Result<()> {
         let comment = reason.as_deref().map(|text| InterfaceStatisticsOption::Comment(shortened(text).into()));
         // pcap-file writes this field as one number, where the format has its high half first.

@@ -63,7 +63,7 @@ pub(super) struct Packet {
     pub event: Event,
     pub point: Point,
     pub bytes: Box<[u8]>,
-    /// The length before the cut.
+    /// The length before truncation.
     pub original_len: usize,
 }
 
@@ -71,7 +71,7 @@ fn cost(len: usize) -> usize {
     len + size_of::<Packet>()
 }
 
-/// One capture's way from PMD threads to the control thread.
+/// One capture's queue from PMD threads to the control thread.
 pub(super) struct Tap {
     selection: Selection,
     queue: SegQueue<Packet>,

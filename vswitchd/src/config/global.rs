@@ -17,7 +17,7 @@ pub(crate) struct GlobalSettings {
     pub datapath: datapath::Settings,
     pub switch: SwitchConfig,
     pub dpdk: dpdk::Config,
-    /// How often queues are spread over the PMD threads afresh.
+    /// How often queues are rebalanced over the PMD threads.
     pub rebalance_interval: Option<Duration>,
     pub statistics_interval: Duration,
     pub system_statistics: bool,

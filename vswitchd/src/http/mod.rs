@@ -23,10 +23,10 @@ const MAX_CLIENTS: usize = 32;
 const MAX_UNREAD: usize = 16 << 20;
 /// How soon to try an address again. It may belong to an interface that is still to come.
 const BIND_RETRY: Duration = Duration::from_secs(2);
-/// After each piece of work the server rests this many times as long, so that no crowd of clients can starve
+/// After each piece of work the server pauses this many times as long, so that no number of clients can starve
 /// controllers, or keep stopping the PMD threads for their counters.
-const REST_FACTOR: u32 = 3;
-const LONGEST_REST: Duration = Duration::from_millis(250);
+const PAUSE_FACTOR: u32 = 3;
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 const LISTENER: Token = Source::Http.token(0);
 
 pub(crate) struct Server {
@@ -39,7 +39,7 @@ pub(crate) struct Server {
     tokens: Tokens,
     /// The clients whose answers are to be worked on, in turn.
     queue: VecDeque<Token>,
-    rests_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
 impl Default for Server {
@@ -52,7 +52,7 @@ impl Default for Server {
             clients: BTreeMap::new(),
             tokens: Tokens::new(Source::Http),
             queue: VecDeque::new(),
-            rests_until: None,
+            paused_until: None,
         }
     }
 }
@@ -67,7 +67,7 @@ impl Server {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        let work = (!self.queue.is_empty()).then(|| self.rests_until.unwrap_or_else(Instant::now));
+        let work = (!self.queue.is_empty()).then(|| self.paused_until.unwrap_or_else(Instant::now));
         self.clients.values().map(Client::deadline).chain(self.listener_due).chain(work).min()
     }
 
@@ -85,7 +85,7 @@ impl Server {
             goes_on
         });
         self.queue.retain(|token| self.clients.contains_key(token));
-        if self.rests_until.is_none_or(|end| end <= now) {
+        if self.paused_until.is_none_or(|end| end <= now) {
             self.work(running);
         }
     }
@@ -143,6 +143,6 @@ impl Server {
         let start = Instant::now();
         client.work(running);
         self.queue.extend(client.awaits_answer().then_some(token));
-        self.rests_until = Some(Instant::now() + (start.elapsed() * REST_FACTOR).min(LONGEST_REST));
+        self.paused_until = Some(Instant::now() + (start.elapsed() * PAUSE_FACTOR).min(LONGEST_PAUSE));
     }
 }

@@ -12,7 +12,7 @@ const MANY_FLOWS: usize = 5000;
 /// How long deleted flows are given to be freed, which happens once the PMD threads have let go of them.
 const GRACE: Duration = Duration::from_millis(500);
 
-/// Notices when most of a large number of flows have gone.
+/// Says when to trim the heap: after most of a large number of flows have been deleted.
 #[derive(Default)]
 pub(crate) struct HeapTrimmer {
     peak: usize,

@@ -1,4 +1,4 @@
-//! Takes the daemon down when a PMD thread stops working, since a switch that is restarted beats one that is silent.
+//! Aborts the daemon when a PMD thread stalls, so that it is restarted and forwards again.
 //!
 //! It runs on a thread of its own because the control thread may itself be waiting for the stalled one.
 
@@ -58,8 +58,8 @@ mod tests {
     use super::*;
     use crate::process::logging::{self, LogOptions};
 
-    /// Set in the copy of the test program that is to go down.
-    const VICTIM: &str = "TURNOUT_HEALTH_VICTIM";
+    /// Set in the copy of the test program that is to abort.
+    const CHILD: &str = "TURNOUT_WATCHDOG_CHILD";
 
     /// A driver that runs `fault` once it is broken.
     #[derive(Clone)]
@@ -98,7 +98,7 @@ mod tests {
 
     /// Runs the calling test again in a process of its own, whose PMD thread meets `fault`. Gives its `EMER` line.
     fn fatal_message(fault: fn()) -> String {
-        if std::env::var_os(VICTIM).is_some() {
+        if std::env::var_os(CHILD).is_some() {
             nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_CORE, 0, 0).unwrap();
             logging::start("vswitchd", &LogOptions::default()).unwrap();
             let (datapath, port) = (Datapath::new(Clock::new()).unwrap(), Faulty { is_broken: Arc::default(), fault });
@@ -108,9 +108,9 @@ mod tests {
             std::thread::sleep(Duration::from_secs(30));
             std::process::exit(0);
         }
-        let mut victim = Command::new(std::env::current_exe().unwrap());
-        victim.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]);
-        let output = victim.envs([(VICTIM, "1"), ("OVS_SYSLOG_METHOD", "null")]).output().unwrap();
+        let mut child = Command::new(std::env::current_exe().unwrap());
+        child.args(["--exact", "--nocapture", std::thread::current().name().unwrap()]);
+        let output = child.envs([(CHILD, "1"), ("OVS_SYSLOG_METHOD", "null")]).output().unwrap();
         assert_eq!(output.status.signal(), Some(libc::SIGABRT), "{output:?}");
         String::from_utf8_lossy(&output.stderr).split_once("|EMER|").expect("an EMER line").1.to_owned()
     }

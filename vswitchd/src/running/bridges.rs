@@ -16,7 +16,7 @@ pub(crate) struct Bridge {
     pub settings: BridgeSettings,
 }
 
-/// Gives the settings that were read from a bridge's row their identity.
+/// Fills in the MAC address and datapath ID of a bridge whose row has been read.
 pub(crate) fn identify(settings: &mut BridgeSettings, default_mac: MacAddr) {
     settings.switch.mac = settings.hwaddr.unwrap_or(default_mac);
     settings.switch.datapath_id = settings.datapath_id.unwrap_or(settings.switch.mac.to_u64());
@@ -34,7 +34,7 @@ impl Bridge {
         BridgeConfig { in_band_remotes, ..self.settings.switch.clone() }
     }
 
-    /// Where the bridge listens and whom it calls. Controllers are left out while flows are being restored.
+    /// The bridge's listening sockets and controllers. Controllers are left out while flows are being restored.
     pub(crate) fn remotes(&self, name: &str, options: &Options, restoring: bool) -> Vec<Remote> {
         let controllers = self.settings.controllers.iter().filter(|_| !restoring);
         let controllers = controllers.filter_map(|controller| controller.remote.clone().ok());

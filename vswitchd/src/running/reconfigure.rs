@@ -169,22 +169,22 @@ impl Running {
     fn read_interface(&mut self, database: &Database, name: &str, salt: &str, applied: &mut Applied) -> Option<Wanted> {
         let row = database.find("Interface", "name", name).cloned();
         let owners = row.as_ref().map(|row| self.membership.bridges_of(row.uuid(), database)).unwrap_or_default();
-        let namesake = self.bridges.get(name);
+        let local_of = self.bridges.get(name);
         // An interface that is listed twice stays where it is.
         let current = self.interfaces.get(name).map(|interface| interface.bridge);
         let candidates = owners.iter().filter_map(|owner| self.bridges.get(owner));
-        let bridge = namesake.or_else(|| candidates.min_by_key(|bridge| Some(bridge.id) != current));
-        let own_row = row.as_ref().filter(|_| bridge.is_some() && (namesake.is_none() || owners.contains(&name)));
+        let bridge = local_of.or_else(|| candidates.min_by_key(|bridge| Some(bridge.id) != current));
+        let own_row = row.as_ref().filter(|_| bridge.is_some() && (local_of.is_none() || owners.contains(&name)));
         let wanted = bridge.map(|bridge| {
             let dummies = bridge.settings.datapath_type.dummies(&self.options);
-            let read = |row| InterfaceSettings::read(row, namesake.is_some(), dummies);
+            let read = |row| InterfaceSettings::read(row, local_of.is_some(), dummies);
             let mut settings = own_row.map_or_else(|| InterfaceSettings::local(dummies), read);
             if owners.len() > 1 {
                 settings
                     .warnings
                     .add(format!("it is listed more than once, on {}, and is used once", owners.join(" and ")));
             }
-            let mac = namesake.map(|bridge| bridge.settings.switch.mac).or(settings.mac);
+            let mac = local_of.map(|bridge| bridge.settings.switch.mac).or(settings.mac);
             Wanted { bridge: bridge.id, mac: mac.unwrap_or_else(|| default_mac(salt, name)), settings }
         });
         let subject = format!("interface {name}");

@@ -140,9 +140,9 @@ fn dump_flows(running: &mut Running, request: &Request) -> Reply {
             ("pmd", core) => {
                 let core: i64 = core.parse().map_err(|_| format!("Failed to parse pmd ({core})"))?;
                 // Open vSwitch's main thread, -1, serves the ports that threads which sleep serve here.
-                let sleepers: Vec<u32> =
+                let sleeping: Vec<u32> =
                     target.datapath.pmds().iter().filter(|pmd| !pmd.polled).map(|pmd| pmd.core).collect();
-                flows.retain(|flow| i64::from(flow.pmd) == core || core == -1 && sleepers.contains(&flow.pmd));
+                flows.retain(|flow| i64::from(flow.pmd) == core || core == -1 && sleeping.contains(&flow.pmd));
             }
             _ => return Err(format!("unknown argument {selector}; expected filter=, type= or pmd=")),
         }

@@ -10,7 +10,7 @@ use ovsdb_lite::{Database, Datum};
 use crate::config::InterfaceType;
 use crate::running::Running;
 
-/// Writes the way out of those of the interfaces that are tunnels. That also readies their routes for the first packet.
+/// Writes the egress interface of each named tunnel. That also caches its route before the first packet.
 pub(super) fn write<'a>(database: &mut Database, running: &Running, names: impl IntoIterator<Item = &'a String>) {
     let mut carriers = HashMap::<Arc<str>, bool>::new();
     for interface in names.into_iter().filter_map(|name| running.interfaces.get(name)) {

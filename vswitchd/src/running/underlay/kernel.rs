@@ -34,7 +34,7 @@ pub(super) struct Monitor(Socket);
 
 impl Monitor {
     pub(super) fn open(registry: &Registry) -> io::Result<Self> {
-        // A link that goes down takes its IPv4 routes along without a word about them.
+        // A link that goes down loses its IPv4 routes without any notification of them.
         let groups = libc::RTMGRP_LINK
             | libc::RTMGRP_NEIGH
             | libc::RTMGRP_IPV4_IFADDR

@@ -48,7 +48,7 @@ impl Listeners {
         (self.uses_host && self.open.values().any(|ports| ports.host.is_none())).then_some(self.next_retry)
     }
 
-    /// Takes the UDP ports that another program held.
+    /// Tries again to bind the UDP ports that another program held.
     pub(super) fn retry(&mut self, switch: &mut Switch) {
         if self.deadline().is_none_or(|due| due > Instant::now()) {
             return;

@@ -1,4 +1,4 @@
-//! Finds out a next hop's Ethernet address.
+//! Resolves a next hop's Ethernet address.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Instant;
