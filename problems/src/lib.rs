@@ -81,9 +81,10 @@ impl Problem {
     /// Logs as the place that made the problem, whose module decides the log level and whose line the rate limit.
     fn log(&self) {
         if self.level <= log::max_level() {
+            let remedy = self.remedy.as_ref().map(|remedy| format!("; {remedy}")).unwrap_or_default();
             let mut record = log::Record::builder();
             record.level(self.level).target(self.module).file_static(Some(self.site.file()));
-            log::logger().log(&record.line(Some(self.site.line())).args(format_args!("{}", self.text)).build());
+            log::logger().log(&record.line(Some(self.site.line())).args(format_args!("{}{remedy}", self.text)).build());
         }
     }
 }

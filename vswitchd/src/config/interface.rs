@@ -98,6 +98,7 @@ impl InterfaceSettings {
             read_kind(type_name, &options, dummies)
         };
         let effective_type = match &kind {
+            InterfaceType::Device(PortKind::Internal) => Some(type_name),
             InterfaceType::Device(device) => Some(device.type_name()),
             InterfaceType::Invalid(_) => None,
             _ => Some(type_name),
