@@ -13,6 +13,7 @@ mod reconnect;
 mod stream;
 mod tls;
 mod unix;
+pub mod unixctl;
 
 pub use blocking::BlockingStream;
 pub use connecting::SocketOptions;

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use mio::{Registry, Token};
 use ovsdb_lite::Database;
+use transport::unixctl::{Call, Reply};
 
 use crate::capture::Captures;
-use crate::commands::{self, Context, Exit, FollowUp, Reply, Request};
+use crate::commands::{self, Context, Exit, FollowUp, Request};
 use crate::event_sources::Source;
 use crate::process::Restarts;
 use crate::process::memory::{self, HeapTrimmer};
@@ -150,10 +151,11 @@ impl Daemon {
     }
 
     /// Runs an `appctl` command. Whatever it changed is in effect before the client hears of it.
-    pub(crate) fn run_command(&mut self, name: &str, request: &Request) -> Reply {
+    pub(crate) fn run_command(&mut self, call: &Call) -> Reply {
         let Self { running, database, captures, causes, history, flow_rates, .. } = self;
         let mut context = Context { running, database, captures, causes, history, flow_rates, follow_up: None };
-        let reply = commands::dispatch(&mut context, name, request);
+        let reply =
+            commands::dispatch(&mut context, &call.command, &Request { arguments: &call.arguments, json: call.json });
         match context.follow_up {
             Some(FollowUp::Exit(exit)) => self.exit = Some(exit),
             Some(FollowUp::Warp { total, step }) => self.warp(total, step),

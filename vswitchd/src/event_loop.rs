@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use nix::sys::signal::Signal;
+use transport::unixctl;
 
-use crate::commands::{self, Exit};
+use crate::commands::Exit;
 use crate::daemon::Daemon;
 use crate::event_sources::Source;
 use crate::process::{Launcher, ServiceManager, Signals, logging, memory};
@@ -18,7 +19,7 @@ const EVENT_BATCH: usize = 256;
 pub(crate) struct EventLoop {
     poll: Poll,
     signals: Signals,
-    control_socket: commands::Server,
+    control_socket: Option<unixctl::Server>,
     launcher: Launcher,
     service_manager: ServiceManager,
 }
@@ -27,7 +28,7 @@ impl EventLoop {
     pub(crate) fn new(
         poll: Poll,
         signals: Signals,
-        control_socket: commands::Server,
+        control_socket: Option<unixctl::Server>,
         launcher: Launcher,
     ) -> io::Result<Self> {
         Source::Signals.watch(poll.registry(), signals.as_raw_fd())?;
@@ -59,17 +60,26 @@ impl EventLoop {
             for token in events.iter().map(mio::event::Event::token) {
                 match Source::of(token) {
                     Some(Source::Signals) => self.handle_signals(daemon),
-                    Some(Source::Appctl) => self.control_socket.notify(token),
+                    Some(Source::Appctl) => self.control_socket.iter_mut().for_each(unixctl::Server::notify),
                     _ => daemon.notify(token),
                 }
             }
-            self.control_socket.run(self.poll.registry(), &mut |name, request| daemon.run_command(name, request));
+            while let Some(server) = &mut self.control_socket
+                && let Some(call) = server.next_call()
+            {
+                let reply = daemon.run_command(&call);
+                server.reply(call, reply);
+            }
         }
     }
 
     /// How long to sleep at most.
     fn timeout(&mut self, daemon: &Daemon) -> Option<Duration> {
-        let control_socket = self.control_socket.deadline().map(|due| due.saturating_duration_since(Instant::now()));
+        let control_socket = self
+            .control_socket
+            .as_ref()
+            .and_then(unixctl::Server::deadline)
+            .map(|due| due.saturating_duration_since(Instant::now()));
         [daemon.timeout(), control_socket, self.service_manager.keep_alive()].into_iter().flatten().min()
     }
 

@@ -10,11 +10,12 @@ use mio::Poll;
 use ofproto::Switch;
 use ovsdb_lite::{Database, Schema};
 use problems::{Problems, problem};
-use transport::{Endpoint, OVSDB_PORT, SocketOptions, Tls};
+use transport::{Endpoint, OVSDB_PORT, SocketOptions, Tls, unixctl};
 
-use crate::commands::{self, Exit};
+use crate::commands::Exit;
 use crate::daemon::Daemon;
 use crate::event_loop::EventLoop;
+use crate::event_sources::Source;
 use crate::process::options::Options;
 use crate::process::privileges::{self, Identity};
 use crate::process::{self, Launcher, Pidfile, PmdWatchdog, Signals, logging};
@@ -62,7 +63,10 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     }
     let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
     let database = open_database(&options, clock.now())?;
-    let control_socket = commands::Server::bind(options.control_socket(std::process::id()).as_deref(), poll.registry())
+    let control_socket = options
+        .control_socket(std::process::id())
+        .map(|path| unixctl::Server::bind(&path, poll.registry(), Source::Appctl.token(0)))
+        .transpose()
         .map_err(context("cannot listen on the control socket"))?;
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
     if options.dummy.is_some() {

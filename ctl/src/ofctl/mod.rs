@@ -4,7 +4,6 @@ mod changes;
 mod commands;
 mod compare;
 mod context;
-mod control_socket;
 mod daemon;
 mod dump;
 mod echo;

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::os::fd::AsRawFd;
-use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use mio::unix::SourceFd;
@@ -15,23 +14,25 @@ use openflow::message::{
 };
 use openflow::text::{parse_hex_bytes, parse_number};
 use openflow::{Protocols, Style, Version};
+use transport::unixctl::{self, Call, Server};
 
-use super::control_socket::{self, Server};
 use super::need::Need;
 use super::session::Session;
 use super::settings::switch_config;
 use super::{Context, explain, json};
 use crate::bail;
-use crate::common::{Error, Result, Stdout};
+use crate::common::{Error, OVS_VERSION, Result, Stdout, program_name};
 
 const RUNTIME_COMMANDS: &[(&str, &str)] = &[
     ("exit", ""),
+    ("list-commands", ""),
     ("ofctl/barrier", ""),
     ("ofctl/block", ""),
     ("ofctl/packet-out", "\"in_port=<port> packet=<hex data> actions=...\""),
     ("ofctl/send", "OFMSG..."),
     ("ofctl/set-output-file", "FILE"),
     ("ofctl/unblock", ""),
+    ("version", ""),
 ];
 /// Where an extension message keeps its subtype, and the subtype of `NXT_RESUME`.
 const SUBTYPE: std::ops::Range<usize> = 12..16;
@@ -144,7 +145,7 @@ struct Watcher<'a> {
     resume: bool,
     blocked: bool,
     /// An `ofctl/barrier` command that waits for this transaction.
-    barrier: Option<(u32, control_socket::Request)>,
+    barrier: Option<(u32, Call)>,
 }
 
 impl<'a> Watcher<'a> {
@@ -172,20 +173,25 @@ impl<'a> Watcher<'a> {
         poll.registry().register(&mut SourceFd(&signals.as_raw_fd()), token, Interest::READABLE)?;
         poll.registry().register(self.session.stream(), token, Interest::READABLE)?;
         let pid_file = daemon.write_pid_file()?;
+        let bind = |name: &str| {
+            let path = transport::dirs::run_dir().join(name);
+            Server::bind(&path, poll.registry(), token).map_err(|error| Error::io(path.display(), &error))
+        };
         let mut server = match daemon.control_socket.as_deref() {
             Some("none") => None,
-            Some(path) => Some(Server::bind(Some(Path::new(path)), RUNTIME_COMMANDS, poll.registry(), token)?),
+            Some(path) => Some(bind(path)?),
             // Someone who watches a remote switch need not be able to write to the run directory.
-            None => Server::bind(None, RUNTIME_COMMANDS, poll.registry(), token).ok(),
+            None => bind(&format!("{}.{}.ctl", program_name(), std::process::id())).ok(),
         };
         daemon.finish_starting()?;
         loop {
             let mut busy = self.drain(server.as_mut())?;
+            server.iter_mut().for_each(Server::notify);
             while let Some((server, request)) =
-                server.as_mut().and_then(|server| server.next_request().map(|request| (server, request)))
+                server.as_mut().and_then(|server| server.next_call().map(|request| (server, request)))
             {
                 if request.command == "exit" {
-                    server.reply(request, Ok(String::new()));
+                    server.reply(request, Ok("".into()));
                     return Ok(());
                 }
                 self.command(server, request);
@@ -196,7 +202,11 @@ impl<'a> Watcher<'a> {
                 stops.thread_unblock()?;
                 return Ok(nix::sys::signal::raise(Signal::try_from(stop.ssi_signo.cast_signed())?)?);
             }
-            match poll.poll(&mut events, busy.then_some(Duration::ZERO)) {
+            let due = server
+                .as_ref()
+                .and_then(Server::deadline)
+                .map(|due| due.saturating_duration_since(std::time::Instant::now()));
+            match poll.poll(&mut events, busy.then_some(Duration::ZERO).or(due)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error.into()),
                 _ => {}
             }
@@ -217,7 +227,7 @@ impl<'a> Watcher<'a> {
                     if let (Some((_, request)), Some(server)) =
                         (self.barrier.take_if(|(xid, _)| *xid == envelope.xid), &mut server)
                     {
-                        server.reply(request, Ok(String::new()));
+                        server.reply(request, Ok("".into()));
                     }
                 }
                 Kind::NxPacketIn2 if self.resume => {
@@ -266,8 +276,17 @@ impl<'a> Watcher<'a> {
         self.session.write(message)
     }
 
-    fn command(&mut self, server: &mut Server, request: control_socket::Request) {
+    fn command(&mut self, server: &mut Server, request: Call) {
         let outcome = match (request.command.as_str(), &request.arguments[..]) {
+            ("list-commands", _) => {
+                return server.reply(request, Ok(unixctl::list_commands(RUNTIME_COMMANDS.iter().copied()).into()));
+            }
+            ("version", _) => {
+                return server.reply(request, Ok(format!("{} (Open vSwitch) {OVS_VERSION}", program_name()).into()));
+            }
+            (name, _) if RUNTIME_COMMANDS.iter().all(|(known, _)| *known != name) => {
+                Err(Error::new(unixctl::unknown_command(name)))
+            }
             ("ofctl/barrier", []) if self.barrier.is_some() => Err(Error::new("already waiting for barrier reply")),
             ("ofctl/barrier", []) => match self.session.send(&Message::BarrierRequest) {
                 Ok(xid) => return self.barrier = Some((xid, request)),
@@ -286,7 +305,7 @@ impl<'a> Watcher<'a> {
         };
         let answer =
             if request.command == "ofctl/send" { "sent\n".repeat(request.arguments.len()) } else { String::new() };
-        server.reply(request, outcome.map(|()| answer).map_err(|error| format!("{error}\n")));
+        server.reply(request, outcome.map(|()| answer.into()).map_err(|error| error.to_string()));
     }
 
     fn send_hex(&mut self, hex: &str) -> Result<()> {

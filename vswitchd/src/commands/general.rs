@@ -1,6 +1,7 @@
 //! The commands that every OVS daemon has: `version`, `exit`, `list-commands` and `memory/show`.
 
 use serde_json::{Value, json};
+use transport::unixctl;
 
 use super::{Command, Context, Exit, FollowUp, Reply, Request};
 use crate::running::Running;
@@ -27,8 +28,7 @@ fn list_commands(running: &mut Running, request: &Request) -> Reply {
     if request.json {
         return Ok(commands.iter().map(|command| (command.name, command.usage)).collect::<Value>().into());
     }
-    let lines: String = commands.iter().map(|command| format!("  {:23} {}\n", command.name, command.usage)).collect();
-    Ok(format!("The available commands are:\n{lines}").into())
+    Ok(unixctl::list_commands(commands.iter().map(|command| (command.name, command.usage))).into())
 }
 
 fn version(running: &mut Running, request: &Request) -> Reply {

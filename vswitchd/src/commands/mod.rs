@@ -1,4 +1,4 @@
-//! Every `appctl` command, in a file for each prefix, and the control socket that they are called on.
+//! Every `appctl` command, in a file for each prefix.
 
 mod bfd;
 mod bond;
@@ -22,7 +22,6 @@ mod ovsdb_server;
 mod problems;
 mod qos;
 mod selection;
-mod server;
 mod stp;
 mod time;
 mod tnl;
@@ -33,6 +32,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ovsdb_lite::Database;
+use transport::unixctl::{self, Answer, Reply};
 
 use crate::capture::Captures;
 use crate::process::options::Options;
@@ -40,8 +40,6 @@ use crate::report::causes::Causes;
 use crate::report::flow_rates::FlowRates;
 use crate::report::history::History;
 use crate::running::Running;
-
-pub(crate) use server::Server;
 
 /// Every command that a daemon with these options offers.
 fn commands(options: &Options) -> impl Iterator<Item = &'static Command> + use<> {
@@ -150,38 +148,11 @@ impl Request<'_> {
     }
 }
 
-/// An answer, or the text of an error.
-pub(crate) type Reply = Result<Answer, String>;
-
-pub(crate) enum Answer {
-    Text(String),
-    /// Only for a request that asked for JSON.
-    Json(serde_json::Value),
-}
-
-impl From<String> for Answer {
-    fn from(text: String) -> Self {
-        Self::Text(text)
-    }
-}
-
-impl From<&str> for Answer {
-    fn from(text: &str) -> Self {
-        Self::Text(text.to_owned())
-    }
-}
-
-impl From<serde_json::Value> for Answer {
-    fn from(value: serde_json::Value) -> Self {
-        Self::Json(value)
-    }
-}
-
 /// Runs the command called `name`.
 pub(crate) fn dispatch(context: &mut Context, name: &str, request: &Request) -> Reply {
-    let command = commands(&context.running.options).find(|command| command.name == name).ok_or_else(|| {
-        format!("\"{name}\" is not a valid command (use \"list-commands\" to see a list of valid commands)")
-    })?;
+    let command = commands(&context.running.options)
+        .find(|command| command.name == name)
+        .ok_or_else(|| unixctl::unknown_command(name))?;
     let (least, most) = (*command.arguments.start(), *command.arguments.end());
     match request.arguments.len() {
         count if count < least => Err(format!("\"{name}\" command requires at least {least} arguments")),

@@ -32,10 +32,11 @@ fn dump_datapaths(running: &mut Running, request: &Request) -> Reply {
 }
 
 fn list_commands(running: &mut Running, _: &Request) -> Reply {
-    let line = |command: &Command| Some(format!("  {:23} {}\n", command.name.strip_prefix("dpctl/")?, command.usage));
-    let mut lines: Vec<String> = crate::commands::commands(&running.options).filter_map(line).collect();
-    lines.sort();
-    Ok(format!("The available commands are:\n{}", lines.concat()).into())
+    let all = crate::commands::commands(&running.options);
+    Ok(transport::unixctl::list_commands(
+        all.filter_map(|command| Some((command.name.strip_prefix("dpctl/")?, command.usage))),
+    )
+    .into())
 }
 
 /// Lookups that hit a cache, missed, and missed with nobody to ask.

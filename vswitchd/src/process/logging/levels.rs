@@ -94,7 +94,7 @@ const MODULES: [ModuleInfo; 15] = [
         &["datapath::tunnel", "ofproto::tunnel", "vswitchd::running::underlay"],
         &["native_tnl", "ovs_router", "route_table"],
     ),
-    module("unixctl", &["vswitchd::commands"], &[]),
+    module("unixctl", &["transport::unixctl", "vswitchd::commands"], &[]),
     module(
         "vswitchd",
         &[],
