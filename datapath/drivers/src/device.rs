@@ -264,8 +264,7 @@ impl Device {
     /// Whether [`Device::state`] can change with no [`LinkEvent`](crate::netlink::LinkEvent), so that it must be
     /// read every second or so.
     pub fn needs_polling(&self) -> bool {
-        matches!(self.kind, PortKind::Dpdk(_) | PortKind::VhostServer { .. } | PortKind::VhostClient { .. })
-            || self.is_in_container()
+        self.kind.backend() == crate::Backend::Dpdk || self.is_in_container()
     }
 
     /// Whether the device is dead. A TAP that moved to another network namespace or was renamed works on.

@@ -3,13 +3,13 @@
 
 mod af_packet;
 mod af_xdp;
-mod config;
 mod device;
 pub mod dpdk;
 pub mod dummy;
 pub mod host_tunnel;
 mod kernel;
 pub mod netlink;
+mod port_types;
 mod qos;
 mod scratch;
 mod sys;
@@ -18,14 +18,15 @@ mod tap;
 use std::io;
 use std::sync::Arc;
 
-pub use config::{DummyMode, PortConfig, PortKind, SystemSettings, XdpMode, types};
 pub use device::{Device, DeviceState, LinkModes};
 pub use kernel::restart::{keep_interfaces, keep_state_in};
 pub use kernel::stall::stall_alarm;
+pub use port_types::{Backend, DummyMode, PortConfig, PortKind, SystemSettings, XdpMode, types};
 pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
 pub use settings::Map as Options;
 
 use device::Driver;
+use port_types::open_device;
 
 /// Why a port cannot be opened. Its text is meant for the Interface's `error` column.
 #[derive(Debug, thiserror::Error)]
@@ -55,26 +56,6 @@ pub fn open(config: &PortConfig) -> Result<Arc<Device>, OpenError> {
 /// let go of it.
 pub fn reopen(old: Arc<Device>, config: &PortConfig) -> Result<Arc<Device>, OpenError> {
     Device::replace(old, || open_device(config))
-}
-
-fn open_device(config: &PortConfig) -> Result<Device, OpenError> {
-    let name = &config.name;
-    let driver: Box<dyn Driver> = match &config.kind {
-        PortKind::System(settings) => {
-            Box::new(af_packet::AfPacket::open(&config.find_link()?, settings).map_err(|error| explain(name, &error))?)
-        }
-        PortKind::AfXdp { mode, rx_queues, .. } => Box::new(
-            af_xdp::AfXdp::open(&config.find_link()?, *mode, *rx_queues).map_err(|error| explain(name, &error))?,
-        ),
-        PortKind::Internal | PortKind::Tap => Box::new(tap::Tap::open(name).map_err(|error| explain(name, &error))?),
-        PortKind::Dpdk(settings) => dpdk::open_ethernet(settings, config.mtu_request)?,
-        PortKind::VhostServer { rx_queues } => dpdk::open_vhost(name, dpdk::VhostRole::Server, *rx_queues)?,
-        PortKind::VhostClient { path, rx_queues } => {
-            dpdk::open_vhost(name, dpdk::VhostRole::Client(path.as_deref()), *rx_queues)?
-        }
-        PortKind::Dummy(settings) => Box::new(dummy::Dummy::open(settings).map_err(|error| explain(name, &error))?),
-    };
-    Ok(Device::new(config, driver))
 }
 
 fn explain(name: &str, error: &io::Error) -> OpenError {

@@ -1,7 +1,7 @@
 //! DPDK's own reports and log levels, and its devices.
 
 use drivers::dpdk::{self, Report};
-use drivers::{Device, PortKind};
+use drivers::{Backend, Device};
 
 use super::devices::{self, devices};
 use super::{Command, Reply, Request};
@@ -22,7 +22,7 @@ const NOT_DPDK: &str = "Not a DPDK Interface";
 const LEVELS: [&str; 8] = ["emergency", "alert", "critical", "error", "warning", "notice", "info", "debug"];
 
 fn is_dpdk(device: &Device) -> bool {
-    matches!(device.port_kind(), PortKind::Dpdk(_) | PortKind::VhostServer { .. } | PortKind::VhostClient { .. })
+    device.port_kind().backend() == Backend::Dpdk
 }
 
 fn report(report: Report) -> Reply {

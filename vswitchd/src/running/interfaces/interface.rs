@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use datapath::{PortId, PortSettings};
-use drivers::{Device, DeviceState, OpenError, PortConfig, PortKind};
+use drivers::{Backend, Device, DeviceState, OpenError, PortConfig};
 use ofproto::{BridgeId, InterfaceConfig, InterfaceKind, LinkState, Switch};
 use openflow::PortNo;
 use packet::MacAddr;
@@ -121,7 +121,7 @@ impl Interface {
 
     /// Whether it takes over one of the kernel's interfaces, rather than making its own.
     pub(super) fn uses_nic(&self) -> bool {
-        matches!(self.settings.kind, InterfaceType::Device(PortKind::System { .. } | PortKind::AfXdp { .. }))
+        matches!(&self.settings.kind, InterfaceType::Device(kind) if kind.backend() == Backend::KernelNic)
     }
 
     /// Opens the device and adds it to the datapath. `ifindex` is that of its NIC, if known.

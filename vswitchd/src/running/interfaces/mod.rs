@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use datapath::{PortId, Waker};
 use drivers::netlink::{self, LinkMonitor};
-use drivers::{DeviceState, PortConfig, PortKind};
+use drivers::{Backend, DeviceState, PortConfig};
 use hashbrown::HashMap;
 use ofproto::{BridgeId, Switch};
 use openflow::PortNo;
@@ -336,11 +336,11 @@ impl Interfaces {
 
     /// The index of the kernel's interface that a port would use, if it exists already.
     fn find_nic(&self, config: &PortConfig) -> Option<u32> {
-        match config.kind {
+        match config.kind.backend() {
             _ if config.kind.match_mac().is_some() => {
                 self.monitor.links().find(|link| config.wants(link)).map(|link| link.index)
             }
-            PortKind::System { .. } | PortKind::AfXdp { .. } | PortKind::Internal | PortKind::Tap => {
+            Backend::KernelNic | Backend::Tap => {
                 netlink::link_by_name(&config.name).ok().flatten().map(|link| link.index)
             }
             _ => None,

@@ -1,12 +1,11 @@
-//! What a port is: an Interface's type and options, as typed settings.
+//! Every type of port: its name, how its options are read, and the driver that opens it.
 
 use std::path::PathBuf;
 
 use packet::MacAddr;
 use settings::options::{EXACT_FRAMES, JOIN_SEGMENTS, MATCH_MAC, N_RXQ, VHOST_SERVER_PATH, XDP_MODE};
 
-use super::Options;
-use super::{OpenError, dpdk, dummy, explain};
+use super::{Device, Driver, OpenError, Options, af_packet, af_xdp, dpdk, dummy, explain, tap};
 use crate::kernel::udev;
 use crate::netlink::{self, Link};
 
@@ -105,17 +104,89 @@ pub enum DummyMode {
     Override,
 }
 
-/// The interface types that [`PortKind::parse`] knows.
+/// What stands behind a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// One of the kernel's interfaces, which the port takes over.
+    KernelNic,
+    /// A kernel interface that the port makes.
+    Tap,
+    Dpdk,
+    Dummy,
+}
+
+type ReadOptions = fn(&Options) -> Result<PortKind, String>;
+
+/// In order of name.
+const TYPES: &[(&str, Backend, ReadOptions)] = &[
+    ("afxdp", Backend::KernelNic, read_af_xdp),
+    ("afxdp-nonpmd", Backend::KernelNic, read_af_xdp),
+    ("dpdk", Backend::Dpdk, |options| dpdk::EthernetSettings::parse(options, rx_queues(options)?).map(PortKind::Dpdk)),
+    ("dpdkvhostuser", Backend::Dpdk, |options| Ok(PortKind::VhostServer { rx_queues: rx_queues(options)? })),
+    ("dpdkvhostuserclient", Backend::Dpdk, |options| {
+        Ok(PortKind::VhostClient { path: VHOST_SERVER_PATH.get(options), rx_queues: rx_queues(options)? })
+    }),
+    ("dummy", Backend::Dummy, |options| read_dummy("dummy", options)),
+    ("dummy-internal", Backend::Dummy, |options| read_dummy("dummy-internal", options)),
+    ("dummy-pmd", Backend::Dummy, |options| read_dummy("dummy-pmd", options)),
+    ("internal", Backend::Tap, |_| Ok(PortKind::Internal)),
+    ("system", Backend::KernelNic, read_system),
+    ("tap", Backend::Tap, |_| Ok(PortKind::Tap)),
+];
+
+/// The interface types that can be used.
 pub fn types(dummies: DummyMode) -> Vec<&'static str> {
-    let mut types = vec!["afxdp", "afxdp-nonpmd", "internal", "system", "tap"];
-    if dpdk::BUILT_IN {
-        types.extend(["dpdk", "dpdkvhostuser", "dpdkvhostuserclient"]);
-    }
-    if dummies != DummyMode::Off {
-        types.extend(["dummy", "dummy-internal", "dummy-pmd"]);
-    }
-    types.sort_unstable();
-    types
+    let is_available = |backend| match backend {
+        Backend::KernelNic | Backend::Tap => true,
+        Backend::Dpdk => dpdk::BUILT_IN,
+        Backend::Dummy => dummies != DummyMode::Off,
+    };
+    TYPES.iter().filter(|(_, backend, _)| is_available(*backend)).map(|(name, ..)| *name).collect()
+}
+
+fn rx_queues(options: &Options) -> Result<u16, String> {
+    Ok(N_RXQ.require(options)?.max(1))
+}
+
+fn read_system(options: &Options) -> Result<PortKind, String> {
+    Ok(PortKind::System(SystemSettings {
+        match_mac: MATCH_MAC.require(options)?,
+        rx_queues: rx_queues(options)?,
+        exact_frames: EXACT_FRAMES.require(options)?,
+        join_segments: JOIN_SEGMENTS.require(options)?,
+    }))
+}
+
+fn read_af_xdp(options: &Options) -> Result<PortKind, String> {
+    Ok(PortKind::AfXdp {
+        match_mac: MATCH_MAC.require(options)?,
+        mode: XdpMode::named(&XDP_MODE.require(options)?),
+        rx_queues: Some(N_RXQ.require(options)?).filter(|count| *count != 0),
+    })
+}
+
+fn read_dummy(kind: &'static str, options: &Options) -> Result<PortKind, String> {
+    dummy::Settings::parse(kind, options, rx_queues(options)?).map(PortKind::Dummy)
+}
+
+pub(super) fn open_device(config: &PortConfig) -> Result<Device, OpenError> {
+    let name = &config.name;
+    let driver: Box<dyn Driver> = match &config.kind {
+        PortKind::System(settings) => {
+            Box::new(af_packet::AfPacket::open(&config.find_link()?, settings).map_err(|error| explain(name, &error))?)
+        }
+        PortKind::AfXdp { mode, rx_queues, .. } => Box::new(
+            af_xdp::AfXdp::open(&config.find_link()?, *mode, *rx_queues).map_err(|error| explain(name, &error))?,
+        ),
+        PortKind::Internal | PortKind::Tap => Box::new(tap::Tap::open(name).map_err(|error| explain(name, &error))?),
+        PortKind::Dpdk(settings) => dpdk::open_ethernet(settings, config.mtu_request)?,
+        PortKind::VhostServer { rx_queues } => dpdk::open_vhost(name, dpdk::VhostRole::Server, *rx_queues)?,
+        PortKind::VhostClient { path, rx_queues } => {
+            dpdk::open_vhost(name, dpdk::VhostRole::Client(path.as_deref()), *rx_queues)?
+        }
+        PortKind::Dummy(settings) => Box::new(dummy::Dummy::open(settings).map_err(|error| explain(name, &error))?),
+    };
+    Ok(Device::new(config, driver))
 }
 
 impl PortKind {
@@ -124,39 +195,31 @@ impl PortKind {
         Self::read(kind, options, dummies).map_err(OpenError::Invalid)
     }
 
-    fn read(kind: &str, options: &Options, dummies: DummyMode) -> Result<Self, String> {
-        let asked_queues = || N_RXQ.require(options).map(|count| (count != 0).then_some(count));
-        let rx_queues = || asked_queues().map(|count| count.unwrap_or(1));
-        let match_mac = || MATCH_MAC.require(options);
-        let dummy = |kind| dummy::Settings::parse(kind, options, rx_queues()?).map(Self::Dummy);
-        match (kind, dummies) {
-            ("dummy" | "dummy-internal" | "dummy-pmd", DummyMode::Off) => {
-                Err(format!("type {kind} needs vswitchd to be started with --enable-dummy"))
+    fn read(name: &str, options: &Options, dummies: DummyMode) -> Result<Self, String> {
+        let name = match (name, dummies) {
+            ("" | "system" | "tap", DummyMode::Override) => "dummy",
+            ("internal", DummyMode::Internal | DummyMode::Override) => "dummy-internal",
+            ("", _) => "system",
+            _ => name,
+        };
+        match TYPES.iter().find(|(known, ..)| *known == name) {
+            Some((_, Backend::Dummy, _)) if dummies == DummyMode::Off => {
+                Err(format!("type {name} needs vswitchd to be started with --enable-dummy"))
             }
-            ("dummy", _) | ("" | "system" | "tap", DummyMode::Override) => dummy("dummy"),
-            ("dummy-internal", _) | ("internal", DummyMode::Internal | DummyMode::Override) => dummy("dummy-internal"),
-            ("dummy-pmd", _) => dummy("dummy-pmd"),
-            ("" | "system", _) => Ok(Self::System(SystemSettings {
-                match_mac: match_mac()?,
-                rx_queues: rx_queues()?,
-                exact_frames: EXACT_FRAMES.require(options)?,
-                join_segments: JOIN_SEGMENTS.require(options)?,
-            })),
-            ("internal", _) => Ok(Self::Internal),
-            ("tap", _) => Ok(Self::Tap),
-            ("afxdp" | "afxdp-nonpmd", _) => {
-                let mode = XdpMode::named(&XDP_MODE.require(options)?);
-                Ok(Self::AfXdp { match_mac: match_mac()?, mode, rx_queues: asked_queues()? })
-            }
-            ("dpdk", _) => dpdk::EthernetSettings::parse(options, rx_queues()?).map(Self::Dpdk),
-            ("dpdkvhostuser", _) => Ok(Self::VhostServer { rx_queues: rx_queues()? }),
-            ("dpdkvhostuserclient", _) => {
-                Ok(Self::VhostClient { path: VHOST_SERVER_PATH.get(options), rx_queues: rx_queues()? })
-            }
-            _ => Err(format!(
-                "unknown interface type {kind:?}; use one of {}, patch or a tunnel type",
+            Some((.., read)) => read(options),
+            None => Err(format!(
+                "unknown interface type {name:?}; use one of {}, patch or a tunnel type",
                 types(dummies).join(", ")
             )),
+        }
+    }
+
+    pub fn backend(&self) -> Backend {
+        match self {
+            Self::System(_) | Self::AfXdp { .. } => Backend::KernelNic,
+            Self::Internal | Self::Tap => Backend::Tap,
+            Self::Dpdk(_) | Self::VhostServer { .. } | Self::VhostClient { .. } => Backend::Dpdk,
+            Self::Dummy(_) => Backend::Dummy,
         }
     }
 
@@ -198,7 +261,7 @@ impl PortConfig {
         !borrows && link.permanent_mac.unwrap_or(link.mac) == mac
     }
 
-    pub(super) fn find_link(&self) -> Result<Link, OpenError> {
+    fn find_link(&self) -> Result<Link, OpenError> {
         let found = match self.kind.match_mac() {
             None => netlink::link_by_name(&self.name),
             Some(_) => netlink::links().map(|links| links.into_iter().find(|link| self.wants(link))),
