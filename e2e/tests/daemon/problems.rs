@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use e2e::Switch;
+use e2e::{Switch, wait_for};
 use serde_json::Value;
 
 fn doctor(switch: &Switch) -> String {
@@ -81,4 +81,17 @@ fn no_problem_of_a_burst_is_lost_and_the_page_and_the_metric_count_them() {
     assert!(get("/metrics").contains("\nturnout_problems_by_kind{kind=\"setting\"} 50\n"));
     let status: Value = get("/status.json").parse().unwrap();
     assert_eq!((&status["problem_count"], &status["problems"][49]["check"]), (&50.into(), &"setting".into()));
+}
+
+#[test]
+fn a_bridge_that_has_failed_open_is_a_problem_until_it_stops() {
+    let switch = sandbox();
+    switch.appctl("time/stop");
+    switch.vsctl(&format!("set-controller br0 unix:{}/absent", switch.dir().display()));
+    wait_for("the failed call", || switch.appctl("problems/show").contains("controller-unreachable: "));
+    assert!(!doctor(&switch).contains("open"));
+    switch.appctl("time/warp 20000 1000");
+    assert!(switch.attempt("vsctl", "--json doctor").stdout.contains("\"fail-open\""));
+    switch.vsctl("del-controller br0");
+    assert_eq!(switch.vsctl("doctor"), "No problems found.\n");
 }
