@@ -65,10 +65,6 @@ fn count_queues(link: &Link, asked: Option<u16>) -> io::Result<u32> {
         (Some(asked), Some(present)) if asked > present => {
             Err(io::Error::other(format!("n_rxq={asked} but the NIC has {present} queues; see `ethtool -l {name}`")))
         }
-        (Some(asked), Some(present)) if asked < present => {
-            log::warn!("{name}: n_rxq={asked} but the NIC has {present} queues, and frames on the others are dropped");
-            Ok(asked)
-        }
         (asked, present) => Ok(asked.or(present).unwrap_or(1)),
     }
 }
@@ -160,6 +156,14 @@ impl Driver for AfXdp {
         problems.extend(
             too_large.map(|error| problem!("interface", "interface {port}: it drops long frames, since {error}")),
         );
+        let (read, present) =
+            (self.sockets.len(), self.interface.link().and_then(|link| ethtool::receive_queues(&link.name).ok()));
+        problems.extend(present.filter(|present| *present as usize > read).map(|present| {
+            problem!(
+                "interface",
+                "interface {port}: n_rxq={read} but the NIC has {present} queues, and frames on the others are dropped"
+            )
+        }));
         problems
     }
 
