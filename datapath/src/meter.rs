@@ -23,7 +23,8 @@ pub enum BandEffect {
 pub struct Band {
     /// Units a second.
     pub rate: u32,
-    /// Units that may pass at once. Zero means a tenth of a second's worth, or up to a second's at low rates.
+    /// Units that may pass at once. Zero means a second's worth, as in Open vSwitch: with less, TCP stays well below
+    /// the rate.
     pub burst: u32,
     pub effect: BandEffect,
 }
@@ -108,9 +109,7 @@ impl Meter {
     /// Starts afresh, with full buckets and no counts.
     pub fn configure(&self, unit: RateUnit, bands: &[Band]) {
         let bucket = |&band: &Band| {
-            // A whole second's worth would put a measurement of a few seconds far above the rate.
-            let least = if unit == RateUnit::Packets { 10 } else { 128 };
-            let burst = if band.burst == 0 { (band.rate / 10).max(band.rate.min(least)) } else { band.burst };
+            let burst = if band.burst == 0 { band.rate } else { band.burst };
             let capacity = i128::from(burst) * TOKENS_PER_UNIT;
             Bucket { band, tokens: capacity, capacity, applied: Traffic::default() }
         };
@@ -182,12 +181,12 @@ mod tests {
     }
 
     #[test]
-    fn without_a_burst_size_a_tenth_of_a_second_passes_at_once_but_never_too_little() {
+    fn without_a_burst_size_a_second_s_worth_passes_at_once() {
         let passed = [5000, 50, 3].map(|rate| {
             let meter = Meter::new(1, RateUnit::Packets, &[Band { rate, ..Band::default() }]);
-            (0..1000).filter(|_| meter.measure(1, 60, 0).is_none()).count()
+            (0..9000).filter(|_| meter.measure(1, 60, 0).is_none()).count()
         });
-        assert_eq!(passed, [500, 10, 3]);
+        assert_eq!(passed, [5000, 50, 3]);
     }
 
     #[test]
