@@ -12,6 +12,7 @@ mod drops;
 mod engine;
 mod frame;
 mod hash;
+mod huge_page;
 mod meter;
 pub mod notation;
 mod observer;

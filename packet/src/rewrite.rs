@@ -128,6 +128,24 @@ impl<'a> Editor<'a> {
         }
     }
 
+    /// Sets both addresses and both ports, each source above its destination, of a packet that is known to be TCP or
+    /// UDP over IPv4.
+    #[inline(always)]
+    pub fn ipv4_endpoints(&mut self, addresses: u64, ports: u32) -> Option<()> {
+        let (l3, l4) = (usize::from(self.layout.l3), usize::from(self.layout.l4));
+        let header: &mut [u8; 20] = self.packet.get_mut(l3..)?.first_chunk_mut()?;
+        let gain = checksum::difference(be32(header, 12)?, (addresses >> 32) as u32)
+            + checksum::difference(be32(header, 16)?, addresses as u32);
+        header[12..].copy_from_slice(&addresses.to_be_bytes());
+        let sum = checksum::adjust(be16(header, 10)?, gain);
+        put16(header, 10, sum);
+        let port_gain = checksum::difference(be32(self.packet, l4)?, ports);
+        put32(self.packet, l4, ports);
+        // An unfinished checksum does not cover the ports yet.
+        self.pseudo_header_gained(if self.partial { gain } else { gain + port_gain });
+        Some(())
+    }
+
     fn ipv6_address(&mut self, offset: usize, value: u128, mask: u128) {
         if let Some(gain) = self.merge(usize::from(self.layout.l3) + offset, 16, value, mask)
             && !(offset == 24 && self.layout.source_routed)

@@ -52,6 +52,12 @@ impl RootKey {
         Self { in_port: key.in_port(), recirc_id: key.recirc_id(), packet_type: key.packet_type(), fresh }
     }
 
+    /// Two of the three fields, as one number.
+    #[inline(always)]
+    pub fn port_and_recirculation(key: &FlowKey) -> u64 {
+        key.words[KeyField::InPort.word()]
+    }
+
     const FIELDS: [KeyField; 3] = [KeyField::InPort, KeyField::RecircId, KeyField::PacketType];
 
     /// The root's part of one word of the key.

@@ -35,8 +35,8 @@ pub struct Reassembly {
 
 impl Default for Reassembly {
     fn default() -> Self {
-        let status = |min_size| FragmentStatus { enabled: true, min_size, ..FragmentStatus::default() };
-        Self { max_held: 1000, held: 0, ipv4: status(1200), ipv6: status(1280) }
+        let status = FragmentStatus { enabled: true, ..FragmentStatus::default() };
+        Self { max_held: 1000, held: 0, ipv4: status, ipv6: status }
     }
 }
 
@@ -100,7 +100,9 @@ impl Reassembler {
         else {
             return Gathered::Refused;
         };
-        if !fragment.last && fragment.payload.end - usize::from(layout.l3) < status.min_size {
+        // Rules must be able to see the transport header in the first (RFC 1858, 3 and RFC 7112).
+        let hides_header = fragment.offset == 0 && layout.l4 == 0;
+        if hides_header || !fragment.last && fragment.payload.end - usize::from(layout.l3) < status.min_size {
             status.too_small += 1;
             return Gathered::Refused;
         }

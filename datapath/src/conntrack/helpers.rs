@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use packet::protocol::ip_protocol::{TCP, UDP};
@@ -12,7 +13,7 @@ use packet::{Layout, be16, be32, put16, put32};
 use parking_lot::Mutex;
 
 use super::Tuple;
-use super::table::Entry;
+use super::entry::Entry;
 use super::tuple::transport_checksum;
 use crate::Helper;
 use crate::clock::Nanos;
@@ -22,15 +23,15 @@ const MAX_EXPECTATIONS: usize = 16_384;
 const EXPECTATION_LIFETIME: Nanos = 300 * 1_000_000_000;
 
 /// What only connections with a helper, or announced by one, carry.
-#[derive(Debug, Default)]
-pub(super) struct Assistance {
+#[derive(Debug, Clone, Default)]
+pub(super) struct AlgState {
     pub helper: Option<Helper>,
     /// The original tuple of the connection that announced this one.
     pub parent: Option<Tuple>,
     skews: [Skew; 2],
 }
 
-impl Assistance {
+impl AlgState {
     pub fn new(helper: Option<Helper>, parent: Option<Tuple>, protocol: u8) -> Option<Box<Self>> {
         let helper = helper.filter(|&helper| protocol == if helper == Helper::Ftp { TCP } else { UDP });
         (helper.is_some() || parent.is_some()).then(|| Box::new(Self { helper, parent, ..Self::default() }))
@@ -68,8 +69,20 @@ pub(super) struct Expectation {
     /// What the connection is translated to, apart from its source port.
     pub translated: Tuple,
     pub mark: u32,
-    pub label: [u64; 2],
+    pub label: u128,
     expires: Nanos,
+}
+
+/// A connection that was announced and has not begun.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Expected {
+    /// It may come from any source port.
+    pub tuple: Tuple,
+    /// The original tuple of the connection that announced it.
+    pub parent: Tuple,
+    pub mark: u32,
+    pub label: u128,
+    pub expires_in: Duration,
 }
 
 /// By tuple, with a source port of zero.
@@ -84,6 +97,20 @@ impl Expectations {
     pub fn get(&self, tuple: &Tuple, now: Nanos) -> Option<Expectation> {
         (self.len.load(Relaxed) > 0).then_some(())?;
         self.table.lock().get(&Tuple { source_port: 0, ..*tuple }).copied().filter(|expected| expected.expires > now)
+    }
+
+    pub fn list(&self, now: Nanos) -> Vec<Expected> {
+        let table = self.table.lock();
+        let describe = |(&tuple, &Expectation { parent, mark, label, expires, .. }): (&Tuple, &Expectation)| {
+            (expires > now).then(|| Expected {
+                tuple,
+                parent,
+                mark,
+                label,
+                expires_in: Duration::from_nanos(expires - now),
+            })
+        };
+        table.iter().filter_map(describe).collect()
     }
 
     /// Forgets those that have expired, and those that `unwanted` picks.
@@ -106,7 +133,7 @@ impl Expectations {
             parent: parent.tuple(false),
             translated: aimed(parent.tuple(reply).reversed(), ports.1),
             mark: parent.mark,
-            label: parent.label,
+            label: parent.label(),
             expires: now + EXPECTATION_LIFETIME,
         };
         let mut table = self.table.lock();
@@ -127,7 +154,7 @@ impl Expectations {
         now: Nanos,
     ) -> Option<Vec<u8>> {
         let (l4, end) = (usize::from(layout.l4), ip_end(packet, layout)?);
-        if entry.assistance.as_ref()?.helper? == Helper::Tftp {
+        if entry.alg.as_ref()?.helper? == Helper::Tftp {
             // A read or write request is answered from any port.
             if !reply && matches!(be16(packet, l4 + 8)?, 1 | 2) {
                 self.add(entry, false, (entry.tuple(true).destination_port, entry.tuple(false).source_port), now);
@@ -143,20 +170,20 @@ impl Expectations {
             self.add(entry, reply, (found.port, found.port), now);
         }
         let mut changed = packet[..end].to_vec();
-        let (assistance, sequence) = (entry.assistance.as_mut().filter(|_| translating)?, be32(packet, l4 + 4)?);
+        let (alg, sequence) = (entry.alg.as_mut().filter(|_| translating)?, be32(packet, l4 + 4)?);
         if let Some((_, place)) = announced.and_then(|found| found.address).filter(|_| public != sender) {
             let commas = packet[payload + place.start..payload + place.end].contains(&b',');
             let text = public.to_string().replace('.', if commas { "," } else { "." });
             changed.splice(payload + place.start..payload + place.end, text.bytes());
-            let skew = &mut assistance.skews[usize::from(reply)];
+            let skew = &mut alg.skews[usize::from(reply)];
             if skew.position.is_none_or(|position| sequence.wrapping_sub(position).cast_signed() > 0) {
                 let growth = u32::try_from(changed.len()).ok()?.wrapping_sub(u32::try_from(end).ok()?);
                 *skew = Skew { position: Some(sequence), before: skew.after, after: skew.after.wrapping_add(growth) };
             }
         }
-        put32(&mut changed, l4 + 4, sequence.wrapping_add(assistance.skews[usize::from(reply)].at(sequence)));
+        put32(&mut changed, l4 + 4, sequence.wrapping_add(alg.skews[usize::from(reply)].at(sequence)));
         if be16(packet, l4 + 12)? & ACK != 0 {
-            put32(&mut changed, l4 + 8, assistance.true_acknowledgement(be32(packet, l4 + 8)?, reply));
+            put32(&mut changed, l4 + 8, alg.true_acknowledgement(be32(packet, l4 + 8)?, reply));
         }
         (changed != packet[..end]).then_some(())?;
         set_ip_length(&mut changed, layout.l3.into())?;

@@ -17,11 +17,17 @@ const GENERATIONS: usize = 24;
 type Place = AtomicU64;
 
 #[derive(Default)]
+struct Contents {
+    len: usize,
+    /// Numbers of unused entries, for connections whose original tuple belongs here.
+    free: Vec<u32>,
+}
+
+#[derive(Default)]
 #[repr(C)]
 pub(super) struct Index {
     current: AtomicUsize,
-    /// The number of entries.
-    len: Mutex<usize>,
+    contents: Mutex<Contents>,
     /// Each is twice as long as the last. Outgrown ones stay, since a reader may still be in one.
     generations: [OnceLock<Box<[Place]>>; GENERATIONS],
 }
@@ -77,13 +83,13 @@ impl Index {
     }
 
     pub fn lock(&self) -> Locked<'_> {
-        Locked { index: self, len: self.len.lock() }
+        Locked { index: self, contents: self.contents.lock() }
     }
 }
 
 pub(super) struct Locked<'a> {
     index: &'a Index,
-    len: MutexGuard<'a, usize>,
+    contents: MutexGuard<'a, Contents>,
 }
 
 /// `places` has a free one.
@@ -95,6 +101,10 @@ fn place(places: &[Place], word: u64) {
 }
 
 impl Locked<'_> {
+    pub fn free_numbers(&mut self) -> &mut Vec<u32> {
+        &mut self.contents.free
+    }
+
     pub fn find(&self, hash: u32, wanted: impl FnMut(u32) -> bool) -> Option<u32> {
         self.index.probe(hash).find(wanted).map(|(_, value)| value)
     }
@@ -102,7 +112,7 @@ impl Locked<'_> {
     /// Adds an entry, even if another has this hash.
     pub fn add(&mut self, hash: u32, value: u32) {
         let old = self.index.places();
-        if *self.len * 8 >= old.len() * 5 {
+        if self.contents.len * 8 >= old.len() * 5 {
             let generation = self.index.current.load(Relaxed) + usize::from(!old.is_empty());
             let new = self.index.generations[generation]
                 .get_or_init(|| (0..FIRST_LEN << generation).map(|_| Place::new(0)).collect());
@@ -110,7 +120,7 @@ impl Locked<'_> {
             self.index.current.store(generation, Release);
         }
         place(self.index.places(), u64::from(hash | 1) << 32 | u64::from(value));
-        *self.len += 1;
+        self.contents.len += 1;
     }
 
     pub fn remove(&mut self, hash: u32, value: u32) {
@@ -130,7 +140,7 @@ impl Locked<'_> {
             }
         }
         places[hole].store(0, Relaxed);
-        *self.len -= 1;
+        self.contents.len -= 1;
     }
 }
 
@@ -154,7 +164,7 @@ mod tests {
             } else {
                 locked.add(hash, value);
             }
-            assert_eq!(*locked.len, model.len());
+            assert_eq!(locked.contents.len, model.len());
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Chooses addresses and ports for a translated connection, and applies them to packets.
 
 use packet::rewrite::Editor;
-use packet::{FlowKey, KeyField, Layout, put16};
+use packet::{Layout, put16};
 
 use super::Tuple;
 use super::tuple::{Address, transport_checksum};
@@ -74,25 +74,6 @@ impl Rewrite {
             Self::Tuple(tuple) => tuple.write(&mut Editor::new(packet, layout, partial)),
             Self::Error(outer, inner) => _ = rewrite_error(packet, layout, partial, outer, inner),
         }
-    }
-
-    /// Makes the same change to a key, if that is simpler than parsing the packet again. Returns whether it was.
-    #[inline(always)]
-    pub fn patch(&self, key: &mut FlowKey) -> bool {
-        let Self::Tuple(tuple) = self else { return false };
-        let [source, destination] = tuple.addresses;
-        if tuple.ipv6 {
-            key.set(KeyField::Ipv6Src, source.bits());
-            key.set(KeyField::Ipv6Dst, destination.bits());
-        } else {
-            key.set(KeyField::Ipv4Src, source.bits());
-            key.set(KeyField::Ipv4Dst, destination.bits());
-        }
-        if tuple.has_ports() {
-            key.set_l4_src(tuple.source_port);
-            key.set_l4_dst(tuple.destination_port);
-        }
-        true
     }
 
     /// Changes only the addresses, in a fragment whose payload is dealt with elsewhere.

@@ -4,6 +4,7 @@
 // The casts take fields out of words.
 #![allow(clippy::cast_possible_truncation)]
 
+use packet::protocol::ip_protocol::{ICMP, ICMPV6};
 use packet::{FlowKey, KeyField};
 
 use super::Tuple;
@@ -48,10 +49,6 @@ impl Packed {
         }
     }
 
-    pub fn unpack(&self) -> Tuple {
-        self.unpack_as(self.is_ipv6())
-    }
-
     #[inline(always)]
     pub fn unpack_as(&self, ipv6: bool) -> Tuple {
         let ([pair, rest], [a, b, c, d]) = (self.head, self.ipv6_addresses.map(u128::from));
@@ -78,11 +75,45 @@ impl Packed {
         self.head[0] ^ other.head[0] | self.head[1] ^ other.head[1] | ipv6 == 0
     }
 
+    pub fn zone(&self) -> u16 {
+        (self.head[1] >> ZONE_SHIFT) as u16
+    }
+
+    /// The source port above the destination port.
     #[inline(always)]
+    pub fn ports(&self) -> u32 {
+        (self.head[1] >> 32) as u32
+    }
+
+    /// It is the same for the tuple of an answer.
     pub fn hash(&self, seed: u64) -> u32 {
-        let [a, b, c, d] = self.ipv6_addresses;
-        let addresses = if self.is_ipv6() { mix_seeded(a, b, seed) ^ mix_seeded(c, d, !seed) } else { self.head[0] };
-        finish(mix_seeded(addresses, self.head[1], seed))
+        let mut tuple = *self;
+        if tuple.is_icmp() {
+            // Both ends have the identifier, and an answer has another type.
+            tuple.head[1] = self.head[1] & !PORTS | ((self.head[1] >> 48) * 0x1_0001) << 32;
+        }
+        tuple.hash_with_ports(seed, self.is_ipv6())
+    }
+
+    /// As `hash`, for a tuple from a key, which lacks an ICMP query's identifier.
+    pub fn hash_of_addresses_or_ports(mut self, seed: u64) -> u32 {
+        self.head[1] &= if self.is_icmp() { !PORTS } else { !0 };
+        self.hash_with_ports(seed, self.is_ipv6())
+    }
+
+    fn is_icmp(&self) -> bool {
+        self.head[1] as u8 == if self.is_ipv6() { ICMPV6 } else { ICMP }
+    }
+
+    /// As `hash`, for a tuple that is not ICMP's.
+    #[inline(always)]
+    pub fn hash_with_ports(&self, seed: u64, ipv6: bool) -> u32 {
+        let ([pair, rest], [a, b, c, d]) = (self.head, self.ipv6_addresses);
+        let addresses =
+            if ipv6 { [mix_seeded(a, b, !seed), mix_seeded(c, d, !seed)] } else { [pair >> 32, pair & !PORTS] };
+        let [source, destination] = [addresses[0] ^ (rest >> 48) << 32, addresses[1] ^ rest & 0xffff << 32];
+        let (zone, protocol) = (rest >> ZONE_SHIFT << 48, rest << 48);
+        finish(mix_seeded(source.min(destination) ^ zone, source.max(destination) ^ protocol, seed))
     }
 
     /// The tuple of an answer, in a protocol that has ports.
@@ -106,11 +137,17 @@ impl Packed {
 
     /// Makes this TCP or UDP tuple the original direction in a key.
     #[inline(always)]
-    pub fn describe_in(&self, key: &mut FlowKey, ipv6: bool) {
+    pub fn describe_in(&self, key: &mut FlowKey) {
         key.words[KeyField::CtIpv4Src.word()] = self.head[0];
         key.words[KeyField::CtL4Src.word()] = self.head[1] & (PORTS | PROTOCOL);
-        if ipv6 {
-            key.words[KeyField::CtIpv6Src.word()..][..4].copy_from_slice(&self.ipv6_addresses);
-        }
+        key.words[KeyField::CtIpv6Src.word()..][..4].copy_from_slice(&self.ipv6_addresses);
+    }
+
+    /// Whether it is the original direction in a key.
+    #[inline(always)]
+    pub fn is_described_in(&self, key: &FlowKey, ipv6: bool) -> bool {
+        key.words[KeyField::CtIpv4Src.word()] == self.head[0]
+            && key.words[KeyField::CtL4Src.word()] == self.head[1] & (PORTS | PROTOCOL)
+            && (!ipv6 || key.words[KeyField::CtIpv6Src.word()..][..4] == self.ipv6_addresses)
     }
 }

@@ -1,111 +1,83 @@
-//! Where connections are kept. Each has a lock of its own, and is found through an index that is sharded by tuple, so
-//! its two directions can be served by different threads. A shard's lock is taken before a connection's.
+//! Where connections are kept. Each has a lock of its own, and is found through an index that is sharded by tuple.
+//! Both directions hash alike unless NAT sets them apart, so most connections are in the index once. A shard's lock is
+//! taken before a connection's.
 
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::Ordering::Release;
 
-use crossbeam::queue::SegQueue;
 use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
+use resources::{MEMORY, Purpose, Share};
 
-use super::helpers::Assistance;
+use super::entry::Entry;
 use super::index::{Index, Locked, Probe};
 use super::packed::Packed;
-use super::tcp::Tcp;
-use super::{TimeoutPolicy, Tuple};
-use crate::clock::Nanos;
-use crate::{NatSide, cpu};
+use crate::cpu;
+use crate::huge_page::HugePage;
 
 const SHARD_BITS: u32 = 6;
-const CHUNK_LEN: u32 = 4096;
 /// The highest limit that can be set on the number of connections.
 pub const MAX_CONNECTIONS: u32 = 1 << 24;
 
-/// Arrays have the original direction, and then what replies look like. An IPv4 packet does not touch the last cache
-/// line.
-#[derive(Debug, Default)]
-#[repr(C)]
-pub(super) struct Entry {
-    heads: [[u64; 2]; 2],
-    /// Zero while the entry is not in use.
-    pub expires: Nanos,
-    pub label: [u64; 2],
-    pub policy: Option<Arc<TimeoutPolicy>>,
-    pub assistance: Option<Box<Assistance>>,
-    pub tcp: Tcp,
-    pub mark: u32,
-    pub nat: Option<NatSide>,
-    pub replied: bool,
-    ipv6_addresses: [[u64; 4]; 2],
-}
-
-impl Entry {
-    /// `ipv6` says whether the connection may be IPv6.
-    #[inline(always)]
-    pub fn packed(&self, reply: bool, ipv6: bool) -> Packed {
-        let direction = usize::from(reply);
-        Packed {
-            head: self.heads[direction],
-            ipv6_addresses: if ipv6 { self.ipv6_addresses[direction] } else { [0; 4] },
-        }
-    }
-
-    pub fn tuple(&self, reply: bool) -> Tuple {
-        self.packed(reply, true).unpack()
-    }
-
-    pub fn set_tuple(&mut self, reply: bool, tuple: &Tuple) {
-        let (direction, packed) = (usize::from(reply), Packed::new(tuple));
-        (self.heads[direction], self.ipv6_addresses[direction]) = (packed.head, packed.ipv6_addresses);
-    }
-}
-
-/// An entry's number above a direction bit.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Handle(u32);
-
-impl Handle {
-    #[inline(always)]
-    pub(super) fn id(self) -> u32 {
-        self.0 >> 1
-    }
-
-    #[inline(always)]
-    pub(super) fn is_reply(self) -> bool {
-        self.0 & 1 != 0
-    }
-}
-
-type Chunk = Box<[Slot]>;
+type Chunk = HugePage<Slot>;
+#[allow(clippy::cast_possible_truncation)] // It is about ten thousand.
+const CHUNK_LEN: u32 = Chunk::LEN as u32;
+/// A shard takes so many unused numbers at a time.
+const NUMBERS_TAKEN: u32 = 2;
+/// The index is at least 5/16 full, and its outgrown generations double it. Each of two tuples takes eight bytes.
+const INDEX_BYTES: usize = 2 * 8 * 2 * 16 / 5;
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Slot(Mutex<Entry>);
+pub(crate) struct Slot(Mutex<Entry>);
+
+impl Slot {
+    /// The entry, in use or not.
+    #[inline(always)]
+    pub(super) fn lock(&self) -> MutexGuard<'_, Entry> {
+        self.0.lock()
+    }
+}
+
+/// An entry, and whether the tuple that found it is that of replies.
+pub(super) struct Found<'a> {
+    pub id: u32,
+    pub entry: MutexGuard<'a, Entry>,
+    pub reply: bool,
+}
+
+pub(super) enum NotInserted {
+    /// Another entry has one of its tuples.
+    Clash,
+    NoMemory,
+}
 
 pub(super) struct Table {
-    seed: u64,
-    shards: Box<[CachePadded<Index>]>,
+    shards: Box<[CachePadded<Index>; 1 << SHARD_BITS]>,
     chunks: Box<[OnceLock<Chunk>]>,
-    /// Numbers below this have been given out.
+    /// Numbers below this have been given to shards.
     end: AtomicU32,
-    free: SegQueue<u32>,
+    /// It is held while `end` moves.
+    memory: Mutex<Share>,
+    seed: u64,
 }
 
 impl Table {
-    pub fn new() -> Self {
+    pub fn new(seed: u64) -> Self {
         Self {
-            seed: fastrand::u64(..),
-            shards: (0..1 << SHARD_BITS).map(|_| CachePadded::default()).collect(),
-            // One more than the limit needs, for numbers that threads are about to free.
-            chunks: (0..=MAX_CONNECTIONS / CHUNK_LEN).map(|_| OnceLock::new()).collect(),
+            shards: Box::new(std::array::from_fn(|_| CachePadded::default())),
+            // More than the limit needs, since a shard keeps the numbers that it has used.
+            chunks: (0..(MAX_CONNECTIONS + MAX_CONNECTIONS / 8) / CHUNK_LEN).map(|_| OnceLock::new()).collect(),
             end: AtomicU32::new(0),
-            free: SegQueue::new(),
+            memory: Mutex::new(MEMORY.share(Purpose::Connections)),
+            seed,
         }
     }
 
     pub fn end(&self) -> u32 {
-        self.end.load(Relaxed)
+        self.end.load(Acquire)
     }
 
     #[inline(always)]
@@ -113,68 +85,63 @@ impl Table {
         &self.shards[(hash >> (32 - SHARD_BITS)) as usize]
     }
 
+    /// `None` for a number that was never given out.
     #[inline(always)]
-    fn slot(&self, id: u32) -> &Mutex<Entry> {
-        let chunk =
-            self.chunks[(id / CHUNK_LEN) as usize].get_or_init(|| (0..CHUNK_LEN).map(|_| Slot::default()).collect());
-        &chunk[(id % CHUNK_LEN) as usize].0
-    }
-
-    /// The entry with this number, in use or not.
-    #[inline(always)]
-    pub fn entry(&self, id: u32) -> MutexGuard<'_, Entry> {
-        self.slot(id).lock()
+    pub fn slot(&self, id: u32) -> Option<&Slot> {
+        self.chunks.get((id / CHUNK_LEN) as usize)?.get()?.get((id % CHUNK_LEN) as usize)
     }
 
     /// Starts loading the part of the index that [`guess`](Self::guess) reads.
     #[inline(always)]
-    pub fn probe(&self, tuple: &Packed) -> Probe<'_> {
-        let hash = tuple.hash(self.seed);
+    pub fn probe(&self, hash: u32) -> Probe<'_> {
         let probe = self.shard(hash).probe(hash);
         probe.prefetch();
         probe
     }
 
-    /// A likely entry for the probe's tuple. It is prefetched, with its last cache line only for `ipv6`.
+    /// A likely entry for the probe's tuple. Its first cache line is prefetched, and the others as they are wanted.
     #[inline(always)]
-    pub fn guess(&self, probe: Probe<'_>, ipv6: bool) -> Option<Handle> {
-        let handle = Handle(probe.find(|_| true)?.1);
-        let start: *const u8 = std::ptr::from_ref(self.slot(handle.id())).cast();
-        [0, 64, if ipv6 { 128 } else { 64 }].into_iter().for_each(|offset| cpu::prefetch(start.wrapping_add(offset)));
-        Some(handle)
-    }
-
-    /// The entry, if it is in use and has this tuple in the handle's direction.
-    #[inline(always)]
-    pub fn open(&self, handle: Handle, tuple: &Packed) -> Option<MutexGuard<'_, Entry>> {
-        let entry = self.entry(handle.id());
-        if entry.expires != 0 && entry.packed(handle.is_reply(), tuple.is_ipv6()).equals(tuple) {
-            Some(entry)
-        } else {
-            None
+    pub fn guess(&self, probe: Probe<'_>, second_line: bool, third_line: bool) -> Option<&Slot> {
+        let slot = self.slot(probe.find(|_| true)?.1)?;
+        let start: *const u8 = std::ptr::from_ref(slot).cast();
+        for offset in [0, 64 * usize::from(second_line), 128 * usize::from(third_line)] {
+            cpu::prefetch(start.wrapping_add(offset));
         }
+        Some(slot)
     }
 
-    fn search(&self, index: &Locked<'_>, hash: u32, tuple: &Packed) -> Option<(Handle, MutexGuard<'_, Entry>)> {
+    #[inline]
+    fn search(&self, index: &Locked<'_>, hash: u32, tuple: &Packed) -> Option<Found<'_>> {
         let mut found = None;
-        index.find(hash, |value| {
-            found = self.open(Handle(value), tuple).map(|entry| (Handle(value), entry));
+        index.find(hash, |id| {
+            found = self.open(id, tuple);
             found.is_some()
         });
         found
     }
 
-    /// The entry, expired or not, that has this tuple in either direction.
-    pub fn find(&self, tuple: &Tuple) -> Option<(Handle, MutexGuard<'_, Entry>)> {
-        let tuple = Packed::new(tuple);
-        let hash = tuple.hash(self.seed);
-        self.search(&self.shard(hash).lock(), hash, &tuple)
+    #[inline]
+    fn open(&self, id: u32, tuple: &Packed) -> Option<Found<'_>> {
+        let entry = self.slot(id)?.lock();
+        Some(Found { id, reply: entry.direction_of(tuple, tuple.is_ipv6())?, entry })
     }
 
-    /// Takes `entry` unless another has one of its tuples. The caller keeps the count within `MAX_CONNECTIONS`.
-    pub fn insert(&self, entry: &mut Entry) -> Option<(Handle, MutexGuard<'_, Entry>)> {
-        let tuples = [false, true].map(|reply| entry.packed(reply, true));
-        let hashes = tuples.map(|tuple| tuple.hash(self.seed));
+    /// The entry, expired or not, that has this tuple in either direction.
+    pub fn find(&self, tuple: &Packed) -> Option<Found<'_>> {
+        let hash = tuple.hash(self.seed);
+        self.search(&self.shard(hash).lock(), hash, tuple)
+    }
+
+    /// The entry's tuples and their hashes.
+    fn keys(&self, entry: &Entry) -> ([Packed; 2], [u32; 2]) {
+        let ipv6 = entry.packed(false, false).is_ipv6();
+        let tuples = [false, true].map(|reply| entry.packed(reply, ipv6));
+        let hash = tuples[0].hash(self.seed);
+        (tuples, [hash, if entry.is_rewritten() { tuples[1].hash(self.seed) } else { hash }])
+    }
+
+    pub fn insert(&self, entry: &Entry) -> Result<Found<'_>, NotInserted> {
+        let (tuples, hashes) = self.keys(entry);
         // Locks are taken in the shards' order, which is that of the hashes.
         let (low, high) = (self.shard(hashes[0].min(hashes[1])), self.shard(hashes[0].max(hashes[1])));
         let (mut low_index, mut high_index) = (low.lock(), (!std::ptr::eq(low, high)).then(|| high.lock()));
@@ -182,33 +149,66 @@ impl Table {
         for (tuple, hash) in tuples.iter().zip(hashes) {
             let index = high_index.as_ref().filter(|_| is_high(hash)).unwrap_or(&low_index);
             if self.search(index, hash, tuple).is_some() {
-                return None;
+                return Err(NotInserted::Clash);
             }
         }
-        let id = self.free.pop().unwrap_or_else(|| self.end.fetch_add(1, Relaxed));
-        let mut stored = self.entry(id);
-        *stored = std::mem::take(entry);
-        for (direction, hash) in (0..).zip(hashes) {
-            high_index.as_mut().filter(|_| is_high(hash)).unwrap_or(&mut low_index).add(hash, id << 1 | direction);
+        let home = high_index.as_mut().filter(|_| is_high(hashes[0])).unwrap_or(&mut low_index);
+        let id = self.unused_number(home.free_numbers()).ok_or(NotInserted::NoMemory)?;
+        let mut stored = self.slot(id).ok_or(NotInserted::NoMemory)?.lock();
+        stored.overwrite(entry);
+        home.add(hashes[0], id);
+        if hashes[1] != hashes[0] {
+            high_index.as_mut().filter(|_| is_high(hashes[1])).unwrap_or(&mut low_index).add(hashes[1], id);
         }
-        Some((Handle(id << 1), stored))
+        Ok(Found { id, entry: stored, reply: false })
+    }
+
+    /// Takes one of a shard's `free` numbers, and starts loading the entry that the shard will fill next.
+    fn unused_number(&self, free: &mut Vec<u32>) -> Option<u32> {
+        if free.len() < 2 {
+            self.extend(free);
+        }
+        let id = free.pop()?;
+        if let Some(next) = free.last().and_then(|&next| self.slot(next)) {
+            let start: *const u8 = std::ptr::from_ref(next).cast();
+            [0, 64].into_iter().for_each(|offset| cpu::prefetch(start.wrapping_add(offset)));
+        }
+        Some(id)
+    }
+
+    /// Adds numbers that were never used, if there is memory for them.
+    fn extend(&self, free: &mut Vec<u32>) -> Option<()> {
+        let mut memory = self.memory.lock();
+        let start = self.end();
+        let chunk = self.chunks.get(((start + NUMBERS_TAKEN - 1) / CHUNK_LEN) as usize)?;
+        if chunk.get().is_none() {
+            let mut more = MEMORY.share(Purpose::Connections);
+            more.grow(Chunk::LEN * (size_of::<Slot>() + INDEX_BYTES)).ok()?;
+            chunk.set(Chunk::new()?).ok()?;
+            let total = memory.bytes() + more.bytes();
+            memory.set(total);
+        }
+        self.end.store(start + NUMBERS_TAKEN, Release);
+        free.splice(..0, (start..start + NUMBERS_TAKEN).rev());
+        Some(())
     }
 
     /// `entry` is number `id` and is in use.
     pub fn remove(&self, id: u32, mut entry: MutexGuard<'_, Entry>) {
-        let removed = std::mem::take(&mut *entry);
+        let (_, hashes) = self.keys(&entry);
+        (entry.expires, entry.alg) = (0, None);
         drop(entry);
-        for reply in [false, true] {
-            let hash = removed.packed(reply, true).hash(self.seed);
-            self.shard(hash).lock().remove(hash, id << 1 | u32::from(reply));
+        if hashes[1] != hashes[0] {
+            self.shard(hashes[1]).lock().remove(hashes[1], id);
         }
-        self.free.push(id);
+        let mut home = self.shard(hashes[0]).lock();
+        home.remove(hashes[0], id);
+        home.free_numbers().push(id);
     }
 }
 
 #[cfg(test)]
 #[test]
 fn a_million_connections_take_under_300_megabytes() {
-    // The index is at least 5/16 full, and its outgrown generations double it. Each of two tuples takes eight bytes.
-    assert!(size_of::<Slot>() + 2 * 8 * 2 * 16 / 5 < 300);
+    assert!(size_of::<Slot>() + INDEX_BYTES < 300);
 }

@@ -1,30 +1,30 @@
-//! Takes any packet through the tracker.
+//! The general path, which takes any packet through the tracker.
 
 use packet::protocol::ct_state::{DESTINATION_NAT, ESTABLISHED, INVALID, NEW, RELATED, REPLY, SOURCE_NAT, TRACKED};
-use packet::protocol::ip_protocol::{ICMP, ICMPV6, TCP};
+use packet::protocol::ip_protocol::{SCTP, TCP};
 use packet::rewrite::ip_end;
 use packet::{FlowKey, Layout};
-use parking_lot::MutexGuard;
 
-use super::helpers::{Assistance, Expectation};
+use super::entry::{Entry, Protocol};
+use super::helpers::{AlgState, Expectation};
 use super::nat::{Rewrite, candidates};
-use super::table::Entry;
-use super::tcp::{Segment, Verdict};
+use super::packed::Packed;
+use super::sctp::{Chunks, Sctp};
+use super::table::{Found, NotInserted};
+use super::tcp::{Segment, Tcp};
 use super::timeouts::Timeout;
-use super::tuple::{is_icmp_error, is_intact};
-use super::{Conntrack, TimeoutPolicy, Tuple};
-use crate::clock::Nanos;
+use super::tuple::is_icmp_error;
+use super::verdict::Verdict;
+use super::{Tracker, Tuple, was_tracked_in};
 use crate::{ConntrackAction, NatSide};
 
-pub(crate) struct Sighting<'a> {
+/// A packet with sound checksums.
+pub(crate) struct Inspected<'a> {
     pub packet: &'a [u8],
     pub layout: Layout,
     /// Its connection fields are still those of the last time that the packet was tracked.
     pub key: &'a FlowKey,
-    /// Its checksum is left for later.
-    pub unfinished: bool,
     pub action: &'a ConntrackAction,
-    pub now: Nanos,
 }
 
 /// The key's new connection fields, and what is to become of the packet.
@@ -34,164 +34,172 @@ pub(crate) struct Tracked {
     pub mark: u32,
     pub label: u128,
     pub original: Option<Tuple>,
+    /// The packet begins a connection that is not in the table.
+    pub uncommitted: bool,
     /// A helper's version of the packet. `rewrite` applies to it.
     pub replacement: Option<Vec<u8>>,
     pub rewrite: Option<Rewrite>,
 }
 
 impl Tracked {
-    pub const INVALID: Self =
-        Self { state: TRACKED | INVALID, mark: 0, label: 0, original: None, replacement: None, rewrite: None };
+    pub const INVALID: Self = Self {
+        state: TRACKED | INVALID,
+        mark: 0,
+        label: 0,
+        original: None,
+        uncommitted: false,
+        replacement: None,
+        rewrite: None,
+    };
 }
 
-pub(super) fn join_label(label: [u64; 2]) -> u128 {
-    u128::from(label[0]) << 64 | u128::from(label[1])
+/// What follows the IP header.
+#[derive(Clone, Copy)]
+enum Transport<'a> {
+    Datagram,
+    Tcp(Segment<'a>),
+    Sctp(Chunks<'a>),
+    Malformed,
 }
 
-impl Entry {
-    /// A committing action sets bits of the mark and the label.
-    #[inline(always)]
-    pub(super) fn annotate(&mut self, action: &ConntrackAction) {
-        if action.commit {
-            self.mark = self.mark & !action.mark.1 | action.mark.0 & action.mark.1;
-        }
-        if action.commit && action.label.1 != 0 {
-            let label = join_label(self.label) & !action.label.1 | action.label.0 & action.label.1;
-            #[allow(clippy::cast_possible_truncation)] // The casts split the label.
-            (self.label = [(label >> 64) as u64, label as u64]);
-        }
-    }
-
-    /// The `ct_state` of a packet that is new, established, related or invalid, as `progress` says.
-    #[inline(always)]
-    pub(super) fn state(&self, progress: u8, reply: bool, translating: bool) -> u8 {
-        let nat = match self.nat.filter(|_| translating) {
-            None => 0,
-            Some(side) if (side == NatSide::Source) != reply => SOURCE_NAT,
-            Some(_) => DESTINATION_NAT,
-        };
-        TRACKED | progress | nat | if reply { REPLY } else { 0 }
-    }
-}
-
-/// An entry, and the direction in which the packet goes through it.
-struct Found<'a> {
-    id: u32,
-    entry: MutexGuard<'a, Entry>,
-    reply: bool,
+/// A packet's connection.
+struct Match<'a> {
+    found: Found<'a>,
     /// The packet has been through this entry's translation already.
     translated: bool,
 }
 
-impl Found<'_> {
+impl Match<'_> {
     fn rewrite(&self, action: &ConntrackAction) -> Option<Rewrite> {
-        let wanted = self.entry.nat.is_some() && action.nat.is_some() && !self.translated;
-        wanted.then(|| Rewrite::Tuple(self.entry.tuple(!self.reply).reversed()))
+        let Found { entry, reply, .. } = &self.found;
+        let wanted = entry.is_rewritten() && action.nat.is_some() && !self.translated;
+        wanted.then(|| Rewrite::Tuple(entry.tuple(!reply).reversed()))
     }
 
-    /// An invalid segment is still translated, or rules that let it through would reveal the hidden address.
-    fn report_invalid(&self, action: &ConntrackAction, out: &mut Tracked) {
-        out.state = self.entry.state(INVALID, self.reply, action.nat.is_some()) & !REPLY;
-        out.rewrite = self.rewrite(action);
+    /// Whether the packet has met this entry before, on its way through the tables. It counts only once.
+    fn is_repeated(&self, seen: &Inspected<'_>) -> bool {
+        let entry = &self.found.entry;
+        let shown = || entry.alg.as_ref().and_then(|alg| alg.parent).unwrap_or_else(|| entry.tuple(false));
+        let same_way = (seen.key.ct_state() & REPLY != 0) == self.found.reply;
+        self.translated || was_tracked_in(seen.key, seen.action.zone) && same_way && shown().is_described_in(seen.key)
     }
 }
 
-impl Conntrack {
+impl<'a> Tracker<'a> {
     /// Fills in `out`, which starts as the default. `None` if the packet is invalid and belongs to no connection.
-    pub(crate) fn track(&self, seen: &Sighting<'_>, out: &mut Tracked) -> Option<()> {
-        let (packet, layout, action) = (seen.packet, seen.layout, seen.action);
-        let tuple = Tuple::of(packet, layout, seen.key, action.zone)?;
-        is_intact(packet, layout, seen.unfinished)?.then_some(())?;
-        let transport = || packet.get(usize::from(layout.l4)..ip_end(packet, layout)?);
+    pub fn track(&self, seen: &Inspected<'_>, out: &mut Tracked) -> Option<()> {
+        let (packet, layout) = (seen.packet, seen.layout);
+        let tuple = Tuple::of(packet, layout, seen.key, seen.action.zone)?;
+        let payload = packet.get(usize::from(layout.l4)..ip_end(packet, layout)?)?;
         if tuple.is_icmp() && is_icmp_error(tuple.protocol, seen.key.l4_src()) {
-            return self.track_error(seen, tuple, transport()?.get(8..)?, out);
+            return self.track_error(seen, tuple, payload.get(8..)?, out);
         }
-        let segment = if tuple.protocol == TCP { Segment::read(transport()?) } else { None };
-        let found = self.find(&tuple, seen);
-        if tuple.protocol == TCP && segment.is_none() {
-            found?.report_invalid(seen.action, out);
-        } else if found.is_none_or(|found| self.follow(found, seen, segment, out) == Verdict::Reopens) {
-            self.begin(tuple, seen, segment, out)?;
+        let transport = match tuple.protocol {
+            TCP => Segment::read(payload).map_or(Transport::Malformed, Transport::Tcp),
+            SCTP => Chunks::read(payload).map_or(Transport::Malformed, Transport::Sctp),
+            _ => Transport::Datagram,
+        };
+        if self.find(&tuple, seen).is_none_or(|known| self.follow(known, seen, transport, out) == Verdict::Reopens) {
+            self.begin(tuple, seen, transport, out)?;
         }
         Some(())
     }
 
-    fn find(&self, tuple: &Tuple, seen: &Sighting<'_>) -> Option<Found<'_>> {
+    fn find(&self, tuple: &Tuple, seen: &Inspected<'_>) -> Option<Match<'a>> {
         // Once translated, a packet has the reverse of the other direction's tuple.
         if seen.key.ct_state() & (SOURCE_NAT | DESTINATION_NAT) != 0
             && seen.key.ct_zone() == tuple.zone
-            && let Some(found) = self.find_unexpired(&tuple.reversed(), seen)
+            && let Some(found) = self.find_unexpired(&tuple.reversed())
         {
-            return Some(Found { reply: !found.reply, translated: true, ..found });
+            return Some(Match { found: Found { reply: !found.reply, ..found }, translated: true });
         }
-        self.find_unexpired(tuple, seen)
+        self.find_unexpired(tuple).map(|found| Match { found, translated: false })
     }
 
-    fn find_unexpired(&self, tuple: &Tuple, seen: &Sighting<'_>) -> Option<Found<'_>> {
-        let (handle, entry) = self.table.get()?.find(tuple)?;
-        if entry.expires <= seen.now {
-            self.remove(handle.id(), entry);
+    fn find_unexpired(&self, tuple: &Tuple) -> Option<Found<'a>> {
+        let found = self.conntrack.table.get()?.find(&Packed::new(tuple))?;
+        if found.entry.expires <= self.now {
+            self.conntrack.remove(found.id, found.entry);
             return None;
         }
-        Some(Found { id: handle.id(), entry, reply: handle.is_reply(), translated: false })
+        Some(found)
     }
 
     /// Takes a packet through its known connection, which is removed if the packet starts another.
     fn follow(
         &self,
-        mut found: Found<'_>,
-        seen: &Sighting<'_>,
-        segment: Option<Segment>,
+        mut known: Match<'_>,
+        seen: &Inspected<'_>,
+        transport: Transport<'_>,
         out: &mut Tracked,
     ) -> Verdict {
-        let (entry, reply) = (&mut *found.entry, found.reply);
-        let verdict = match segment {
-            _ if reply && seen.action.force && seen.action.commit => Verdict::Reopens,
-            // Its numbers may have been shifted, and were checked the first time.
-            Some(_) if found.translated => Verdict::Valid,
-            Some(mut segment) => {
-                if let Some(assistance) = &entry.assistance {
-                    segment.acknowledgement = assistance.true_acknowledgement(segment.acknowledgement, reply);
-                }
-                entry.tcp.update(&segment, reply, self.checks_windows())
-            }
-            None => Verdict::Valid,
+        let (action, reply) = (seen.action, known.found.reply);
+        let verdict = if reply && action.force && action.commit {
+            Verdict::Reopens
+        } else if known.is_repeated(seen) {
+            if seen.key.ct_state() & INVALID == 0 { Verdict::Tolerated } else { Verdict::Invalid }
+        } else if known.found.entry.has_ended() {
+            Verdict::Reopens
+        } else {
+            self.judge(&mut known.found.entry, reply, seen, transport)
         };
-        match verdict {
-            Verdict::Invalid => found.report_invalid(seen.action, out),
-            Verdict::Reopens => self.remove(found.id, found.entry),
-            Verdict::Valid => {
-                entry.replied |= reply;
-                renew(entry, seen.layout.protocol, false, seen.now);
-                let state = if entry.replied { ESTABLISHED } else { NEW };
-                self.report(&mut found, state, seen, out);
-            }
+        if known.found.entry.accept(verdict, reply, self.now) {
+            self.report(&mut known, seen, out);
+            self.assist(&mut known, seen, out);
+        } else if verdict == Verdict::Reopens {
+            self.conntrack.remove(known.found.id, known.found.entry);
+        } else {
+            // It is still translated, or rules that let it through would reveal the hidden address.
+            let translating = action.nat.is_some() || known.translated;
+            out.state = TRACKED | INVALID | known.found.entry.nat_state(reply, translating);
+            out.rewrite = known.rewrite(action);
         }
         verdict
     }
 
-    fn report(&self, found: &mut Found<'_>, state: u8, seen: &Sighting<'_>, out: &mut Tracked) {
-        out.rewrite = found.rewrite(seen.action);
-        let (entry, action, reply) = (&mut *found.entry, seen.action, found.reply);
-        entry.annotate(action);
-        out.state = entry.state(state, reply, action.nat.is_some() || found.translated);
-        (out.mark, out.label, out.original) = (entry.mark, join_label(entry.label), Some(entry.tuple(false)));
-        if let Some(parent) = entry.assistance.as_ref().map(|assistance| assistance.parent) {
-            out.state |= if parent.is_some() { RELATED } else { 0 };
-            out.original = parent.or(out.original);
-            if !found.translated && state != RELATED {
-                let translating = out.rewrite.is_some();
-                out.replacement =
-                    self.expectations.assist(entry, seen.packet, seen.layout, reply, translating, seen.now);
+    fn judge(&self, entry: &mut Entry, reply: bool, seen: &Inspected<'_>, transport: Transport<'_>) -> Verdict {
+        let context = self.tcp_context(entry, reply, seen.action.zone);
+        match (&mut entry.protocol, transport) {
+            (Protocol::Tcp(tcp), Transport::Tcp(mut segment)) => {
+                if let Some(alg) = &entry.alg {
+                    segment.acknowledgement =
+                        segment.acknowledgement.map(|number| alg.true_acknowledgement(number, reply));
+                }
+                tcp.update(&segment, context)
             }
+            (Protocol::Sctp(sctp), Transport::Sctp(chunks)) => sctp.update(&chunks, reply, context.replied),
+            (_, Transport::Datagram) => entry.follow_datagram(seen.layout.protocol, reply, context.timeouts, self.now),
+            _ => Verdict::Invalid,
+        }
+    }
+
+    fn report(&self, known: &mut Match<'_>, seen: &Inspected<'_>, out: &mut Tracked) {
+        out.rewrite = known.rewrite(seen.action);
+        let entry = &mut *known.found.entry;
+        entry.annotate(seen.action);
+        let parent = entry.alg.as_ref().and_then(|alg| alg.parent);
+        out.state = entry.state(known.found.reply, seen.action.nat.is_some() || known.translated);
+        out.state |= if parent.is_some() { RELATED } else { 0 };
+        (out.mark, out.label) = (entry.mark, entry.label());
+        out.original = parent.or_else(|| Some(entry.tuple(false)));
+    }
+
+    /// Lets the connection's helper, if it has one, see the packet.
+    fn assist(&self, known: &mut Match<'_>, seen: &Inspected<'_>, out: &mut Tracked) {
+        let Found { entry, reply, .. } = &mut known.found;
+        if entry.alg.is_some() && !known.translated {
+            let (expectations, translating) = (&self.conntrack.expectations, out.rewrite.is_some());
+            out.replacement = expectations.assist(entry, seen.packet, seen.layout, *reply, translating, self.now);
         }
     }
 
     /// An error belongs to the connection of the packet that it quotes, and travels against that packet.
     #[cold]
-    fn track_error(&self, seen: &Sighting<'_>, outer: Tuple, quote: &[u8], out: &mut Tracked) -> Option<()> {
+    fn track_error(&self, seen: &Inspected<'_>, outer: Tuple, quote: &[u8], out: &mut Tracked) -> Option<()> {
         let (quoted, _) = outer.quoted(quote).filter(|(quoted, _)| quoted.addresses[0] == outer.addresses[1])?;
-        self.report(&mut self.find(&quoted.reversed(), seen)?, RELATED, seen, out);
+        let mut known = self.find(&quoted.reversed(), seen).filter(|known| !known.found.entry.has_ended())?;
+        self.report(&mut known, seen, out);
+        out.state = out.state & !(NEW | ESTABLISHED) | RELATED;
         if let Some(Rewrite::Tuple(target)) = out.rewrite {
             // A router on the way keeps its address, unless the hosts beyond it are being hidden.
             let hidden = target.addresses[0] != quoted.addresses[1];
@@ -201,81 +209,87 @@ impl Conntrack {
         Some(())
     }
 
-    #[inline(never)]
-    fn begin(&self, tuple: Tuple, seen: &Sighting<'_>, segment: Option<Segment>, out: &mut Tracked) -> Option<()> {
-        if tuple.is_icmp() && !tuple.is_request() || segment.is_some_and(|segment| !segment.can_open()) {
-            return None;
+    /// The state and timeout of a connection that begins with this packet. `None` if none can.
+    fn open(&self, tuple: &Tuple, transport: Transport<'_>) -> Option<(Protocol, u32)> {
+        let timeouts = self.timeouts(tuple.zone);
+        match transport {
+            Transport::Tcp(segment) => {
+                Tcp::open(&segment, timeouts).map(|(tcp, seconds)| (Protocol::Tcp(tcp), seconds))
+            }
+            Transport::Sctp(chunks) => Sctp::open(&chunks).map(|(sctp, seconds)| (Protocol::Sctp(sctp), seconds)),
+            Transport::Datagram if tuple.is_icmp() => {
+                tuple.is_request().then(|| (Protocol::Datagrams, timeouts.seconds(Timeout::IcmpFirst)))
+            }
+            Transport::Datagram => Some((Protocol::Datagrams, timeouts.seconds(Timeout::UdpFirst))),
+            Transport::Malformed => None,
         }
-        let expected = self.expectations.get(&tuple, seen.now);
+    }
+
+    fn begin(&self, tuple: Tuple, seen: &Inspected<'_>, transport: Transport<'_>, out: &mut Tracked) -> Option<()> {
+        let (protocol, seconds) = self.open(&tuple, transport)?;
+        let expected = self.conntrack.expectations.get(&tuple, self.now);
         let parent = expected.map(|expected| expected.parent);
-        let (mark, label) = expected.map_or((0, [0; 2]), |expected| (expected.mark, expected.label));
+        let (mark, label) = expected.map_or((0, 0), |expected| (expected.mark, expected.label));
         if !seen.action.commit {
             out.state = TRACKED | NEW | if parent.is_some() { RELATED } else { 0 };
-            (out.mark, out.label, out.original) = (mark, join_label(label), parent.or(Some(tuple)));
+            (out.mark, out.label, out.original, out.uncommitted) = (mark, label, parent.or(Some(tuple)), true);
             return Some(());
         }
-        let mut entry = Entry::default();
-        entry.policy = self.reserve(tuple.zone).ok()?;
-        entry.set_tuple(false, &tuple);
-        (entry.mark, entry.label) = (mark, label);
-        entry.assistance = Assistance::new(seen.action.helper, parent, tuple.protocol);
-        if let Some(segment) = segment {
-            entry.tcp.update(&segment, false, false);
-        }
-        renew(&mut entry, tuple.protocol, true, seen.now);
-        if let Some(mut found) = self.commit(entry, seen, expected) {
-            self.report(&mut found, NEW, seen, out);
-            return Some(());
-        }
-        self.unreserve(tuple.zone);
+        self.conntrack.reserve(&self.settings.limits, tuple.zone)?;
+        let mut entry = Entry::new(&tuple, protocol, seconds, self.now);
+        (entry.mark, entry.alg) = (mark, AlgState::new(seen.action.helper, parent, tuple.protocol));
+        entry.set_label(label);
+        let failure = match self.commit(&mut entry, tuple, seen.action, expected) {
+            Ok(found) => {
+                let mut known = Match { found, translated: false };
+                self.report(&mut known, seen, out);
+                self.assist(&mut known, seen, out);
+                return Some(());
+            }
+            Err(failure) => failure,
+        };
+        self.conntrack.unreserve(tuple.zone);
         // Another thread may have been quicker.
-        let Some(found) = self.find(&tuple, seen) else {
-            self.count_clash();
+        let Some(known) = self.find(&tuple, seen) else {
+            self.conntrack.count_refusal(&failure);
             return None;
         };
-        (self.follow(found, seen, segment, out) != Verdict::Reopens).then_some(())
+        (self.follow(known, seen, transport, out) != Verdict::Reopens).then_some(())
     }
 
     /// Inserts `entry` with the first translation whose reply tuple is free.
-    fn commit(&self, mut entry: Entry, seen: &Sighting<'_>, expected: Option<Expectation>) -> Option<Found<'_>> {
-        let (tuple, table) = (entry.tuple(false), self.table());
+    fn commit(
+        &self,
+        entry: &mut Entry,
+        tuple: Tuple,
+        action: &ConntrackAction,
+        expected: Option<Expectation>,
+    ) -> Result<Found<'a>, NotInserted> {
+        let table = self.conntrack.table();
         let mut attempt = |translated: Tuple, side: Option<NatSide>| {
-            let reply = translated.reversed();
-            entry.set_tuple(true, &reply);
-            entry.nat = side;
-            if let Some((handle, stale)) = table.find(&reply).filter(|(_, other)| other.expires <= seen.now) {
-                self.remove(handle.id(), stale);
-            }
-            let (handle, entry) = table.insert(&mut entry)?;
-            Some(Found { id: handle.id(), entry, reply: false, translated: false })
+            entry.translate_to(&translated, side);
+            table.insert(entry).or_else(|failure| {
+                let stale = table.find(&entry.packed(true, true)).filter(|other| other.entry.is_over(self.now));
+                let Some(stale) = stale else { return Err(failure) };
+                self.conntrack.remove(stale.id, stale.entry);
+                table.insert(entry)
+            })
         };
         if expected.is_some() {
-            self.expectations.fulfil(&tuple);
+            self.conntrack.expectations.fulfil(&tuple);
         }
-        match (seen.action.nat.as_ref().map(|nat| (nat, nat.side)), expected) {
+        match (action.nat.as_ref().map(|nat| (nat, nat.side)), expected) {
             (Some(_), Some(expected)) => {
                 let translated = Tuple { source_port: tuple.source_port, ..expected.translated };
                 let side =
                     if translated.addresses[0] == tuple.addresses[0] { NatSide::Destination } else { NatSide::Source };
                 attempt(translated, (translated != tuple).then_some(side))
             }
-            (Some((nat, Some(side))), None) => {
-                candidates(tuple, nat, side).find_map(|translated| attempt(translated, Some(side)))
-            }
+            (Some((nat, Some(side))), None) => candidates(tuple, nat, side)
+                .map(|translated| attempt(translated, Some(side)))
+                .find(|outcome| !matches!(outcome, Err(NotInserted::Clash)))
+                .unwrap_or(Err(NotInserted::Clash)),
             _ => attempt(tuple, None),
         }
     }
-}
-
-#[inline(always)]
-pub(super) fn renew(entry: &mut Entry, protocol: u8, first: bool, now: Nanos) {
-    let timeout = match (matches!(protocol, ICMP | ICMPV6), entry.replied) {
-        _ if protocol == TCP => entry.tcp.timeout(),
-        (true, false) => Timeout::IcmpFirst,
-        (true, true) => Timeout::IcmpReply,
-        (false, false) if first => Timeout::UdpFirst,
-        (false, false) => Timeout::UdpSingle,
-        (false, true) => Timeout::UdpMultiple,
-    };
-    entry.expires = now + TimeoutPolicy::duration(entry.policy.as_deref(), timeout);
 }

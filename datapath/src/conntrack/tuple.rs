@@ -9,6 +9,7 @@ use packet::protocol::ip_protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use packet::rewrite::{Editor, ip_addresses, ip_end};
 use packet::{FlowKey, KeyField, Layout, Network, be16, be32, checksum};
 
+use super::packed::Packed;
 use crate::hash::{finish, mix_seeded};
 
 /// For an ICMP query, `source_port` is the identifier and `destination_port` the type above the code.
@@ -51,13 +52,14 @@ impl From<IpAddr> for Address {
     }
 }
 
-/// Requests with their replies: echo, timestamp and information (RFC 792), and echo (RFC 4443).
+/// Requests with their replies: echo, timestamp, information (RFC 792) and address mask (RFC 950); echo (RFC 4443)
+/// and node information (RFC 4620).
 fn queries(protocol: u8) -> &'static [(u8, u8)] {
-    if protocol == ICMP { &[(8, 0), (13, 14), (15, 16)] } else { &[(128, 129)] }
+    if protocol == ICMP { &[(8, 0), (13, 14), (15, 16), (17, 18)] } else { &[(128, 129), (139, 140)] }
 }
 
 pub(super) fn is_icmp_error(protocol: u8, kind: u16) -> bool {
-    matches!((protocol, kind), (ICMP, 3 | 4 | 5 | 11 | 12) | (ICMPV6, 1..=4))
+    matches!((protocol, kind), (ICMP, 3 | 4 | 5 | 11 | 12) | (ICMPV6, 0..128))
 }
 
 impl Tuple {
@@ -168,22 +170,20 @@ impl Tuple {
         }
     }
 
+    /// As a key shows it, which is with an ICMP query's type and code for ports.
+    fn shown(&self) -> Packed {
+        let ports = self.icmp().map(|(kind, code)| (kind.into(), code.into()));
+        let (source_port, destination_port) = ports.unwrap_or((self.source_port, self.destination_port));
+        Packed::new(&Self { source_port, destination_port, ..*self })
+    }
+
     /// Sets the key's original-direction fields.
-    #[inline(always)]
     pub(crate) fn describe_in(&self, key: &mut FlowKey) {
-        let [source, destination] = self.addresses.map(Address::bits);
-        if self.ipv6 {
-            key.set(KeyField::CtIpv6Src, source);
-            key.set(KeyField::CtIpv6Dst, destination);
-        } else {
-            key.set(KeyField::CtIpv4Src, source);
-            key.set(KeyField::CtIpv4Dst, destination);
-        }
-        let ports =
-            self.icmp().map_or((self.source_port, self.destination_port), |(kind, code)| (kind.into(), code.into()));
-        key.set_ct_l4_src(ports.0);
-        key.set_ct_l4_dst(ports.1);
-        key.set_ct_protocol(self.protocol);
+        self.shown().describe_in(key);
+    }
+
+    pub(super) fn is_described_in(&self, key: &FlowKey) -> bool {
+        self.shown().is_described_in(key, self.ipv6)
     }
 }
 
@@ -197,18 +197,50 @@ pub(super) fn transport_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
     Some(checksum::finish(checksum::add(pseudo, transport)))
 }
 
-/// Whether a host would accept the packet's checksums. `unfinished` ones never crossed a wire, and are trusted.
+/// Whether a host would accept the packet's checksums and UDP length. `unfinished` checksums never crossed a wire, and
+/// are trusted.
 #[inline(always)]
-pub(super) fn is_intact(packet: &[u8], layout: Layout, unfinished: bool) -> Option<bool> {
+pub(crate) fn is_intact(packet: &[u8], layout: Layout, unfinished: bool) -> bool {
+    if layout.network == Network::Ipv4
+        && layout.l4.wrapping_sub(layout.l3) == 20
+        && !unfinished
+        && let Some(intact) = is_usual_intact(packet, layout)
+    {
+        return intact;
+    }
+    is_any_intact(packet, layout, unfinished) == Some(true)
+}
+
+/// For TCP and UDP after an IPv4 header without options. The pseudo-header's addresses stand right before them.
+#[inline(always)]
+fn is_usual_intact(packet: &[u8], layout: Layout) -> Option<bool> {
+    let ip = packet.get(usize::from(layout.l3)..)?;
+    let header: &[u8; 28] = ip.first_chunk()?;
+    let covered = ip.get(12..usize::from(be16(header, 2)?))?;
+    let len = covered.len().checked_sub(8)?;
+    let unchecked = match layout.protocol {
+        TCP => false,
+        UDP if usize::from(be16(header, 24)?) == len => be16(header, 26)? == 0,
+        _ => return None,
+    };
+    let sum = || checksum::add(u64::from(layout.protocol) + len as u64, covered);
+    Some(checksum::is_sound_ipv4_header(&header[..20]) && (unchecked || checksum::finish(sum()) == 0))
+}
+
+#[inline(never)]
+fn is_any_intact(packet: &[u8], layout: Layout, unfinished: bool) -> Option<bool> {
     let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
+    let transport = packet.get(l4..ip_end(packet, layout)?)?;
     if layout.network == Network::Ipv4 && !checksum::is_sound_ipv4_header(packet.get(l3..l4)?) {
         return Some(false);
     }
     Some(match layout.protocol {
+        UDP if !(8..=transport.len()).contains(&be16(transport, 4)?.into()) => false,
         _ if unfinished => true,
-        UDP if be16(packet, l4 + 6)? == 0 => true,
+        UDP if be16(transport, 6)? == 0 => true,
+        // Only the last hop can check what a routing header of an unknown type hides.
         TCP | UDP | ICMP | ICMPV6 => transport_checksum(packet, layout).map_or(layout.source_routed, |sum| sum == 0),
-        SCTP => checksum::sctp(packet.get(l4..ip_end(packet, layout)?)?)? == be32(packet, l4 + 8)?,
+        SCTP => checksum::sctp(transport)? == be32(transport, 8)?,
         _ => true,
     })
 }

@@ -1,13 +1,15 @@
-//! Runs compiled actions on one packet.
+//! Runs compiled actions on one packet, until they end or the packet must wait for a later stage.
 
 use std::ops::Range;
 
 use packet::rewrite::{Editor, ip_end};
 use packet::{KeyField, MAX_VLANS, Network, Offload};
 
-use super::{Lane, Work, wire_size};
+use super::tracking::Waiting;
+use super::{Lane, Place, Work, wire_size};
+use crate::cache::NO_PROGRAM;
 use crate::meter::remarked;
-use crate::program::Step;
+use crate::program::{Route, Step};
 use crate::{Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, PortId, Punt, PuntClass, flow_hash};
 
 /// Lookups that one packet may go through after its first. At one more it is dropped and counted.
@@ -26,56 +28,104 @@ pub(super) enum Next {
 pub(super) type Outcome<T = ()> = Result<T, DropReason>;
 
 impl Work {
-    pub(super) fn run(&mut self, steps: &[Step], mut lane: Lane) {
-        for (index, step) in steps.iter().enumerate() {
-            let (frames, rest) = match self.step(step, &mut lane, index + 1 == steps.len()) {
-                Ok(Next::Continue) => continue,
-                Ok(Next::Stop) => return,
-                Ok(Next::Split(frames)) => (frames, &steps[index + 1..]),
-                Ok(Next::Retry(frames)) => (frames, &steps[index..]),
-                Err(reason) => return self.discard(lane, reason),
+    #[inline(never)]
+    pub(super) fn run(&mut self, steps: &[Step], place: Place, lane: Lane) {
+        self.run_inline(steps, place, lane);
+    }
+
+    /// The usual steps are done here, with the lane in registers.
+    #[inline(always)]
+    pub(super) fn run_inline(&mut self, steps: &[Step], mut place: Place, mut lane: Lane) {
+        while let Some(step) = steps.get(place.step as usize) {
+            let outcome = match *step {
+                Step::End => return,
+                Step::LastOutput(port) => return self.output(&mut lane, port),
+                Step::Output(port) => {
+                    self.output(&mut lane, port);
+                    Ok(())
+                }
+                Step::Track { ref action, .. } if place.program != NO_PROGRAM => {
+                    self.held.active = true;
+                    return self.tracking.push(Waiting { lane, place, zone: action.zone });
+                }
+                Step::Recirculate(id) => return self.recirculate(lane, id),
+                Step::Route(ref route) => self.route(&mut lane, route),
+                Step::Retag(retag) => self.retag(&mut lane, retag),
+                Step::ClearConnection => {
+                    self.keys.slot(lane.key).clear_connection();
+                    Ok(())
+                }
+                _ => {
+                    let Some(changed) = self.run_unusual(steps, place, lane) else { return };
+                    lane = changed;
+                    Ok(())
+                }
             };
-            for frame in frames {
-                let piece = Lane { frame, flags: 0, ..lane };
-                self.run_on_copy(piece, |work, mut piece| {
-                    work.reparse(&mut piece, MAX_VLANS);
-                    work.run(rest, piece);
-                });
+            if let Err(reason) = outcome {
+                return self.discard(lane, reason);
             }
-            return;
+            place = place.next();
+        }
+    }
+
+    /// Does one step. Returns the lane if it is to go on.
+    #[inline(never)]
+    fn run_unusual(&mut self, steps: &[Step], place: Place, mut lane: Lane) -> Option<Lane> {
+        let outcome = self.step(steps, place, &mut lane);
+        self.conclude(outcome, steps, place, lane)
+    }
+
+    /// Acts on the outcome of the step at `place`. Returns the lane if it is to go on.
+    #[inline]
+    pub(super) fn conclude(
+        &mut self,
+        outcome: Outcome<Next>,
+        steps: &[Step],
+        place: Place,
+        lane: Lane,
+    ) -> Option<Lane> {
+        match outcome {
+            Ok(Next::Continue) => return Some(lane),
+            Ok(Next::Stop) => {}
+            Ok(Next::Split(frames)) => self.run_pieces(frames, steps, place.next(), lane),
+            Ok(Next::Retry(frames)) => self.run_pieces(frames, steps, place, lane),
+            Err(reason) => self.discard(lane, reason),
+        }
+        None
+    }
+
+    fn run_pieces(&mut self, frames: Range<u32>, steps: &[Step], place: Place, whole: Lane) {
+        for frame in frames {
+            self.run_on_copy(Lane { frame, flags: 0, ..whole }, |work, mut piece| {
+                work.reparse(&mut piece, MAX_VLANS);
+                work.run(steps, place, piece);
+            });
         }
     }
 
     /// Gives `act` the lane with a key of its own.
     fn run_on_copy(&mut self, lane: Lane, act: impl FnOnce(&mut Self, Lane)) {
         let Some(key) = self.keys.copy(lane.key) else { return self.discard(lane, DropReason::NoMemory) };
-        let waiting = self.recirculating.len();
+        let waiting = self.waiting();
         act(self, Lane { key, ..lane });
-        if self.recirculating.len() == waiting {
+        if self.waiting() == waiting {
             self.keys.release_from(key);
         }
     }
 
-    /// Lets `act` do what it likes with the packet. Unless this is the `last` action, the lane does not notice.
-    #[inline(always)]
-    fn branch(&mut self, lane: &mut Lane, last: bool, act: impl FnOnce(&mut Self, Lane)) {
-        if last {
-            act(self, *lane);
+    /// Runs the steps from `start` for the branch at `place`. Whatever follows the branch does not notice.
+    fn branch(&mut self, steps: &[Step], place: Place, start: u32, lane: &mut Lane) {
+        if let Some(Step::End) = steps.get(place.next().step as usize) {
+            self.run(steps, Place { step: start, ..place }, *lane);
         } else {
             lane.flags |= Lane::SHARED;
-            self.run_on_copy(*lane, act);
+            self.run_on_copy(*lane, |work, copy| work.run(steps, Place { program: NO_PROGRAM, step: start }, copy));
         }
     }
 
     #[inline(always)]
-    fn step(&mut self, step: &Step, lane: &mut Lane, last: bool) -> Outcome<Next> {
-        match *step {
-            Step::Output(port) => self.output(lane, port),
-            Step::Ethernet(ref addresses) if lane.layout.l3 != 0 => {
-                addresses.apply(self.writable(lane, 0)?.bytes_mut())
-            }
-            Step::Ethernet(_) => {}
-            Step::DecrementTtl => self.editor(lane)?.decrement_ttl(),
+    fn step(&mut self, steps: &[Step], place: Place, lane: &mut Lane) -> Outcome<Next> {
+        match steps[place.step as usize] {
             Step::Ipv4Address { offset, value, mask } if lane.layout.network == Network::Ipv4 => {
                 self.editor(lane)?.ipv4_address(offset, value, mask);
             }
@@ -84,25 +134,40 @@ impl Work {
                 self.editor(lane)?.set(field, value.into(), mask.into());
             }
             Step::Port { index, value, mask } => self.editor(lane)?.port(index, value, mask),
-            Step::Branch { probability, ref steps } => {
+            Step::Track { ref action, .. } => return self.track_at_once(lane, action),
+            Step::PushTunnel { ref stamp, .. } if stamp.as_ref().is_some_and(|stamp| self.stamp_one(lane, stamp)) => {}
+            Step::PushTunnel { ref header, .. } => return self.push_tunnel(lane, header),
+            Step::PopTunnel { kind, port } => {
+                self.pop_tunnel(lane, kind, port)?;
+                self.recirculate(*lane, 0);
+                return Ok(Next::Stop);
+            }
+            Step::Branch { probability, start } => {
                 if probability == u32::MAX || self.random.u32(..) < probability {
-                    self.branch(lane, last, |work, lane| work.run(steps, lane));
+                    self.branch(steps, place, start, lane);
                 }
             }
-            Step::CheckLength { len, ref longer, ref other } => {
+            Step::CheckLength { len, longer, other } => {
                 let frame = &self.frames[lane.frame];
                 let unpadded = ip_end(frame.bytes(), lane.layout).unwrap_or(usize::MAX);
-                let steps =
-                    if frame.offload.longest_packet(frame.bytes()).min(unpadded) > len { longer } else { other };
-                self.branch(lane, last, |work, lane| work.run(steps, lane));
+                let is_longer = frame.offload.longest_packet(frame.bytes()).min(unpadded) > len;
+                self.branch(steps, place, if is_longer { longer } else { other }, lane);
             }
-            Step::Other(ref action) => return self.act(action, lane, last),
+            Step::Other(ref action) => self.act(action, lane)?,
+            // `run_inline` has done these.
+            Step::End
+            | Step::LastOutput(_)
+            | Step::Output(_)
+            | Step::Recirculate(_)
+            | Step::Route(_)
+            | Step::Retag(_)
+            | Step::ClearConnection => {}
         }
         Ok(Next::Continue)
     }
 
     #[inline(always)]
-    fn act(&mut self, action: &Action, lane: &mut Lane, last: bool) -> Outcome<Next> {
+    fn act(&mut self, action: &Action, lane: &mut Lane) -> Outcome {
         match *action {
             Action::Drop(reason) => return Err(reason),
             Action::OutputTruncated { port, max_len } => self.output_truncated(lane, port, max_len as usize)?,
@@ -121,26 +186,37 @@ impl Work {
                 let hash = self.hash(lane, algorithm, basis).max(1);
                 self.keys[lane.key].set_dp_hash(hash);
             }
-            Action::Recirculate(id) if last => self.recirculate(*lane, id),
-            Action::Recirculate(id) => self.branch(lane, false, |work, lane| work.recirculate(lane, id)),
-            Action::Conntrack(ref action) => return self.track(lane, action),
-            Action::ClearConntrack => self.keys.slot(lane.key).clear_connection(),
-            Action::PushTunnel(ref header) => return self.push_tunnel(lane, header),
-            Action::PopTunnel { kind, port } => {
-                self.branch(lane, last, |work, mut lane| match work.pop_tunnel(&mut lane, kind, port) {
-                    Ok(()) => work.recirculate(lane, 0),
-                    Err(reason) => work.discard(lane, reason),
-                })
-            }
             _ => self.restructure(lane, action)?,
         }
-        Ok(Next::Continue)
+        Ok(())
     }
 
     #[inline(always)]
     fn output(&mut self, lane: &mut Lane, port: PortId) {
-        self.outputs.queue(port, lane.frame);
+        if self.held.active {
+            self.held.hold(self.keys.position(lane.key), port, lane.frame);
+        } else {
+            self.outputs.queue(port, lane.frame);
+        }
         lane.flags |= Lane::SHARED;
+    }
+
+    /// Changes the key along with the frame, which spares the next lookup a parse.
+    #[inline(always)]
+    fn route(&mut self, lane: &mut Lane, route: &Route) -> Outcome {
+        let (layout, stale) = (lane.layout, lane.flags & Lane::STALE);
+        let packet = self.writable(lane, 0)?.bytes_mut();
+        if layout.l3 != 0 {
+            route.rewrite_addresses(packet);
+        }
+        if route.decrements_ttl {
+            Editor::new(packet, layout, false).decrement_ttl();
+        }
+        if route.precedes_lookup && layout.l3 != 0 && layout.l4 != 0 {
+            route.rewrite_key(&mut self.keys[lane.key]);
+            lane.flags = lane.flags & !Lane::STALE | stale;
+        }
+        Ok(())
     }
 
     /// The lane's frame, made its own and given `headroom`, for a change.
@@ -149,7 +225,7 @@ impl Work {
         if lane.flags & Lane::SHARED != 0 || self.frames[lane.frame].headroom() < headroom {
             lane.frame = self.frames.copy(lane.frame, headroom).ok_or(DropReason::NoMemory)?;
         }
-        lane.flags = Lane::STALE;
+        lane.flags = lane.flags & Lane::VERIFIED | Lane::STALE;
         Ok(&mut self.frames[lane.frame])
     }
 
@@ -193,6 +269,7 @@ impl Work {
         if field.is_header() && field != KeyField::PacketType {
             self.editor(lane)?.set(field, value, mask);
             if matches!(field, KeyField::EthType | KeyField::IpProtocol) {
+                lane.flags &= !Lane::VERIFIED;
                 self.reparse(lane, MAX_VLANS);
             }
             return Ok(());
@@ -212,6 +289,7 @@ impl Work {
             return self.discard(lane, DropReason::Recirculation);
         }
         self.keys[lane.key].set_recirc_id(id);
+        self.held.active = true;
         self.recirculating.push(Lane { depth: lane.depth + 1, ..lane });
     }
 
@@ -253,7 +331,7 @@ impl Work {
             let len = self.frames[whole].len().min(max_len);
             let cut =
                 self.frames.derive(whole, len, 0, |whole, cut| cut.bytes_mut().copy_from_slice(&whole.bytes()[..len]));
-            self.outputs.queue(port, cut.ok_or(DropReason::NoMemory)?);
+            self.output(&mut Lane { frame: cut.ok_or(DropReason::NoMemory)?, ..*lane }, port);
         }
         Ok(())
     }

@@ -1,9 +1,8 @@
 //! A batch's way from its frames' bytes to their actions: parse, look up, and act on what was found.
 
-use packet::rewrite::Editor;
 use packet::{LinkKey, MAX_VLANS};
 
-use super::{Engine, Lane, PREFETCH_DISTANCE, Work};
+use super::{Engine, Lane, PREFETCH_DISTANCE, Place, Work};
 use crate::cache::{BATCH, Batch, FlowId, NO_PROGRAM, ProgramId, RootId, RootKey, millis};
 use crate::program::{Program, Shape};
 use crate::tunnel::Stamp;
@@ -42,8 +41,7 @@ impl Engine {
     /// Takes at most a batch of received frames to their outputs or their next lookup.
     #[inline]
     pub(super) fn forward_batch(&mut self, port: PortId, mut picks: &[u32]) {
-        let root_key = RootKey::received(port);
-        let root = self.cache.root(root_key);
+        let root = self.cache.root(RootKey::received(port));
         if let Some(root) = root.filter(|&root| self.cache.favours_link_keys(root)) {
             let done = cpu::tuned(
                 #[inline(always)]
@@ -57,7 +55,15 @@ impl Engine {
                 #[inline(always)]
                 || self.work.parse(port, picks, self.settings.vlan_limit, &mut lanes),
             );
-            self.classify(root_key, root, &lanes[..picks.len()]);
+            let (lanes, mut found) = (&lanes[..picks.len()], [NO_PROGRAM; BATCH]);
+            if let Some(root) = root {
+                cpu::tuned(
+                    #[inline(always)]
+                    || self.look_up(root, lanes, &mut found),
+                );
+            }
+            self.work.stats.lookups += lanes.len() as u64;
+            self.act(true, lanes, &found[..lanes.len()]);
         }
     }
 
@@ -94,47 +100,33 @@ impl Engine {
         done
     }
 
-    /// Looks up at most a batch of lanes that share a root, and runs their actions.
-    pub(super) fn classify(&mut self, root_key: RootKey, root: Option<RootId>, lanes: &[Lane]) {
-        let mut found = [NO_PROGRAM; BATCH];
-        if let Some(root) = root {
-            cpu::tuned(
-                #[inline(always)]
-                || self.look_up(root, root_key.fresh, lanes, &mut found),
-            );
-        }
-        self.work.stats.lookups += lanes.len() as u64;
-        cpu::tuned(
-            #[inline(always)]
-            || self.act(root_key, lanes, &found[..lanes.len()]),
-        );
-        if !self.tracked.is_empty() {
-            cpu::tuned(
-                #[inline(always)]
-                || self.track_batch(),
-            );
-        }
+    /// Looks up lanes that have just been parsed.
+    #[inline(always)]
+    fn look_up(&mut self, root: RootId, lanes: &[Lane], found: &mut [ProgramId; BATCH]) {
+        let Work { keys, frames, stats, now, .. } = &mut self.work;
+        let (frames, slots) = (frames.list.as_slice(), &*keys.received());
+        let packet = |at: usize| (&slots[at % BATCH].key, frames[lanes[at].frame as usize].len() as u64);
+        self.cache.lookup(&Batch { root, len: lanes.len(), packet, now: millis(*now) }, found, stats);
     }
 
-    #[inline(always)]
-    fn look_up(&mut self, root: RootId, fresh: bool, lanes: &[Lane], found: &mut [ProgramId; BATCH]) {
-        let Work { keys, frames, stats, now, .. } = &mut self.work;
-        let (frames, len, now) = (frames.list.as_slice(), lanes.len(), millis(*now));
-        let size = |lane: &Lane| frames[lane.frame as usize].len() as u64;
-        if fresh {
-            let slots = &*keys.received();
-            let packet = |at: usize| (&slots[at % BATCH].key, size(&lanes[at]));
-            self.cache.lookup(&Batch { root, len, packet, now }, found, stats);
-        } else {
-            let slots = keys.all();
-            let packet = |at: usize| (&slots[usize::from(lanes[at].key)].key, size(&lanes[at]));
-            self.cache.lookup(&Batch { root, len, packet, now }, found, stats);
-        }
+    /// Starts the programs that were `found` for at most a batch of lanes, which are `fresh` from a driver or not.
+    #[inline(never)]
+    pub(super) fn act(&mut self, fresh: bool, lanes: &[Lane], found: &[ProgramId]) {
+        cpu::tuned(
+            #[inline(always)]
+            || {
+                let done = if self.work.held.active { 0 } else { self.act_on_all(lanes, found) };
+                if done < lanes.len() {
+                    self.act_on_each(fresh, &lanes[done..], &found[done..]);
+                }
+            },
+        );
     }
 
     /// Often a whole batch only goes out of one port or into one tunnel, and then its actions are looked at once.
+    /// Returns how many of the first lanes that has dealt with.
     #[inline(always)]
-    fn act(&mut self, root_key: RootKey, lanes: &[Lane], found: &[ProgramId]) {
+    fn act_on_all(&mut self, lanes: &[Lane], found: &[ProgramId]) -> usize {
         let (work, frames) = (&mut self.work, lanes.iter().map(|lane| lane.frame));
         let (port, done) = match common_program(found).map(|program| &self.cache.program(program).shape) {
             Some(&Shape::Output(port)) => (port, lanes.len()),
@@ -145,51 +137,26 @@ impl Engine {
                 work.outputs.burst.iter_mut().for_each(|burst| burst.grow(done, stamp.len));
                 (*port, done)
             }
-            _ => (PortId::NONE, 0),
+            _ => return 0,
         };
-        if done > 0 {
-            work.outputs.queue_all(port, frames.take(done));
-        }
-        if done < lanes.len() {
-            self.act_on_each(root_key, &lanes[done..], &found[done..]);
-        }
+        work.outputs.queue_all(port, frames.take(done));
+        done
     }
 
     #[inline(always)]
-    fn act_on_each(&mut self, root_key: RootKey, lanes: &[Lane], found: &[ProgramId]) {
+    fn act_on_each(&mut self, fresh: bool, lanes: &[Lane], found: &[ProgramId]) {
         self.work.outputs.burst = None;
         for (lane, &id) in lanes.iter().zip(found) {
-            let Some(id) = (id != NO_PROGRAM).then_some(id).or_else(|| self.miss(root_key, *lane)) else { continue };
-            let (work, program) = (&mut self.work, self.cache.program(id));
-            let editable = lane.flags & Lane::SHARED == 0 && lane.layout.l3 != 0;
-            match program.shape {
-                Shape::Output(port) => work.outputs.queue(port, lane.frame),
-                Shape::Route { ref addresses, decrement_ttl, port } if editable => {
-                    let packet = work.frames[lane.frame].bytes_mut();
-                    addresses.apply(packet);
-                    if decrement_ttl {
-                        Editor::new(packet, lane.layout, false).decrement_ttl();
-                    }
-                    work.outputs.queue(port, lane.frame);
-                }
-                Shape::Retag(retag, port) if editable && retag.apply(&mut work.frames[lane.frame]).is_some() => {
-                    work.outputs.queue(port, lane.frame);
-                }
-                Shape::Outputs(ref ports) => ports.iter().for_each(|&port| work.outputs.queue(port, lane.frame)),
-                Shape::Encapsulate { ref stamp, port } if work.stamp(std::slice::from_ref(lane), stamp) == 1 => {
-                    work.outputs.queue(port, lane.frame);
-                }
-                Shape::Track { .. } => self.tracked.push((*lane, id)),
-                _ => work.run(&program.steps, *lane),
-            }
+            let Some(id) = (id != NO_PROGRAM).then_some(id).or_else(|| self.miss(fresh, *lane)) else { continue };
+            self.work.run_inline(&self.cache.program(id).steps, Place::start(id), *lane);
         }
     }
 
     /// Counts the lane in the megaflow that it lacked, and returns that one's actions.
     #[cold]
     #[inline(never)]
-    fn miss(&mut self, root_key: RootKey, lane: Lane) -> Option<ProgramId> {
-        let flow = self.find_or_make(root_key, lane)?;
+    fn miss(&mut self, fresh: bool, lane: Lane) -> Option<ProgramId> {
+        let flow = self.find_or_make(RootKey::of(&self.work.keys[lane.key], fresh), lane)?;
         Some(self.cache.hit(flow, 1, self.work.frames[lane.frame].len() as u64, millis(self.work.now)))
     }
 
@@ -225,7 +192,7 @@ impl Engine {
             account.credit(&Usage { packets: 1, bytes: packet.len() as u64, used });
             self.spent_accounts.push(account);
         }
-        work.run(&Program::compile(&out.actions).steps, lane);
+        work.run(&Program::compile(&out.actions).steps, Place::UNCACHED, lane);
         None
     }
 }
@@ -236,7 +203,7 @@ impl Work {
     fn parse_and_run(&mut self, port: PortId, pick: u32, program: &Program) {
         let mut lanes = [Lane::default(); BATCH];
         self.parse(port, &[pick], MAX_VLANS, &mut lanes);
-        self.run(&program.steps, lanes[0]);
+        self.run(&program.steps, Place::UNCACHED, lanes[0]);
     }
 
     /// Makes a lane and a key for each of `picks`.

@@ -3,10 +3,10 @@
 use packet::protocol::packet_type;
 
 use super::actions::{Next, Outcome};
-use super::{Lane, Work};
+use super::{Lane, Place, Work};
 use crate::program::Step;
 use crate::tunnel::{Stamp, too_big};
-use crate::{Action, DropReason, HashAlgorithm, PortId, TunnelHeader, TunnelKind, TunnelLimit, flow_hash, tunnel};
+use crate::{DropReason, HashAlgorithm, PortId, TunnelHeader, TunnelKind, TunnelLimit, flow_hash, tunnel};
 
 impl Work {
     /// Puts the first lanes into a tunnel, as far as `stamp` suits them, and returns how many. Those are then good only
@@ -16,12 +16,18 @@ impl Work {
         let (frames, slots) = (self.frames.list.as_mut_slice(), self.keys.all());
         for (done, lane) in lanes.iter().enumerate() {
             let frame = &mut frames[lane.frame as usize];
-            if lane.flags != 0 || !stamp.suits(frame) {
+            if lane.flags & (Lane::SHARED | Lane::STALE) != 0 || !stamp.suits(frame) {
                 return done;
             }
             stamp.apply(frame, flow_hash(&slots[usize::from(lane.key)].key, HashAlgorithm::L4, 0));
         }
         lanes.len()
+    }
+
+    /// As [`push_tunnel`](Self::push_tunnel) before a last output. Returns whether `stamp` suited the lane.
+    #[inline(always)]
+    pub(super) fn stamp_one(&mut self, lane: &Lane, stamp: &Stamp) -> bool {
+        self.stamp(std::slice::from_ref(lane), stamp) == 1
     }
 
     pub(super) fn push_tunnel(&mut self, lane: &mut Lane, header: &TunnelHeader) -> Outcome<Next> {
@@ -41,6 +47,7 @@ impl Work {
         let hash = self.hash(lane, HashAlgorithm::L4, 0);
         let frame = self.writable(lane, header.bytes.len())?;
         lane.layout = tunnel::push(frame, header, hash).ok_or(DropReason::TunnelPush)?;
+        lane.flags = Lane::STALE;
         let slot = self.keys.slot(lane.key);
         slot.clear_connection();
         slot.key.set_packet_type(packet_type::ETHERNET);
@@ -57,8 +64,8 @@ impl Work {
         let layout = tunnel::push(&mut self.frames[frame], &too_big::reversed(header)?, 0)?;
         let key = self.keys.copy(lane.key)?;
         self.keys[key].set_packet_type(packet_type::ETHERNET);
-        let pop = Step::Other(Action::PopTunnel { kind: header.kind, port: limit.port });
-        self.run(&[pop], Lane { layout, frame, key, flags: Lane::STALE, ..lane });
+        let pop = Step::PopTunnel { kind: header.kind, port: limit.port };
+        self.run(&[pop], Place::UNCACHED, Lane { layout, frame, key, flags: Lane::STALE, ..lane });
         Some(())
     }
 
@@ -66,6 +73,7 @@ impl Work {
         self.refresh(lane);
         let layout = lane.layout;
         self.writable(lane, 0)?;
+        lane.flags = Lane::STALE;
         let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_tunnel());
         tunnel::pop(frame, layout, kind, key).ok_or(DropReason::TunnelPop)?;
         key.set_in_port(port.0);

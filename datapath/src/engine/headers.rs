@@ -1,6 +1,6 @@
 //! Actions that add or remove a header.
 
-use packet::protocol::{ETHERNET_HEADER_LEN, ether_type, mpls, packet_type};
+use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN, ether_type, mpls, packet_type};
 use packet::rewrite::Editor;
 use packet::{KeyField, Layout, MAX_VLANS, Network, be16, be32, put16, put32};
 
@@ -13,24 +13,26 @@ use crate::{Action, DropReason, Frame};
 const PBB_HEADER_LEN: usize = 18;
 
 impl Work {
+    #[inline(always)]
+    pub(super) fn retag(&mut self, lane: &mut Lane, retag: Retag) -> Outcome {
+        let Layout { l3, l4, .. } = lane.layout;
+        if l3 == 0 {
+            return if matches!(retag, Retag::Push(_)) { Err(DropReason::BadHeader) } else { Ok(()) };
+        }
+        let shift = retag.apply(self.writable(lane, VLAN_TAG_LEN)?).ok_or(DropReason::BadHeader)?;
+        // Tags shift the other headers, which stay reachable even beyond the number of tags that parsing follows.
+        lane.layout.l3 = l3.saturating_add_signed(shift).max(if shift < 0 { 14 } else { 0 });
+        lane.layout.l4 = if l4 == 0 { 0 } else { l4.saturating_add_signed(shift) };
+        Ok(())
+    }
+
     pub(super) fn restructure(&mut self, lane: &mut Lane, action: &Action) -> Outcome {
         let (layout, kind) = (lane.layout, self.keys[lane.key].packet_type());
         let room = if let Action::PushNsh(header) = action { header.len() } else { PBB_HEADER_LEN };
-        let frame = self.writable(lane, room)?;
-        // Tags shift the other headers, which stay reachable even beyond the number of tags that parsing follows.
-        let shift = match Retag::of(action) {
-            Some(retag) if layout.l3 != 0 => retag.apply(frame).ok_or(DropReason::BadHeader)?,
-            Some(Retag::Push(_)) => return Err(DropReason::BadHeader),
-            Some(_) => return Ok(()),
-            None => {
-                let kind = change(frame, layout, kind, action).ok_or(DropReason::BadHeader)?;
-                self.keys[lane.key].set_packet_type(kind);
-                self.reparse(lane, MAX_VLANS);
-                return Ok(());
-            }
-        };
-        lane.layout.l3 = layout.l3.saturating_add_signed(shift).max(if shift < 0 { 14 } else { 0 });
-        lane.layout.l4 = if layout.l4 == 0 { 0 } else { layout.l4.saturating_add_signed(shift) };
+        let kind = change(self.writable(lane, room)?, layout, kind, action).ok_or(DropReason::BadHeader)?;
+        self.keys[lane.key].set_packet_type(kind);
+        lane.flags &= !Lane::VERIFIED;
+        self.reparse(lane, MAX_VLANS);
         Ok(())
     }
 }

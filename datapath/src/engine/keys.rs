@@ -83,10 +83,9 @@ impl Slot {
         }
     }
 
-    /// The key, with its connection fields cleared for writing.
+    /// The key, for writing all its connection fields.
     #[inline(always)]
     pub fn for_connection(&mut self) -> &mut FlowKey {
-        self.clear_connection();
         self.key.words[MARKS_WORD] |= CONNECTION;
         &mut self.key
     }
@@ -118,11 +117,13 @@ impl Slot {
 /// The first `BATCH` slots are for received packets, and further ones for copies.
 pub(super) struct Keys {
     slots: Vec<Slot>,
+    /// For each copy, the slot of the received packet that it comes from.
+    origins: Vec<u8>,
 }
 
 impl Default for Keys {
     fn default() -> Self {
-        Self { slots: vec![Slot::default(); BATCH] }
+        Self { slots: vec![Slot::default(); BATCH], origins: Vec::new() }
     }
 }
 
@@ -137,8 +138,16 @@ impl Keys {
         &self.slots
     }
 
-    fn push(&mut self, slot: Slot) -> Option<u16> {
+    /// Where in its batch the packet with this key, or the one that it was made from, was received.
+    #[inline(always)]
+    pub fn position(&self, index: u16) -> u8 {
+        usize::from(index).checked_sub(BATCH).map_or(index.to_le_bytes()[0], |copy| self.origins[copy])
+    }
+
+    fn push(&mut self, slot: Slot, origin: u8) -> Option<u16> {
         let index = u16::try_from(self.slots.len()).ok().filter(|_| self.slots.len() < MAX_KEYS)?;
+        self.origins.truncate(self.slots.len() - BATCH);
+        self.origins.push(origin);
         self.slots.push(slot);
         Some(index)
     }
@@ -146,11 +155,11 @@ impl Keys {
     pub fn add(&mut self, key: &FlowKey) -> Option<u16> {
         let mut slot = Slot { key: key.clone() };
         slot.key.words[MARKS_WORD] |= RARE_HEADERS | CONNECTION | TUNNEL;
-        self.push(slot)
+        self.push(slot, 0)
     }
 
     pub fn copy(&mut self, index: u16) -> Option<u16> {
-        self.push(self.slots[usize::from(index)].clone())
+        self.push(self.slots[usize::from(index)].clone(), self.position(index))
     }
 
     /// Frees this copy and all later ones.

@@ -5,6 +5,8 @@ mod batch;
 mod encapsulation;
 mod headers;
 mod keys;
+mod order;
+mod stages;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
@@ -18,8 +20,10 @@ use packet::protocol::ETHERNET_HEADER_LEN;
 use packet::{FlowKey, Layout};
 
 use self::keys::Keys;
+use self::order::HeldOutputs;
+use self::tracking::Waiting;
 use self::transmit::{Outputs, PlainBurst};
-use crate::cache::{BATCH, Cache, ProgramId, RootKey};
+use crate::cache::{BATCH, Cache, NO_PROGRAM, ProgramId};
 use crate::clock::Nanos;
 use crate::common::{Common, Inbox};
 use crate::frame::Frames;
@@ -49,18 +53,45 @@ impl Lane {
     const SHARED: u8 = 1;
     /// The frame has changed since the key's header fields were parsed.
     const STALE: u8 = 2;
+    /// The tracker has found its checksums sound, and they have only been adjusted since.
+    const VERIFIED: u8 = 4;
+}
+
+/// A step of a program.
+#[derive(Debug, Clone, Copy)]
+struct Place {
+    /// `NO_PROGRAM` if the lane cannot be left for a later stage: the cache does not hold its steps, or other steps of
+    /// the same packet wait for these.
+    program: ProgramId,
+    step: u32,
+}
+
+impl Place {
+    const UNCACHED: Self = Self::start(NO_PROGRAM);
+
+    #[inline(always)]
+    const fn start(program: ProgramId) -> Self {
+        Self { program, step: 0 }
+    }
+
+    #[inline(always)]
+    fn next(self) -> Self {
+        Self { step: self.step + 1, ..self }
+    }
 }
 
 pub(crate) struct Engine {
     pub cache: Cache,
+    /// As in `work`, to be borrowed while that changes.
+    common: Arc<Common>,
     pub inbox: Arc<Inbox>,
     pub slow_path: Option<Arc<dyn SlowPath>>,
     pub settings: Settings,
     translation: Translation,
     /// The burst's frames that passed admission.
     admitted: Vec<u32>,
-    /// Lanes whose actions start with connection tracking, held back to the end of the batch.
-    tracked: Vec<(Lane, ProgramId)>,
+    /// Empty lists, kept for their memory.
+    spare_waiting: Vec<Waiting>,
     spare_lanes: Vec<Lane>,
     spent_accounts: Vec<Box<dyn Account>>,
     pub work: Work,
@@ -73,6 +104,17 @@ pub(crate) struct Work {
     keys: Keys,
     /// Lanes that wait for another lookup.
     recirculating: Vec<Lane>,
+    /// Lanes that wait for the connection tracker.
+    tracking: Vec<Waiting>,
+    /// The same, once an earlier packet of their connection has had its chance to commit it.
+    postponed: Vec<Waiting>,
+    /// The batch's packets that began a connection and did not commit it at once.
+    uncommitted: Vec<u32>,
+    /// Packets are postponed again only if that has led to a commit, or a flood that is never committed would go
+    /// through one packet at a time.
+    may_postpone: bool,
+    has_committed: bool,
+    held: HeldOutputs,
     outputs: Outputs,
     random: fastrand::Rng,
     now: Nanos,
@@ -89,7 +131,8 @@ impl Engine {
             settings,
             translation: Translation::default(),
             admitted: Vec::with_capacity(BURST),
-            tracked: Vec::new(),
+            common: Arc::clone(&common),
+            spare_waiting: Vec::new(),
             spare_lanes: Vec::new(),
             spent_accounts: Vec::new(),
             work: Work {
@@ -97,6 +140,12 @@ impl Engine {
                 frames: Frames::default(),
                 keys: Keys::default(),
                 recirculating: Vec::new(),
+                tracking: Vec::new(),
+                postponed: Vec::new(),
+                uncommitted: Vec::new(),
+                may_postpone: true,
+                has_committed: false,
+                held: HeldOutputs::default(),
                 outputs: Outputs::default(),
                 random: fastrand::Rng::new(),
                 now: 0,
@@ -140,7 +189,7 @@ impl Engine {
             Some((frame, key)) => {
                 let mut lane = Lane { frame, key, ..Lane::default() };
                 self.work.reparse(&mut lane, packet::MAX_VLANS);
-                self.work.run(&Program::compile(actions).steps, lane);
+                self.work.run(&Program::compile(actions).steps, Place::UNCACHED, lane);
             }
             None => self.work.stats.count_drops(DropReason::TooLong, 1),
         }
@@ -156,35 +205,16 @@ impl Engine {
         }
     }
 
-    /// Follows recirculations to their end, and lets the cache change again.
+    /// Takes the packets that wait to their end, and lets the cache change again.
     #[inline]
     fn finish_batch(&mut self) {
-        if !self.work.recirculating.is_empty() {
-            self.recirculate();
+        if self.work.held.active {
+            self.run_stages();
         }
         self.work.keys.release_all();
         self.spent_accounts.clear();
         self.cache.reap(self.work.now);
         self.read_mail(self.work.now);
-    }
-
-    fn recirculate(&mut self) {
-        let mut lanes = std::mem::take(&mut self.spare_lanes);
-        while !self.work.recirculating.is_empty() {
-            std::mem::swap(&mut lanes, &mut self.work.recirculating);
-            self.work.stats.recirculated += lanes.len() as u64;
-            lanes.iter_mut().for_each(|lane| self.work.prepare_lookup(lane, self.settings.vlan_limit));
-            let mut rest = lanes.as_slice();
-            while let Some(first) = rest.first() {
-                let root = |lane: &Lane| RootKey::of(&self.work.keys[lane.key], false);
-                let root_key = root(first);
-                let alike = rest.iter().take(BATCH).take_while(|lane| root(lane) == root_key).count();
-                self.classify(root_key, self.cache.root(root_key), &rest[..alike]);
-                rest = &rest[alike..];
-            }
-            lanes.clear();
-        }
-        self.spare_lanes = lanes;
     }
 
     /// Frees what an unusual burst left behind.

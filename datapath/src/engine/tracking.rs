@@ -1,83 +1,150 @@
 //! The engine's side of connection tracking: batching the lookups, and applying what the tracker says.
 
+use std::sync::Arc;
+
+use packet::protocol::ct_state;
 use packet::{MAX_VLANS, Offload};
 
 use super::actions::{Next, Outcome};
-use super::{Engine, Lane, Work};
-use crate::cache::BATCH;
-use crate::conntrack::{Gathered, Handle, Passage, Probe, Sighting, Tracked};
-use crate::program::{Program, Shape};
-use crate::{ConntrackAction, DropReason};
+use super::{Engine, Lane, Place, Work};
+use crate::cache::{BATCH, Cache};
+use crate::conntrack::{Gathered, Inspected, Probe, Slot, Tracked, Tracker, Writable, is_intact};
+use crate::program::Step;
+use crate::{ConntrackAction, DropReason, cpu};
+
+/// A lane that has come to a [`Step::Track`].
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Waiting {
+    pub lane: Lane,
+    pub place: Place,
+    pub zone: u16,
+}
 
 impl Engine {
-    /// Runs the held-back lanes, after two passes that bring their connections into the cache.
-    #[inline(always)]
-    pub(super) fn track_batch(&mut self) {
-        let (work, mut probes, mut guesses) = (&mut self.work, [Probe::default(); BATCH], [None; BATCH]);
-        let conntrack = &work.common.conntrack;
-        for (probe, (lane, program)) in probes.iter_mut().zip(&self.tracked) {
-            if let Shape::Track { action, .. } = &self.cache.program(*program).shape {
-                *probe = conntrack.probe(lane.layout, &work.keys[lane.key], action.zone);
-            }
+    /// Tracks all the lanes that wait for it, and lets them go on.
+    pub(super) fn tracking_stage(&mut self) {
+        let mut waiting = std::mem::replace(&mut self.work.tracking, std::mem::take(&mut self.spare_waiting));
+        self.work.begin_stage(waiting.iter().map(|each| &each.lane));
+        let tracker = self.common.conntrack.at(self.work.now);
+        for waiting in waiting.chunks_mut(BATCH) {
+            cpu::tuned(
+                #[inline(always)]
+                || self.work.track_batch(&tracker, &self.cache, waiting),
+            );
         }
-        for ((guess, probe), (lane, _)) in guesses.iter_mut().zip(&probes).zip(&self.tracked) {
-            *guess = conntrack.guess(*probe, lane.layout);
-        }
-        for ((lane, program), guess) in self.tracked.iter().zip(&guesses) {
-            let Program { shape, steps, .. } = self.cache.program(*program);
-            match shape {
-                Shape::Track { action, recirculation } if work.resume(lane, action, *guess) => match recirculation {
-                    Some(id) => work.recirculate(*lane, *id),
-                    None => work.run(&steps[1..], *lane),
-                },
-                _ => work.run(steps, *lane),
-            }
-        }
-        self.tracked.clear();
+        waiting.clear();
+        self.spare_waiting = waiting;
     }
 }
 
 impl Work {
-    /// Takes the short way through the tracker, if the packet can.
+    /// Two passes bring the connections into the cache before the third reads them.
     #[inline(always)]
-    fn resume(&mut self, lane: &Lane, action: &ConntrackAction, guess: Option<Handle>) -> bool {
-        let Some(guess) = guess.filter(|_| lane.flags & Lane::SHARED == 0 || action.nat.is_none()) else {
-            return false;
-        };
-        let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_connection());
-        self.common
-            .conntrack
-            .resume(guess, Passage { frame, layout: lane.layout, key, action, now: self.now })
-            .is_some()
+    fn track_batch(&mut self, tracker: &Tracker<'_>, cache: &Cache, waiting: &mut [Waiting]) {
+        let (mut probes, mut guesses) = ([Probe::default(); BATCH], [None; BATCH]);
+        for (probe, Waiting { lane, zone, .. }) in probes.iter_mut().zip(waiting.iter_mut()) {
+            self.refresh(lane);
+            *probe = tracker.probe(lane.layout, &self.keys[lane.key], *zone);
+        }
+        for ((guess, probe), Waiting { lane, .. }) in guesses.iter_mut().zip(&probes).zip(waiting.iter_mut()) {
+            *guess = tracker.guess(*probe, lane.layout);
+            self.verify(lane);
+        }
+        for (&Waiting { lane, place, .. }, guess) in waiting.iter().zip(guesses) {
+            let steps = &cache.program(place.program).steps;
+            match steps.get(place.step as usize) {
+                Some(Step::Track { action, recirculation }) if self.resume(tracker, &lane, action, guess) => {
+                    match *recirculation {
+                        Some(id) => self.recirculate(lane, id),
+                        None => self.run(steps, place.next(), lane),
+                    }
+                }
+                Some(Step::Track { action, .. }) => self.track_in_turn(tracker, action, steps, place, lane),
+                _ => {}
+            }
+        }
     }
 
-    #[inline(never)]
-    pub(super) fn track(&mut self, lane: &mut Lane, action: &ConntrackAction) -> Outcome<Next> {
-        self.refresh(lane);
-        let conntrack = &self.common.conntrack;
-        let guess = conntrack.guess(conntrack.probe(lane.layout, &self.keys[lane.key], action.zone), lane.layout);
-        if self.resume(lane, action, guess) {
-            return Ok(Next::Continue);
+    /// Marks the lane if its checksums are sound.
+    #[inline(always)]
+    fn verify(&self, lane: &mut Lane) {
+        if lane.flags & Lane::VERIFIED == 0 {
+            let frame = &self.frames[lane.frame];
+            let intact = lane.layout.l4 != 0 && is_intact(frame.bytes(), lane.layout, !frame.offload.is_none());
+            lane.flags |= if intact { Lane::VERIFIED } else { 0 };
         }
-        if self.keys[lane.key].ip_fragment() != 0 {
-            return self.track_fragment(lane, action);
+    }
+
+    /// Takes the tracker's fast path, if the packet can.
+    #[inline(always)]
+    fn resume(&mut self, tracker: &Tracker<'_>, lane: &Lane, action: &ConntrackAction, guess: Option<&Slot>) -> bool {
+        let in_place = lane.flags & Lane::SHARED == 0 || action.nat.is_none();
+        let Some(guess) = guess.filter(|_| in_place && lane.flags & Lane::VERIFIED != 0) else { return false };
+        let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_connection());
+        tracker.resume(guess, Writable { frame, layout: lane.layout, key, action }).is_some()
+    }
+
+    /// Takes the general path. A packet whose connection was begun by an earlier one of the batch is postponed, since
+    /// that one may be on its way to commit it.
+    #[inline(never)]
+    fn track_in_turn(
+        &mut self,
+        tracker: &Tracker<'_>,
+        action: &ConntrackAction,
+        steps: &[Step],
+        place: Place,
+        mut lane: Lane,
+    ) {
+        let conversation = tracker.conversation(lane.layout, &self.keys[lane.key], action.zone) << u8::BITS;
+        let position = u32::from(self.keys.position(lane.key));
+        let is_earlier = |other: &u32| other.wrapping_sub(conversation) < position;
+        if self.may_postpone && self.uncommitted.iter().fold(false, |any, other| any | is_earlier(other)) {
+            self.held.active = true;
+            return self.postponed.push(Waiting { lane, place, zone: action.zone });
         }
         let mut tracked = Tracked::default();
-        self.consult(lane, action, &mut tracked);
-        self.apply(lane, &tracked, action.zone).map(|()| Next::Continue)
+        let outcome = self.track(tracker, &mut lane, action, &mut tracked);
+        self.has_committed |= action.commit && tracked.state & ct_state::NEW != 0;
+        if tracked.uncommitted {
+            self.uncommitted.push(conversation | position);
+        }
+        if let Some(lane) = self.conclude(outcome, steps, place, lane) {
+            self.run(steps, place.next(), lane);
+        }
     }
 
-    fn consult(&mut self, lane: &Lane, action: &ConntrackAction, out: &mut Tracked) {
-        let frame = &self.frames[lane.frame];
-        let seen = Sighting {
-            packet: frame.bytes(),
-            layout: lane.layout,
-            key: &self.keys[lane.key],
-            unfinished: !frame.offload.is_none(),
-            action,
-            now: self.now,
-        };
-        if self.common.conntrack.track(&seen, out).is_none() {
+    /// For a lane that cannot wait for the stage.
+    #[inline(never)]
+    pub(super) fn track_at_once(&mut self, lane: &mut Lane, action: &ConntrackAction) -> Outcome<Next> {
+        let common = Arc::clone(&self.common);
+        let tracker = common.conntrack.at(self.now);
+        self.refresh(lane);
+        let probe = tracker.probe(lane.layout, &self.keys[lane.key], action.zone);
+        self.verify(lane);
+        if self.resume(&tracker, lane, action, tracker.guess(probe, lane.layout)) {
+            return Ok(Next::Continue);
+        }
+        self.track(&tracker, lane, action, &mut Tracked::default())
+    }
+
+    fn track(
+        &mut self,
+        tracker: &Tracker<'_>,
+        lane: &mut Lane,
+        action: &ConntrackAction,
+        out: &mut Tracked,
+    ) -> Outcome<Next> {
+        if self.keys[lane.key].ip_fragment() != 0 {
+            return self.track_fragment(tracker, lane, action, out);
+        }
+        self.consult(tracker, lane, action, out);
+        self.apply(lane, out, action.zone).map(|()| Next::Continue)
+    }
+
+    fn consult(&mut self, tracker: &Tracker<'_>, lane: &Lane, action: &ConntrackAction, out: &mut Tracked) {
+        let (packet, key) = (self.frames[lane.frame].bytes(), &self.keys[lane.key]);
+        let seen = Inspected { packet, layout: lane.layout, key, action };
+        if lane.flags & Lane::VERIFIED == 0 || tracker.track(&seen, out).is_none() {
             *out = Tracked::INVALID;
         }
     }
@@ -99,11 +166,10 @@ impl Work {
             let frame = self.writable(lane, 0)?;
             let partial = frame.offload.is_partial(layout);
             rewrite.apply(frame.bytes_mut(), layout, partial);
-            if tracked.replacement.is_none() && rewrite.patch(&mut self.keys[lane.key]) {
-                lane.flags &= !Lane::STALE;
-            }
         }
-        let key = self.keys.slot(lane.key).for_connection();
+        let slot = self.keys.slot(lane.key);
+        slot.clear_connection();
+        let key = slot.for_connection();
         key.set_ct_state(tracked.state);
         key.set_ct_zone(zone);
         key.set_ct_mark(tracked.mark);
@@ -116,22 +182,27 @@ impl Work {
 
     /// Tracks the datagram once it is whole, and lets its fragments go on with that outcome.
     #[cold]
-    fn track_fragment(&mut self, lane: &mut Lane, action: &ConntrackAction) -> Outcome<Next> {
+    fn track_fragment(
+        &mut self,
+        tracker: &Tracker<'_>,
+        lane: &mut Lane,
+        action: &ConntrackAction,
+        tracked: &mut Tracked,
+    ) -> Outcome<Next> {
         let (frame, recirculation) = (&self.frames[lane.frame], self.keys[lane.key].recirc_id());
         let priority = frame.priority;
-        let (whole, fragments) =
-            match self.common.conntrack.gather(frame.bytes(), lane.layout, action.zone, recirculation, self.now) {
-                Gathered::Held => return Ok(Next::Stop),
-                Gathered::Refused => return self.apply(lane, &Tracked::INVALID, action.zone).map(|()| Next::Continue),
-                Gathered::Whole(whole, fragments) => (whole, fragments),
-            };
+        let (whole, fragments) = match tracker.gather(frame.bytes(), lane.layout, action.zone, recirculation) {
+            Gathered::Held => return Ok(Next::Stop),
+            Gathered::Refused => return self.apply(lane, &Tracked::INVALID, action.zone).map(|()| Next::Continue),
+            Gathered::Whole(whole, fragments) => (whole, fragments),
+        };
         (lane.frame, lane.flags) = (self.frames.add(&whole).ok_or(DropReason::Fragment)?, 0);
         self.reparse(lane, MAX_VLANS);
-        let mut tracked = Tracked::default();
-        self.consult(lane, action, &mut tracked);
+        self.verify(lane);
+        self.consult(tracker, lane, action, tracked);
         // A helper's change of length would not fit the fragments.
         tracked.replacement = None;
-        self.apply(lane, &tracked, action.zone)?;
+        self.apply(lane, tracked, action.zone)?;
         let (start, mut pieces) = (fragments[0].payload.start, None);
         for mut fragment in fragments {
             if let Some(rewrite) = &tracked.rewrite {

@@ -14,7 +14,7 @@ use crate::common::Common;
 use crate::engine::Engine;
 use crate::slab::Slab;
 use crate::stats::QueueCounter;
-use crate::{Meter, PmdStats, PortId, RxQueue, conntrack};
+use crate::{Meter, PmdStats, PortId, RxQueue};
 
 /// How long a queue is polled after its last packet: briefly, or for longer once it has delivered `STREAK` packets
 /// without a pause, since a wake-up costs more than that much polling saves.
@@ -242,7 +242,7 @@ impl Worker {
         let wait = if self.engine.cache.len() > 0 || self.sweep_cursor.is_some() {
             self.next_sweep.saturating_sub(now)
         } else if self.common.conntrack.needs_sweeping() {
-            conntrack::SWEEP_INTERVAL
+            nanos(self.common.conntrack.sweep_interval()).max(SWEEP_INTERVAL)
         } else {
             return EpollTimeout::NONE;
         };

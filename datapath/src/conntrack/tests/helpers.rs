@@ -10,6 +10,8 @@ fn ftp_announcements_are_translated_and_open_a_related_connection() {
     assert_eq!(gateway.pass(1, &tcp(CLIENT, SERVER, ACK, 100, 500, said)).1, tcp(PUBLIC, SERVER, ACK, 100, 500, heard));
     assert_eq!(gateway.pass(2, &tcp(SERVER, PUBLIC, ACK, 500, 122, b"")).1, tcp(SERVER, CLIENT, ACK, 500, 119, b""));
     assert_eq!(gateway.pass(1, &tcp(CLIENT, SERVER, ACK, 119, 500, b"x")).1, tcp(PUBLIC, SERVER, ACK, 122, 500, b"x"));
+    let [expected] = &gateway.conntrack().expected()[..] else { panic!() };
+    assert_eq!((expected.tuple.destination_port, expected.parent.destination_port, expected.mark), (1025, 21, 5));
     let data = |to: &str| tcp("198.51.100.1:20", to, SYN, 1, 0, b"");
     assert_eq!(gateway.pass(3, &data("192.0.2.100:1025")), (NEW | RELATED | DESTINATION_NAT, data("10.0.0.1:1025")));
 }

@@ -1,5 +1,6 @@
 //! The gateway that the tracker's tests send through.
 
+mod batches;
 mod helpers;
 mod nat;
 mod states;
@@ -13,7 +14,7 @@ use packet::protocol::ct_state::*;
 use packet::protocol::tcp_flag::{ACK, FIN, RST, SYN};
 use packet::put16;
 
-use super::{Conntrack, Limits, TcpState, TimeoutPolicy};
+use super::{Connection, Conntrack, Limits, TcpState, TimeoutPolicy};
 use crate::engine::testing::*;
 use crate::*;
 
@@ -62,6 +63,13 @@ impl Gateway {
             ESTABLISHED | REPLY
         );
         assert_eq!(self.pass(1, &tcp(CLIENT, SERVER, ACK, 100, 500, b"")).0 & !SOURCE_NAT, ESTABLISHED);
+    }
+
+    fn only_connection(&self) -> Connection {
+        let mut all = vec![];
+        self.conntrack().dump(|each| all.push(each.clone()));
+        assert_eq!(all.len(), 1);
+        all.remove(0)
     }
 
     fn conntrack(&self) -> &Conntrack {

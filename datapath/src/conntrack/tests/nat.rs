@@ -58,7 +58,7 @@ fn an_icmp_error_is_related_and_its_quote_is_translated() {
 #[test]
 fn fragments_are_tracked_as_one_datagram_and_leave_as_they_came() {
     let cut = |whole: Vec<u8>| {
-        [(0, 1400, 0x2000), (1400, 2008, 1400 / 8)].map(|(start, end, field)| {
+        [(0, 48, 0x2000), (48, 2008, 48 / 8)].map(|(start, end, field)| {
             let mut fragment = [&whole[..34], &whole[34 + start..34 + end]].concat();
             put16(&mut fragment, 20, field);
             packet::rewrite::set_ip_length(&mut fragment, 14);
@@ -71,4 +71,17 @@ fn fragments_are_tracked_as_one_datagram_and_leave_as_they_came() {
         gateway.pass_all(1, &first),
         cut(udp(PUBLIC, SERVER, &[9; 2000])).map(|frame| (NEW | SOURCE_NAT, frame))
     );
+}
+
+#[test]
+fn an_icmpv6_error_that_quotes_a_first_fragment_is_related_and_translated() {
+    let gateway = Gateway::new(to(NatSide::Source, "fd00::9", None), None);
+    let error = |to: &str| {
+        let whole = udp(&format!("[{to}]:5"), "[fd00::2]:6", b"data");
+        let mut quote = [&whole[14..54], &[17, 0, 0, 1, 0, 0, 0, 7], &whole[54..]].concat();
+        quote[6] = 44;
+        ip("fd00::3", to, 58, &[&[2, 0, 0, 0, 0, 0, 5, 0], &quote[..]].concat())
+    };
+    gateway.pass(1, &udp("[fd00::1]:5", "[fd00::2]:6", b""));
+    assert_eq!(gateway.pass(2, &error("fd00::9")), (RELATED | REPLY | DESTINATION_NAT, error("fd00::1")));
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::conntrack::{Passage, Sighting, Tracked};
+use crate::conntrack::packed::Packed;
+use crate::conntrack::{Inspected, Tracked, Writable};
 use crate::frame::Frames;
 
 #[test]
@@ -17,9 +18,9 @@ fn threads_that_race_to_commit_agree_on_each_translation() {
     let translate = |client: u32| {
         let mut frame = udp(&format!("{}:1000", std::net::Ipv4Addr::from_bits(0x0a00_0000 + client)), SERVER, b"");
         let (key, layout) = packet::parse(&frame);
-        let seen = Sighting { packet: &frame, layout, key: &key, unfinished: false, action: &action, now: 0 };
+        let seen = Inspected { packet: &frame, layout, key: &key, action: &action };
         let mut tracked = Tracked::default();
-        conntrack.track(&seen, &mut tracked).unwrap();
+        conntrack.at(0).track(&seen, &mut tracked).unwrap();
         tracked.rewrite.unwrap().apply(&mut frame, layout, false);
         packet::be16(&frame, 34).unwrap()
     };
@@ -32,20 +33,18 @@ fn threads_that_race_to_commit_agree_on_each_translation() {
     assert_eq!((ports[0].iter().collect::<BTreeSet<_>>().len(), conntrack.len()), (3000, 3000));
 }
 
-/// Tracks as the engine does. Returns the packet, its state, and whether it took the short way.
+/// Tracks as the engine does. Returns the packet, its state, and whether it took the fast path.
 fn carry(conntrack: &Conntrack, action: &ConntrackAction, packet: &[u8]) -> (Vec<u8>, u8, bool) {
     let ((mut key, layout), mut frames) = (packet::parse(packet), Frames::default());
+    let conntrack = conntrack.at(0);
     let guess = conntrack.guess(conntrack.probe(layout, &key, action.zone), layout);
     let index = frames.add(packet).unwrap();
-    let passage = Passage { frame: &mut frames[index], layout, key: &mut key, action, now: 0 };
-    if guess.and_then(|guess| conntrack.resume(guess, passage)).is_some() {
+    let writable = Writable { frame: &mut frames[index], layout, key: &mut key, action };
+    if guess.and_then(|guess| conntrack.resume(guess, writable)).is_some() {
         return (frames[index].bytes().to_vec(), key.ct_state() & !TRACKED, true);
     }
     let (mut tracked, mut translated) = (Tracked::default(), packet.to_vec());
-    if conntrack
-        .track(&Sighting { packet, layout, key: &key, unfinished: false, action, now: 0 }, &mut tracked)
-        .is_none()
-    {
+    if conntrack.track(&Inspected { packet, layout, key: &key, action }, &mut tracked).is_none() {
         return (translated, INVALID, false);
     }
     tracked.rewrite.iter().for_each(|rewrite| rewrite.apply(&mut translated, layout, false));
@@ -65,7 +64,7 @@ fn threads_carry_both_directions_of_translated_connections_while_another_flushes
     };
     let inward = &ConntrackAction { nat: Some(Nat::default()), ..Default::default() };
     let traffic = |seed| {
-        let (mut random, mut short_replies) = (fastrand::Rng::with_seed(seed), 0);
+        let (mut random, mut fast_replies) = (fastrand::Rng::with_seed(seed), 0);
         for _ in 0..4000 {
             let group = random.u8(1..60);
             let (server, client) = (format!("198.51.100.{group}:53"), |host| format!("10.0.{group}.{host}:1000"));
@@ -79,16 +78,16 @@ fn threads_carry_both_directions_of_translated_connections_while_another_flushes
             let reply = udp(&server, &public(random.u8(..3)), b"!");
             match carry(conntrack, inward, &reply) {
                 (sent, NEW, _) => assert_eq!(sent, reply),
-                (sent, state, short) => {
+                (sent, state, fast) => {
                     assert_eq!(state, ESTABLISHED | REPLY | DESTINATION_NAT);
                     assert!((0..3).any(|host| sent == udp(&server, &client(host), b"!")));
-                    short_replies += u32::from(short);
+                    fast_replies += u32::from(fast);
                 }
             }
         }
-        short_replies
+        fast_replies
     };
-    let short_replies: u32 = std::thread::scope(|scope| {
+    let fast_replies: u32 = std::thread::scope(|scope| {
         let (carriers, mut random) =
             ([1, 2, 3].map(|seed| scope.spawn(move || traffic(seed))), fastrand::Rng::with_seed(4));
         while !carriers.iter().all(|carrier| carrier.is_finished()) {
@@ -97,13 +96,14 @@ fn threads_carry_both_directions_of_translated_connections_while_another_flushes
         }
         carriers.into_iter().map(|carrier| carrier.join().unwrap()).sum()
     });
-    assert!(short_replies > 0);
+    assert!(fast_replies > 0);
     let mut kept = vec![];
     conntrack.dump(|connection| kept.push((connection.original, connection.reply)));
     assert_eq!([conntrack.len(), conntrack.zone_len(0)].map(|len| len as usize), [kept.len(); 2]);
     for (original, reply) in kept {
-        let [outward, inward] = [original, reply].map(|tuple| conntrack.table().find(&tuple).unwrap().0);
-        assert_eq!((outward.id(), outward.is_reply(), inward.is_reply()), (inward.id(), false, true));
+        let [outward, inward] = [original, reply]
+            .map(|tuple| conntrack.table().find(&Packed::new(&tuple)).map(|found| (found.id, found.reply)).unwrap());
+        assert_eq!((outward, inward.1), ((inward.0, false), true));
     }
     conntrack.flush_zone(0);
     assert!(conntrack.is_empty());
