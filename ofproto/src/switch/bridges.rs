@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Deref;
 use std::time::Instant;
 
+use super::Switch;
 use crate::bridge::Bridge;
 use crate::config::SwitchConfig;
 use crate::id::BridgeId;
@@ -13,10 +14,12 @@ use crate::timers::Timers;
 pub(super) struct Bridges {
     all: BTreeMap<BridgeId, Bridge>,
     changed: BTreeSet<BridgeId>,
-    /// These, and the numbers of flows, are as of each bridge's last turn.
+    /// This and the rest are as of each bridge's last turn.
     deadlines: Timers<BridgeId>,
     flows: BTreeMap<BridgeId, usize>,
     pub total_flows: usize,
+    pub in_band: BTreeSet<BridgeId>,
+    l2_status_changed: BTreeSet<BridgeId>,
 }
 
 impl Deref for Bridges {
@@ -29,8 +32,8 @@ impl Deref for Bridges {
 
 impl Bridges {
     pub fn new() -> Self {
-        let (all, changed, flows) = Default::default();
-        Self { all, changed, deadlines: Timers::new(), flows, total_flows: 0 }
+        let (all, changed, flows, in_band, l2_status_changed) = Default::default();
+        Self { all, changed, deadlines: Timers::new(), flows, total_flows: 0, in_band, l2_status_changed }
     }
 
     pub fn insert(&mut self, id: BridgeId, bridge: Bridge) {
@@ -40,6 +43,7 @@ impl Bridges {
 
     pub fn remove(&mut self, id: &BridgeId) {
         self.all.remove(id);
+        self.in_band.remove(id);
         self.deadlines.set(*id, None);
         self.total_flows -= self.flows.remove(id).unwrap_or(0);
     }
@@ -65,6 +69,8 @@ impl Bridges {
             let Some(bridge) = self.all.get_mut(&id) else { continue };
             turn(bridge);
             self.deadlines.set(id, bridge.next_deadline(config));
+            _ = if bridge.has_in_band_control() { self.in_band.insert(id) } else { self.in_band.remove(&id) };
+            self.l2_status_changed.extend(bridge.l2.has_status_changes().then_some(id));
             let flows = bridge.usage().flows;
             self.total_flows = self.total_flows + flows - self.flows.insert(id, flows).unwrap_or(0);
         }
@@ -73,5 +79,12 @@ impl Bridges {
     pub fn next_deadline(&self, config: &SwitchConfig) -> Option<Instant> {
         let changed = self.changed.iter().filter_map(|id| self.all.get(id)?.next_deadline(config));
         changed.chain(self.deadlines.next()).min()
+    }
+}
+
+impl Switch {
+    /// The bridges that have had [status changes](crate::l2::Bridge::has_status_changes) in a run since the last call.
+    pub fn take_l2_status_changed(&mut self) -> BTreeSet<BridgeId> {
+        std::mem::take(&mut self.bridges.l2_status_changed)
     }
 }

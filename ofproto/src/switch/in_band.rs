@@ -9,7 +9,7 @@ use super::Switch;
 
 impl Switch {
     pub fn has_in_band_control(&self) -> bool {
-        self.bridges.values().any(|bridge| bridge.has_in_band_control())
+        !self.bridges.in_band.is_empty()
     }
 
     /// `next_hop` gives the Ethernet address to which the host sends packets for a remote.

@@ -65,7 +65,7 @@ pub fn describe_cookie(cookie: &datapath::Cookie) -> Option<String> {
     if let Some(sent) = cookie.downcast_ref::<L2Cookie>() {
         return Some(sent.punt.to_string());
     }
-    if cookie.is::<super::Crossing>() {
+    if cookie.is::<super::CapturePoint>() {
         return Some("capture".to_owned());
     }
     let sent = cookie.downcast_ref::<ControllerCookie>()?;

@@ -37,7 +37,7 @@ use parking_lot::Mutex;
 use crate::id::BridgeId;
 use crate::shared::Shared;
 pub(crate) use action_set::runs_in_set;
-pub use capture::Crossing;
+pub use capture::CapturePoint;
 pub use controller::{Miss, PacketIn, Punted, describe_cookie};
 use freeze::RecirculationIds;
 use run::Run;

@@ -149,3 +149,19 @@ fn a_bundle_s_packet_outs_take_turns_and_outlive_their_session() {
         assert_eq!(bench.switch.usage(bench.bridge).sessions, if index == 0 { 2 } else { 1 });
     }
 }
+
+#[test]
+fn a_bridge_that_nobody_talks_to_still_keeps_its_timers() {
+    let (mut bench, client) = Bench::managed();
+    bench
+        .flows(client, &["hard_timeout=1,actions=2", "in_port=1,priority=40000,actions=learn(table=1,hard_timeout=3)"]);
+    let other = bench.switch.add_bridge("br1", ofproto::BridgeConfig::default(), bench.now());
+    bench.receive(1, crate::bench::frame(1));
+    let counts = [0, 2_000, 2_000].map(|wait| {
+        bench.pass(wait);
+        bench.switch.total_flows()
+    });
+    assert_eq!(counts, [4, 3, 2]);
+    bench.switch.remove_bridge(other);
+    assert_eq!(bench.switch.total_flows(), 1);
+}

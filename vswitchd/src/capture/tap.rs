@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use crossbeam::queue::SegQueue;
 use datapath::{Cookie, Datapath, Event, Observer, PortId};
-use ofproto::{BridgeId, Crossing};
+use ofproto::{BridgeId, CapturePoint};
 use openflow::{Match, MatchWord, PortNo};
 use packet::protocol::packet_type;
 
@@ -153,7 +153,7 @@ impl Observer for Taps {
     }
 
     fn intercept(&self, cookie: &Cookie, packet_type: u32, packet: &[u8]) -> bool {
-        let Some(&Crossing { bridge, port, sent }) = cookie.downcast_ref() else { return false };
+        let Some(&CapturePoint { bridge, port, sent }) = cookie.downcast_ref() else { return false };
         let (event, point) = (if sent { Event::Sent } else { Event::Received }, Point::Virtual(bridge, port));
         if packet_type == packet_type::ETHERNET {
             self.offer(event, point, packet);

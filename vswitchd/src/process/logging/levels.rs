@@ -72,7 +72,7 @@ const MODULES: [ModuleInfo; 15] = [
     module("bridge", &["vswitchd::config", "vswitchd::running"], &["system_stats"]),
     module(
         "bridging",
-        &["bridging", "ofproto::l2", "vswitchd::running::flow_export", "vswitchd::running::layer2"],
+        &["bridging", "ofproto::l2", "vswitchd::running::layer2"],
         &["bfd", "bond", "cfm", "lacp", "lldp", "mcast", "rstp", "stp", "ovs_lldp"],
     ),
     module(
@@ -83,7 +83,7 @@ const MODULES: [ModuleInfo; 15] = [
     module("conntrack", &["datapath::conntrack"], &["conntrack_", "ct_dpif", "ipf"]),
     module("dpdk", &["drivers::dpdk"], &["netdev_dpdk"]),
     module("dpif_netdev", &["datapath", "vswitchd::commands::dpctl"], &["dpctl", "dpif", "odp_", "pmd_perf"]),
-    module("export", &["ofproto::export"], &["collectors", "ipfix", "netflow", "sflow"]),
+    module("export", &["flow_export", "vswitchd::running::flow_export"], &["collectors", "ipfix", "netflow", "sflow"]),
     module("netdev", &["drivers"], &["netdev_", "netlink", "tc", "userspace_tso"]),
     module("ofproto", &["ofproto", "openflow"], &["ofproto_", "ofp_", "nx_match", "meta_flow", "flow"]),
     module("ovsdb", &["ovsdb_lite"], &["ovsdb_", "lockfile"]),

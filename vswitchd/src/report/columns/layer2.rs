@@ -13,10 +13,11 @@ use crate::running::Running;
 /// Writes what has changed and, with `statistics`, the counters.
 pub(super) fn write(database: &mut Database, running: &mut Running, statistics: bool) {
     let now = running.now();
-    for (name, bridge) in running.bridges.iter() {
-        if !running.switch.l2(name).is_some_and(|l2| statistics || l2.has_status_changes()) {
-            continue;
-        }
+    let mut ids = running.switch.take_l2_status_changed();
+    if statistics {
+        ids.extend(running.bridges.iter().map(|(_, bridge)| bridge.id));
+    }
+    for (name, bridge) in ids.into_iter().filter_map(|id| running.bridges.name(id).zip(running.bridges.by_id(id))) {
         let Some(l2) = running.switch.l2_mut(name) else { continue };
         if l2.take_tree_changed() {
             write_tree(database, bridge.settings.uuid, l2.tree_status());
