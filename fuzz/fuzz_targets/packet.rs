@@ -31,7 +31,14 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert_eq!(sum(&edited), sum(frame), "setting {field:?} upset the IPv4 checksum");
     }
 
-    let kinds = [Segmentation::None, Segmentation::Tcp4, Segmentation::Tcp6, Segmentation::Udp, Segmentation::Fragments, Segmentation::Sctp];
+    let kinds = [
+        Segmentation::None,
+        Segmentation::Tcp4,
+        Segmentation::Tcp6,
+        Segmentation::Udp,
+        Segmentation::Fragments,
+        Segmentation::Sctp,
+    ];
     let offload = Offload {
         checksum_start: u16::from_be_bytes([c, start]),
         checksum_offset: offset.into(),
