@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+/// A stack counts whole against a limit on the process's data.
+const STACK_SIZE: usize = 1 << 20;
+
 /// Tells an event loop that a task has finished. Register it for reading, edge-triggered; it needs no draining.
 #[derive(Clone, Debug)]
 pub struct Waker(Arc<EventFd>);
@@ -45,7 +48,7 @@ impl<T: Send + 'static> Task<T> {
                 waker.wake();
             }
         };
-        if std::thread::Builder::new().name(name.into()).spawn(run.clone()).is_err() {
+        if std::thread::Builder::new().name(name.into()).stack_size(STACK_SIZE).spawn(run.clone()).is_err() {
             run();
         }
         Self(receiver)

@@ -1,14 +1,13 @@
 //! An outgoing connection on its way: name resolution, TCP, then the TLS handshake, none of them blocking.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::sync::mpsc;
+use std::net::SocketAddr;
 
 use mio::{Interest, Registry, Token};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::unix::with_short_path;
-use crate::{Address, Endpoint, Stream, Tls};
+use crate::{Address, Endpoint, Lookup, Stream, Tls};
 
 /// What a socket needs besides its endpoint.
 #[derive(Clone, Debug, Default)]
@@ -41,27 +40,6 @@ impl SocketOptions {
     }
 }
 
-/// A name being resolved on a thread of its own, which closes the other end of `_done` when it has the answer.
-#[derive(Debug)]
-struct Lookup {
-    answer: mpsc::Receiver<io::Result<Vec<SocketAddr>>>,
-    _done: mio::unix::pipe::Receiver,
-}
-
-impl Lookup {
-    fn start(host: String, port: u16, registry: &Registry, token: Token) -> io::Result<Self> {
-        let (signal, mut done) = mio::unix::pipe::new()?;
-        registry.register(&mut done, token, Interest::READABLE)?;
-        let (sender, answer) = mpsc::channel();
-        std::thread::Builder::new().name("resolver".into()).spawn(move || {
-            // Nobody listens if the attempt has timed out.
-            let _ = sender.send((host, port).to_socket_addrs().map(Iterator::collect));
-            drop(signal);
-        })?;
-        Ok(Self { answer, _done: done })
-    }
-}
-
 #[derive(Debug)]
 pub(crate) struct Connecting {
     endpoint: Endpoint,
@@ -85,7 +63,7 @@ impl Connecting {
             return Err(io::Error::other("this endpoint is for listening; use tcp:, ssl: or unix: to connect"));
         }
         if endpoint.tls {
-            options.required_tls()?;
+            options.required_tls()?.check()?;
         }
         let (endpoint, options) = (endpoint.clone(), options.clone());
         let mut this = Self { endpoint, options, token, lookup: None, candidates: Vec::new(), stream: None };
@@ -95,19 +73,20 @@ impl Connecting {
                 with_short_path(path, |path| socket.connect(&SockAddr::unix(path)?))?;
                 this.stream = Some(this.adopt(socket, registry)?);
             }
-            Address::Inet { host, port } => match host.parse::<IpAddr>() {
-                Ok(ip) => this.candidates.push((ip, *port).into()),
-                Err(_) => this.lookup = Some(Lookup::start(host.clone(), *port, registry, token)?),
-            },
+            Address::Inet { host, port } => this.lookup = Some(Lookup::start(host, *port, registry, token)?),
         }
         Ok(this)
+    }
+
+    pub(crate) fn is_looking_up(&self) -> bool {
+        self.lookup.is_some()
     }
 
     /// The stream, registered under the token, once it is ready. `attempt` counts earlier tries and rotates a
     /// name's addresses, so that a silent one does not hide the rest.
     pub(crate) fn poll(&mut self, registry: &Registry, attempt: usize) -> io::Result<Option<Stream>> {
         if let Some(lookup) = &self.lookup {
-            let Ok(answer) = lookup.answer.try_recv() else { return Ok(None) };
+            let Some(answer) = lookup.poll() else { return Ok(None) };
             self.candidates = answer?;
             let turn = attempt.checked_rem(self.candidates.len()).unwrap_or(0);
             self.candidates.rotate_left(turn);

@@ -10,7 +10,7 @@ const HEAP_COST: usize = 32;
 const OBJECT_COST: usize = 640;
 /// How many times its limit on the wire a message may occupy once parsed.
 const EXPANSION: usize = 8;
-/// A nearly empty buffer keeps at most this much memory.
+/// The buffer is kept from one message to the next unless a message is longer than this.
 const KEPT_CAPACITY: usize = 32 << 10;
 
 /// One message.
@@ -63,8 +63,10 @@ impl Message {
         .into_bytes()
     }
 
-    fn from_json(json: Value) -> Result<Self, FramingError> {
-        let Value::Object(mut object) = json else { return Err(FramingError::Shape("not an object")) };
+    fn parse(text: &[u8]) -> Result<Self, FramingError> {
+        let Value::Object(mut object) = serde_json::from_slice(text)? else {
+            return Err(FramingError::Shape("not an object"));
+        };
         let mut take = |name| object.remove(name).unwrap_or(Value::Null);
         match (take("id"), take("method"), take("params")) {
             (Value::Null, Value::String(method), Value::Array(params)) => Ok(Self::Notification { method, params }),
@@ -77,6 +79,37 @@ impl Message {
             },
             _ => Err(FramingError::Shape("\"method\" must be a string")),
         }
+    }
+}
+
+/// A whole message that has yet to be parsed.
+#[derive(Debug)]
+pub struct Unparsed {
+    pub text: Vec<u8>,
+    /// Roughly the memory that it will take once parsed, in bytes.
+    pub size: usize,
+}
+
+impl Unparsed {
+    pub fn parse(&self) -> Result<Message, FramingError> {
+        Message::parse(&self.text)
+    }
+
+    /// The message with its arrays and objects emptied, which takes next to no memory and is enough to refuse it.
+    pub fn outline(&self) -> Result<Message, FramingError> {
+        let (mut depth, mut in_string, mut escaped) = (0, false, false);
+        let is_outer = |&byte: &u8| {
+            let before = depth;
+            match byte {
+                _ if in_string => (in_string, escaped) = (escaped || byte != b'"', !escaped && byte == b'\\'),
+                b'"' => in_string = true,
+                b'{' | b'[' => depth += 1,
+                b'}' | b']' => depth -= 1,
+                _ => {}
+            }
+            depth.min(before) <= 1
+        };
+        Message::parse(&self.text.iter().copied().filter(is_outer).take(KEPT_CAPACITY).collect::<Vec<_>>())
     }
 }
 
@@ -116,8 +149,17 @@ impl Decoder {
         self.buffer.len() - self.start
     }
 
+    /// The memory held, in bytes. It doubles when `buffered` passes it.
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
     /// The next whole message, if there is one.
     pub fn next_message(&mut self) -> Result<Option<Message>, FramingError> {
+        self.next_unparsed()?.map(|message| message.parse()).transpose()
+    }
+
+    pub fn next_unparsed(&mut self) -> Result<Option<Unparsed>, FramingError> {
         let complete = self.scan()?;
         if self.scanned - self.start > self.limit {
             return Err(FramingError::TooLarge(self.limit));
@@ -128,13 +170,17 @@ impl Decoder {
         if !complete {
             return Ok(None);
         }
-        let json = serde_json::from_slice(&self.buffer[self.start..self.scanned]);
-        (self.start, self.cost) = (self.scanned, 0);
-        if self.buffer.capacity() > KEPT_CAPACITY && self.buffered() <= self.buffer.capacity() / 4 {
+        let text = if self.scanned - self.start > KEPT_CAPACITY {
+            // A large message takes the buffer with it.
             self.discard_read();
-            self.buffer.shrink_to(KEPT_CAPACITY);
-        }
-        Message::from_json(json?).map(Some)
+            let rest = self.buffer.split_off(std::mem::take(&mut self.scanned));
+            self.buffer.shrink_to_fit();
+            std::mem::replace(&mut self.buffer, rest)
+        } else {
+            self.buffer[self.start..self.scanned].to_vec()
+        };
+        self.start = self.scanned;
+        Ok(Some(Unparsed { size: std::mem::take(&mut self.cost).saturating_add(text.len()), text }))
     }
 
     fn scan(&mut self) -> Result<bool, FramingError> {

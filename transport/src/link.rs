@@ -124,7 +124,15 @@ impl Link {
     /// When `poll` next has work without an event.
     pub fn deadline(&self) -> Option<Instant> {
         // The time of connecting is in the past, so a failure is due at once.
-        if self.failure.is_some() { self.reconnect.status.last_connect } else { self.reconnect.deadline() }
+        if self.failure.is_some() {
+            return self.reconnect.status.last_connect;
+        }
+        self.reconnect.deadline().filter(|_| !self.is_looking_up())
+    }
+
+    /// An attempt's time starts when the name has an address. The resolver has time-outs of its own.
+    fn is_looking_up(&self) -> bool {
+        self.connecting.as_ref().is_some_and(Connecting::is_looking_up)
     }
 
     /// Reads what has arrived. 0 means nothing more for now.
@@ -148,8 +156,17 @@ impl Link {
     /// Queues `bytes` for the next `flush` or `poll`. While disconnected they are discarded.
     pub fn send(&mut self, bytes: &[u8]) {
         if self.stream.is_some() {
+            // Doubling would waste most where it matters most.
+            if bytes.len() > KEPT_CAPACITY {
+                self.output.reserve_exact(bytes.len() + KEPT_CAPACITY);
+            }
             self.output.extend(bytes);
         }
+    }
+
+    /// The memory that the queue takes, in bytes.
+    pub fn capacity(&self) -> usize {
+        self.output.capacity()
     }
 
     /// Bytes queued and not yet taken by the socket.
@@ -207,6 +224,9 @@ impl Link {
         }
         if std::mem::take(&mut self.peer_drained) {
             self.reconnect.activity(now);
+        }
+        if self.is_looking_up() {
+            self.reconnect.restart_timer(now);
         }
         if let Some(event) = self.advance_attempt(registry, now) {
             return Some(event);

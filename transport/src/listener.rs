@@ -28,19 +28,32 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Listens on `endpoint`. A stale socket file is replaced; a live one gives `AddrInUse`.
+    /// Listens on `endpoint`, waiting for its name to be looked up if need be. A stale socket file is replaced; a
+    /// live one, or any other file, is an error.
     pub fn bind(endpoint: &Endpoint, options: &SocketOptions) -> io::Result<Self> {
+        let addresses = match &endpoint.address {
+            Address::Unix(_) => Vec::new(),
+            Address::Inet { host, port } => (host.as_str(), *port).to_socket_addrs()?.collect(),
+        };
+        Self::bind_to(endpoint, &addresses, options)
+    }
+
+    /// Listens on the first of the host's `addresses` that is this machine's.
+    pub(crate) fn bind_to(endpoint: &Endpoint, addresses: &[SocketAddr], options: &SocketOptions) -> io::Result<Self> {
         if endpoint.tls {
-            options.required_tls()?;
+            options.required_tls()?.check()?;
         }
+        let bind_inet = |&address: &SocketAddr| {
+            let socket = options.inet_socket(address)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into()).map(|()| socket)
+        };
         let (socket, inode) = match &endpoint.address {
             Address::Unix(path) => (with_short_path(path, bind_unix)?, Some(path.metadata()?.ino())),
-            Address::Inet { host, port } => {
-                let address = (host.as_str(), *port).to_socket_addrs()?.next().ok_or(ErrorKind::AddrNotAvailable)?;
-                let socket = options.inet_socket(address)?;
-                socket.set_reuse_address(true)?;
-                socket.bind(&address.into())?;
-                (socket, None)
+            Address::Inet { .. } => {
+                let is_ours =
+                    |bound: &io::Result<_>| !bound.as_ref().is_err_and(|it| it.kind() == ErrorKind::AddrNotAvailable);
+                (addresses.iter().map(bind_inet).find(is_ours).ok_or(nix::Error::EADDRNOTAVAIL)??, None)
             }
         };
         socket.listen(BACKLOG)?;
@@ -85,10 +98,10 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
     let address = SockAddr::unix(path)?;
     let new_socket = || Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None);
     if let Ok(metadata) = path.symlink_metadata() {
-        let is_socket = metadata.file_type().is_socket();
-        let is_stale = new_socket()?.connect(&address).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
-        // A crash can leave an empty regular file where the socket was; anything else is the user's.
-        if is_stale && (is_socket || metadata.len() == 0) {
+        if !metadata.file_type().is_socket() {
+            return Err(io::Error::new(ErrorKind::AlreadyExists, "a file that is no socket is in the way"));
+        }
+        if new_socket()?.connect(&address).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
             std::fs::remove_file(path)?;
         }
     }
@@ -102,7 +115,7 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Address::Unix(path) = &self.endpoint.address
-            && path.metadata().ok().map(|metadata| metadata.ino()) == self.inode
+            && path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket() && Some(file.ino()) == self.inode)
         {
             // A file left behind is replaced by the next `bind`.
             let _ = std::fs::remove_file(path);

@@ -90,12 +90,16 @@ impl Reconnect {
         self.since = now;
     }
 
+    pub(crate) fn restart_timer(&mut self, now: Instant) {
+        self.since = now;
+    }
+
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let backoff = self.backoff.min(self.timers.max_backoff.max(MIN_BACKOFF));
         self.since.checked_add(match self.status.state {
             LinkState::Void => return None,
             LinkState::Backoff => backoff,
-            // An attempt covers a name lookup and a TLS handshake too, which a slow board needs time for.
+            // An attempt covers a TLS handshake too, which a slow board needs time for.
             LinkState::Connecting => backoff.max(MIN_BACKOFF) * 2,
             LinkState::Active | LinkState::Idle => self.timers.probe_interval?,
         })

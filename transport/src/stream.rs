@@ -65,6 +65,11 @@ impl Stream {
         credentials.ok().map(|credentials| credentials.pid()).filter(|&pid| pid > 0)
     }
 
+    /// Whether the other end has proved that it holds a certificate that was accepted.
+    pub(crate) fn has_peer_certificate(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| !tls.is_handshaking() && tls.peer_certificates().is_some())
+    }
+
     /// Advances the connection and the TLS handshake, and says whether both are done.
     pub(crate) fn establish(&mut self) -> io::Result<bool> {
         if let Some(error) = self.socket.0.take_error()? {
@@ -101,7 +106,7 @@ impl Stream {
         let processed = tls.process_new_packets();
         // After a failure this sends the alert that tells the peer why.
         let flushed = self.flush_what_fits();
-        processed.map_err(|error| io::Error::new(ErrorKind::InvalidData, format!("TLS: {error}")))?;
+        processed.map_err(|error| io::Error::new(ErrorKind::InvalidData, crate::tls::describe(&error)))?;
         flushed.map(|()| count)
     }
 }

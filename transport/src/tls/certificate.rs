@@ -1,104 +1,149 @@
-//! The outline of an X.509 certificate (RFC 5280 section 4.1).
-//!
-//! webpki reads only version 3, and older releases of `ovs-pki` issued version 1.
+//! What TLS needs to know of an X.509 certificate (RFC 5280), of any version: older releases of `ovs-pki` issued
+//! version 1.
 
 use rustls::pki_types::{SignatureVerificationAlgorithm, UnixTime};
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::asn1::{AnyRef, ObjectIdentifier};
+use x509_cert::der::oid::db::{DB, rfc5280};
+use x509_cert::der::{self, Decode, Encode};
+use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
+use x509_cert::{AlgorithmIdentifier, Version};
 
-const BIT_STRING: u8 = 0x03;
-const INTEGER: u8 = 0x02;
-const SEQUENCE: u8 = 0x30;
-const UTC_TIME: u8 = 0x17;
-const GENERALIZED_TIME: u8 = 0x18;
-const EXPLICIT_VERSION: u8 = 0xa0;
+/// The extensions that may be critical: those that are checked, and those that forbid nothing here.
+const UNDERSTOOD: [ObjectIdentifier; 10] = [
+    rfc5280::ID_CE_BASIC_CONSTRAINTS,
+    rfc5280::ID_CE_KEY_USAGE,
+    rfc5280::ID_CE_EXT_KEY_USAGE,
+    rfc5280::ID_CE_NAME_CONSTRAINTS,
+    rfc5280::ID_CE_SUBJECT_ALT_NAME,
+    rfc5280::ID_CE_CRL_DISTRIBUTION_POINTS,
+    rfc5280::ID_CE_CERTIFICATE_POLICIES,
+    rfc5280::ID_CE_POLICY_CONSTRAINTS,
+    rfc5280::ID_CE_POLICY_MAPPINGS,
+    rfc5280::ID_CE_INHIBIT_ANY_POLICY,
+];
 
-/// Reads DER elements in turn.
-struct Der<'a>(&'a [u8]);
-
-impl<'a> Der<'a> {
-    /// The next element, whole and as its contents, if it has this tag.
-    fn element(&mut self, tag: u8) -> Option<(&'a [u8], &'a [u8])> {
-        let (header, length) = match *self.0.strip_prefix(&[tag])? {
-            [length @ 0..=0x7f, ..] => (2, usize::from(length)),
-            [0x81, length, ..] => (3, usize::from(length)),
-            [0x82, high, low, ..] => (4, usize::from(u16::from_be_bytes([high, low]))),
-            _ => return None,
-        };
-        let (whole, rest) = self.0.split_at_checked(header + length)?;
-        self.0 = rest;
-        Some((whole, &whole[header..]))
-    }
-
-    fn contents(&mut self, tag: u8) -> Option<&'a [u8]> {
-        Some(self.element(tag)?.1)
-    }
-
-    fn bits(&mut self) -> Option<&'a [u8]> {
-        self.contents(BIT_STRING)?.strip_prefix(&[0])
-    }
-
-    /// Seconds since 1970.
-    fn time(&mut self) -> Option<i64> {
-        let text = self.contents(UTC_TIME).or_else(|| self.contents(GENERALIZED_TIME))?;
-        let digits = std::str::from_utf8(text.strip_suffix(b"Z")?).ok()?;
-        let number = i64::try_from(digits.parse::<u64>().ok()?).ok()?;
-        let field = |position: u32| number / 100_i64.pow(position) % 100;
-        let year = match (digits.len(), number / 100_i64.pow(5)) {
-            (12, year @ 50..) => 1900 + year,
-            (12, year) => 2000 + year,
-            (14, year) => year,
-            _ => return None,
-        };
-        // Counted from March, a year ends with its leap day.
-        let (year, month) = if field(4) > 2 { (year, field(4) - 3) } else { (year - 1, field(4) + 9) };
-        let days = 365 * year + year / 4 - year / 100 + year / 400 + (153 * month + 2) / 5 + field(3) - 719_469;
-        Some(((days * 24 + field(2)) * 60 + field(1)) * 60 + field(0))
-    }
+/// Which end of a connection a certificate stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Client,
+    Server,
 }
 
 pub(super) struct Certificate<'a> {
-    pub(super) is_version_1: bool,
+    pub(super) der: &'a [u8],
+    pub(super) subject: String,
+    pub(super) issuer: String,
     /// The whole SubjectPublicKeyInfo.
-    pub(super) key_info: &'a [u8],
-    signed_part: &'a [u8],
-    signature_algorithm: &'a [u8],
-    signature: &'a [u8],
-    issuer: &'a [u8],
-    subject: &'a [u8],
-    validity: std::ops::RangeInclusive<i64>,
-    key_algorithm: &'a [u8],
-    key: &'a [u8],
+    pub(super) key_info: Vec<u8>,
+    fields: CertificateInner<Raw>,
+    constraints: Option<BasicConstraints>,
+    usage: Option<KeyUsage>,
+    extended_usage: Option<ExtendedKeyUsage>,
+}
+
+/// An object identifier's usual name, or else its numbers.
+pub(super) fn name_of(identifier: &ObjectIdentifier) -> String {
+    DB.by_oid(identifier).map_or_else(|| identifier.to_string(), str::to_owned)
+}
+
+/// Whether `algorithm` is the one that rustls knows by these contents.
+fn is_algorithm(algorithm: &AlgorithmIdentifier, contents: &[u8]) -> bool {
+    algorithm.to_der().is_ok_and(|der| AnyRef::from_der(&der).is_ok_and(|sequence| sequence.value() == contents))
 }
 
 impl<'a> Certificate<'a> {
-    pub(super) fn parse(der: &'a [u8]) -> Option<Self> {
-        let mut outer = Der(Der(der).contents(SEQUENCE)?);
-        let (signed_part, body) = outer.element(SEQUENCE)?;
-        let mut body = Der(body);
-        let has_version = body.contents(EXPLICIT_VERSION).is_some();
-        body.contents(INTEGER)?;
-        let signature_algorithm = body.contents(SEQUENCE)?;
-        let issuer = body.contents(SEQUENCE)?;
-        let mut validity = Der(body.contents(SEQUENCE)?);
-        let subject = body.contents(SEQUENCE)?;
-        let (key_info, key) = body.element(SEQUENCE)?;
-        let mut key = Der(key);
-        outer.contents(SEQUENCE).filter(|&repeated| repeated == signature_algorithm)?;
-        Some(Self {
-            is_version_1: !has_version && body.0.is_empty(),
-            key_info,
-            signed_part,
-            signature_algorithm,
-            signature: outer.bits()?,
-            issuer,
-            subject,
-            validity: validity.time()?..=validity.time()?,
-            key_algorithm: key.contents(SEQUENCE)?,
-            key: key.bits()?,
+    pub(super) fn parse(der: &'a [u8]) -> der::Result<Self> {
+        let fields = CertificateInner::<Raw>::from_der(der)?;
+        let body = fields.tbs_certificate();
+        Ok(Self {
+            der,
+            subject: body.subject().to_string(),
+            issuer: body.issuer().to_string(),
+            key_info: body.subject_public_key_info().to_der()?,
+            constraints: body.get_extension()?.map(|(_, extension)| extension),
+            usage: body.get_extension()?.map(|(_, extension)| extension),
+            extended_usage: body.get_extension()?.map(|(_, extension)| extension),
+            fields,
         })
     }
 
-    pub(super) fn is_valid_at(&self, now: UnixTime) -> bool {
-        i64::try_from(now.as_secs()).is_ok_and(|now| self.validity.contains(&now))
+    pub(super) fn names_as_issuer(&self, issuer: &Self) -> bool {
+        self.issuer.eq_ignore_ascii_case(&issuer.subject)
+    }
+
+    pub(super) fn is_self_issued(&self) -> bool {
+        self.names_as_issuer(self)
+    }
+
+    pub(super) fn constrains_names(&self) -> bool {
+        let mut extensions = self.fields.tbs_certificate().extensions().into_iter().flatten();
+        extensions.any(|extension| extension.extn_id == rfc5280::ID_CE_NAME_CONSTRAINTS)
+    }
+
+    fn fault(&self, what: impl std::fmt::Display) -> Result<(), String> {
+        Err(format!("the certificate {:?} {what}", self.subject))
+    }
+
+    pub(super) fn check_validity(&self, now: UnixTime) -> Result<(), String> {
+        let validity = self.fields.tbs_certificate().validity();
+        if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {
+            self.fault(format_args!("is not valid before {}; check the clock", validity.not_before))
+        } else if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
+            self.fault(format_args!("expired at {}; renew it, or check the clock", validity.not_after))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What holds for every certificate of a chain.
+    fn check_link(&self, role: Role, now: UnixTime) -> Result<(), String> {
+        self.check_validity(now)?;
+        let mut extensions = self.fields.tbs_certificate().extensions().into_iter().flatten();
+        if let Some(unknown) = extensions.find(|it| it.critical && !UNDERSTOOD.contains(&it.extn_id)) {
+            return self.fault(format_args!("has the unknown critical extension {}", name_of(&unknown.extn_id)));
+        }
+        let (purpose, name) = match role {
+            Role::Client => (rfc5280::ID_KP_CLIENT_AUTH, "clientAuth"),
+            Role::Server => (rfc5280::ID_KP_SERVER_AUTH, "serverAuth"),
+        };
+        if self.extended_usage.as_ref().is_some_and(|usage| !usage.0.contains(&purpose)) {
+            return self.fault(format_args!("lacks {name} in its extended key usage"));
+        }
+        Ok(())
+    }
+
+    /// Whether it may stand for a peer.
+    pub(super) fn check_as_peer(&self, role: Role, now: UnixTime) -> Result<(), String> {
+        let suits = |usage: KeyUsage| {
+            usage.digital_signature() || usage.key_agreement() || role == Role::Server && usage.key_encipherment()
+        };
+        self.check_link(role, now)?;
+        if self.usage.is_none_or(suits) { Ok(()) } else { self.fault("has a key usage that excludes TLS") }
+    }
+
+    /// Whether it may vouch for a peer through this many further authorities.
+    pub(super) fn check_as_authority(
+        &self,
+        role: Role,
+        now: UnixTime,
+        is_trusted: bool,
+        authorities_below: usize,
+    ) -> Result<(), String> {
+        // A root from before basic constraints shows what it is in other ways.
+        let is_version_1 = self.fields.tbs_certificate().version() == Version::V1;
+        let is_old_root = is_trusted && self.is_self_issued() && (is_version_1 || self.usage.is_some());
+        if !self.constraints.as_ref().map_or(is_old_root, |constraints| constraints.ca) {
+            return self.fault("is no CA, so it vouches for nobody");
+        }
+        if self.usage.is_some_and(|usage| !usage.key_cert_sign()) {
+            return self.fault("lacks keyCertSign in its key usage");
+        }
+        let limit = self.constraints.as_ref().and_then(|constraints| constraints.path_len_constraint);
+        if let Some(limit) = limit.filter(|&limit| authorities_below > limit.into()) {
+            return self.fault(format_args!("allows a path of {limit} CAs below it, not {authorities_below}"));
+        }
+        self.check_link(role, now)
     }
 
     /// Whether this certificate's key signed `message` with `algorithm`.
@@ -108,27 +153,29 @@ impl<'a> Certificate<'a> {
         message: &[u8],
         signature: &[u8],
     ) -> bool {
-        algorithm.public_key_alg_id().as_ref() == self.key_algorithm
-            && algorithm.verify_signature(self.key, message, signature).is_ok()
+        let key = self.fields.tbs_certificate().subject_public_key_info();
+        is_algorithm(&key.algorithm, algorithm.public_key_alg_id().as_ref())
+            && algorithm.verify_signature(key.subject_public_key.raw_bytes(), message, signature).is_ok()
     }
 
-    pub(super) fn is_issued_by(&self, issuer: &Self, algorithms: &[&dyn SignatureVerificationAlgorithm]) -> bool {
-        self.issuer == issuer.subject
-            && algorithms.iter().any(|&algorithm| {
-                algorithm.signature_alg_id().as_ref() == self.signature_algorithm
-                    && issuer.signed(algorithm, self.signed_part, self.signature)
-            })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn times_count_from_1970() {
-        assert_eq!(Der(b"\x17\x0d700101000000Z").time(), Some(0));
-        assert_eq!(Der(b"\x17\x0d240229120001Z").time(), Some(1_709_208_001));
-        assert_eq!(Der(b"\x18\x0f21000301000000Z").time(), Some(4_107_542_400));
+    pub(super) fn check_signature(
+        &self,
+        issuer: &Self,
+        algorithms: &[&dyn SignatureVerificationAlgorithm],
+    ) -> Result<(), String> {
+        let used = self.fields.tbs_certificate().signature();
+        let mut fitting = algorithms.iter().filter(|it| is_algorithm(used, it.signature_alg_id().as_ref())).peekable();
+        if fitting.peek().is_none() {
+            return self.fault(format_args!("is signed with {}, which is not accepted", name_of(&used.oid)));
+        }
+        // The bytes as they came: encoding the fields again could give others.
+        let signed_part = Vec::<AnyRef<'_>>::from_der(self.der).ok().and_then(|parts| parts.first()?.to_der().ok());
+        let signature = self.fields.signature().raw_bytes();
+        if used == self.fields.signature_algorithm()
+            && signed_part.is_some_and(|part| fitting.any(|&algorithm| issuer.signed(algorithm, &part, signature)))
+        {
+            return Ok(());
+        }
+        self.fault(format_args!("was not signed by {:?}, or that CA's key is of a kind not accepted", issuer.subject))
     }
 }

@@ -1,25 +1,24 @@
 //! TLS as Open vSwitch uses it: both ends show a certificate, the chain is verified and the host name is not.
 
 mod certificate;
+mod chain;
+mod files;
+mod suites;
 mod verifier;
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ClientConnection, Connection, ServerConfig, ServerConnection};
 
 use certificate::Certificate;
+use files::{Patience, read_certificates, read_key};
+pub use suites::TlsPolicy;
 use verifier::Verifier;
-
-/// The largest file of keys or certificates, in bytes.
-const MAX_FILE_LEN: u64 = 4 << 20;
 
 /// The PEM files of one identity.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,17 +31,16 @@ pub struct TlsFiles {
     pub bootstrap_ca_cert: bool,
     /// Certificates to send after ours, so that a peer can bootstrap.
     pub peer_ca_cert: Option<PathBuf>,
-    /// A list such as `TLSv1.2,TLSv1.3`. By default both; older versions are never used.
-    pub protocols: Option<String>,
+    pub policy: TlsPolicy,
 }
 
 /// Why TLS cannot be set up.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum TlsError {
     #[error("{}: {reason}", path.display())]
     File { path: PathBuf, reason: String },
-    #[error("SSL protocols \"{0}\" include neither TLSv1.2 nor TLSv1.3")]
-    Protocols(String),
+    #[error("{0}")]
+    Policy(String),
     #[error("TLS: {0}")]
     Library(#[from] rustls::Error),
 }
@@ -53,42 +51,132 @@ impl TlsError {
     }
 }
 
-/// Loaded keys, cheap to clone. The CA file is read at each handshake, so it can be replaced at any time.
+/// An identity that follows its files: each handshake looks whether they have changed, or can now be read. While they
+/// are unusable, as halfway through a renewal, the last good ones serve. Cloning is cheap.
 #[derive(Clone, Debug)]
-pub struct Tls {
+pub struct Tls(Arc<Mutex<State>>);
+
+/// Tells one version of a regular file from another: its inode, size and time of change.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+#[derive(Debug)]
+struct State {
+    files: TlsFiles,
+    stamps: [Stamp; 4],
+    configs: Option<Configs>,
+    error: Option<TlsError>,
+}
+
+#[derive(Clone, Debug)]
+struct Configs {
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
+    certificate: CertificateDer<'static>,
 }
 
 impl Tls {
+    /// Fails unless the files are usable now.
     pub fn load(files: &TlsFiles) -> Result<Self, TlsError> {
+        let (stamps, configs) = (stamps(files), Some(Configs::read(files, Patience::Wait)?));
+        Ok(Self::new(State { files: files.clone(), stamps, configs, error: None }))
+    }
+
+    /// Uses the files from the moment that they are usable.
+    pub fn follow(files: &TlsFiles) -> Self {
+        Self::new(State { files: files.clone(), stamps: [None; 4], configs: None, error: None })
+    }
+
+    fn new(state: State) -> Self {
+        if state.files.ca_cert.as_os_str() == "none" {
+            log::warn!("the CA certificate is \"none\", so SSL peers are not authenticated");
+        }
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    fn refreshed(&self) -> std::sync::MutexGuard<'_, State> {
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let stamps = stamps(&state.files);
+        if stamps != state.stamps || state.error.is_some() || state.configs.is_none() {
+            state.stamps = stamps;
+            match Configs::read(&state.files, Patience::Never) {
+                Ok(configs) => (state.configs, state.error) = (Some(configs), None),
+                Err(error) => state.error = Some(error),
+            }
+        }
+        state
+    }
+
+    /// What is wrong with the files as they are now.
+    pub fn fault(&self) -> Option<String> {
+        let state = self.refreshed();
+        state.error.as_ref().map(TlsError::to_string).or_else(|| {
+            let ours = Certificate::parse(&state.configs.as_ref()?.certificate).ok()?;
+            let fault = ours.check_validity(UnixTime::now()).err()?;
+            Some(format!("{}: {fault}", state.files.certificate.display()))
+        })
+    }
+
+    fn configs(&self) -> io::Result<Configs> {
+        let state = self.refreshed();
+        let reason = || state.error.as_ref().map(TlsError::to_string).unwrap_or_default();
+        state.configs.clone().ok_or_else(|| io::Error::other(reason()))
+    }
+
+    /// Fails if no handshake could start.
+    pub(crate) fn check(&self) -> io::Result<()> {
+        self.configs().map(drop)
+    }
+
+    pub(crate) fn client(&self, host: &str) -> io::Result<Connection> {
+        // The name only fills in the server-name extension, which an address leaves out.
+        let name = ServerName::try_from(host.to_owned()).unwrap_or_else(|_| std::net::Ipv4Addr::UNSPECIFIED.into());
+        Ok(ClientConnection::new(self.configs()?.client, name).map_err(io::Error::other)?.into())
+    }
+
+    pub(crate) fn server(&self) -> io::Result<Connection> {
+        Ok(ServerConnection::new(self.configs()?.server).map_err(io::Error::other)?.into())
+    }
+}
+
+/// Why a connection failed.
+pub(crate) fn describe(error: &rustls::Error) -> String {
+    match error {
+        rustls::Error::InvalidCertificate(rustls::CertificateError::Other(reason)) => format!("TLS: {reason}"),
+        other => format!("TLS: {other}"),
+    }
+}
+
+fn stamps(files: &TlsFiles) -> [Stamp; 4] {
+    [Some(&files.private_key), Some(&files.certificate), Some(&files.ca_cert), files.peer_ca_cert.as_ref()].map(
+        |path| {
+            let file = path?.metadata().ok().filter(std::fs::Metadata::is_file)?;
+            Some((file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+        },
+    )
+}
+
+impl Configs {
+    fn read(files: &TlsFiles, patience: Patience) -> Result<Self, TlsError> {
         // ring has no post-quantum key exchange, but it cross-builds for every target with only a C compiler.
         #[allow(deprecated)]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let key = PrivateKeyDer::from_pem_slice(&read_file(&files.private_key)?)
-            .map_err(|_| TlsError::file(&files.private_key, "holds no unencrypted private key in PEM format"))?;
-        let key = provider.key_provider.load_private_key(key).map_err(|_| {
-            TlsError::file(&files.private_key, "the key must be RSA of 2048 bits or more, ECDSA or Ed25519")
-        })?;
-        let mut chain = read_certificates(&files.certificate)?;
-        let ours = chain.first().and_then(|der| Certificate::parse(der));
+        let mut provider = rustls::crypto::ring::default_provider();
+        let key = read_key(&files.private_key, patience, provider.key_provider)?;
+        let mut chain = read_certificates(&files.certificate, patience)?;
+        let certificate = chain[0].clone();
+        let ours = Certificate::parse(&certificate).ok();
         if ours.zip(key.public_key()).is_some_and(|(ours, public)| ours.key_info != public.as_ref()) {
             return Err(TlsError::file(&files.certificate, "the certificate does not belong to the private key"));
         }
         if let Some(path) = &files.peer_ca_cert {
-            chain.extend(read_certificates(path)?);
+            chain.extend(read_certificates(path, patience)?);
         }
         let identity = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
         let verifier = Arc::new(Verifier::new(files, provider.signature_verification_algorithms)?);
 
-        let mut versions = vec![&rustls::version::TLS13];
-        match &files.protocols {
-            Some(list) if !list.contains("1.2") && !list.contains("1.3") => {
-                return Err(TlsError::Protocols(list.clone()));
-            }
-            Some(list) if !list.contains("1.2") => {}
-            _ => versions.push(&rustls::version::TLS12),
-        }
+        provider.cipher_suites = files.policy.suites()?;
+        let mut versions: Vec<_> = provider.cipher_suites.iter().map(|suite| suite.version()).collect();
+        versions.dedup();
+        let provider = Arc::new(provider);
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)?
             .dangerous()
@@ -102,41 +190,6 @@ impl Tls {
             .with_cert_resolver(identity);
         server.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
-        Ok(Self { client: Arc::new(client), server: Arc::new(server) })
-    }
-
-    pub(crate) fn client(&self, host: &str) -> io::Result<Connection> {
-        // The name only fills in the server-name extension, which an address leaves out.
-        let name = ServerName::try_from(host.to_owned()).unwrap_or_else(|_| std::net::Ipv4Addr::UNSPECIFIED.into());
-        Ok(ClientConnection::new(self.client.clone(), name).map_err(io::Error::other)?.into())
-    }
-
-    pub(crate) fn server(&self) -> io::Result<Connection> {
-        Ok(ServerConnection::new(self.server.clone()).map_err(io::Error::other)?.into())
-    }
-}
-
-/// At least one certificate.
-fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read_file(path)?).collect();
-    found
-        .ok()
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| TlsError::file(path, "holds no certificate in PEM format"))
-}
-
-/// The path comes from the database, so it may name a pipe that nobody writes to, or an endless device.
-fn read_file(path: &Path) -> Result<Vec<u8>, TlsError> {
-    let mut bytes = Vec::new();
-    let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path);
-    // Only opening must not wait: a shell's `<(command)` may still be at work.
-    let file = file.and_then(|file| Ok(fcntl(&file, FcntlArg::F_SETFL(OFlag::empty())).map(|_| file)?));
-    match file.and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)) {
-        Ok(length) if length as u64 > MAX_FILE_LEN => {
-            Err(TlsError::file(path, format!("is over {MAX_FILE_LEN} bytes")))
-        }
-        // Windows editors start a file with a byte-order mark.
-        Ok(_) => Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec()),
-        Err(error) => Err(TlsError::file(path, crate::describe(&error))),
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), certificate })
     }
 }

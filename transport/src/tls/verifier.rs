@@ -1,18 +1,21 @@
 //! Decides whether a peer's certificate is trusted.
 
+use std::fs::Permissions;
 use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use base64::Engine;
+use resources::durable;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
-use webpki::{EndEntityCert, KeyUsage};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, SignatureScheme};
 
-use super::certificate::Certificate;
-use super::{TlsError, TlsFiles, read_certificates};
+use super::certificate::{Certificate, Role};
+use super::files::{Patience, read_certificates};
+use super::{TlsError, TlsFiles, chain};
 
 #[derive(Debug)]
 pub(super) struct Verifier {
@@ -23,79 +26,50 @@ pub(super) struct Verifier {
 }
 
 fn parse<'a>(der: &'a CertificateDer<'_>) -> Result<Certificate<'a>, Error> {
-    Certificate::parse(der).ok_or(CertificateError::BadEncoding.into())
+    Certificate::parse(der).map_err(|_| CertificateError::BadEncoding.into())
+}
+
+/// A refusal of the peer's certificate, which [`describe`](super::describe) gives back as it is.
+fn refusal(reason: impl ToString) -> Error {
+    CertificateError::Other(OtherError(Box::<dyn std::error::Error + Send + Sync>::from(reason.to_string()).into()))
+        .into()
 }
 
 impl Verifier {
     pub(super) fn new(files: &TlsFiles, algorithms: WebPkiSupportedAlgorithms) -> Result<Self, TlsError> {
         let ca_file = Some(files.ca_cert.clone()).filter(|path| path.as_os_str() != "none");
-        match &ca_file {
-            None => log::warn!("the CA certificate is \"none\", so SSL peers are not authenticated"),
-            Some(path) if files.bootstrap_ca_cert && !path.exists() => {}
-            Some(path) => drop(read_certificates(path)?),
+        if let Some(path) = ca_file.as_ref().filter(|path| !files.bootstrap_ca_cert || path.exists()) {
+            read_certificates(path, Patience::Never)?;
         }
         Ok(Self { ca_file, bootstrap: files.bootstrap_ca_cert, algorithms })
     }
 
+    /// The CA file is read each time: an authority that was taken out of it must not linger.
     fn verify(
         &self,
         leaf: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        usage: KeyUsage,
+        offered: &[CertificateDer<'_>],
+        role: Role,
         now: UnixTime,
     ) -> Result<(), Error> {
         let Some(path) = &self.ca_file else { return Ok(()) };
-        let authorities = read_certificates(path).map_err(|error| Error::General(error.to_string()))?;
-        self.verify_against(&authorities, leaf, chain, usage, now)
-    }
-
-    fn verify_against(
-        &self,
-        authorities: &[CertificateDer<'_>],
-        leaf: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        usage: KeyUsage,
-        now: UnixTime,
-    ) -> Result<(), Error> {
-        let outline = parse(leaf)?;
-        if !outline.is_valid_at(now) {
-            return Err(Error::General(
-                "the peer's certificate has expired or is not yet valid; check the clock".into(),
-            ));
-        }
-        // A self-signed certificate may be trusted directly, and one of version 1 has no extensions to check.
-        let issued =
-            |authority| parse(authority).is_ok_and(|issuer| outline.is_issued_by(&issuer, self.algorithms.all));
-        if authorities.contains(leaf) || outline.is_version_1 && authorities.iter().any(issued) {
-            return Ok(());
-        }
-        let anchors: Vec<_> = authorities.iter().filter_map(|der| webpki::anchor_from_trusted_cert(der).ok()).collect();
-        let verified = EndEntityCert::try_from(leaf).and_then(|leaf| {
-            leaf.verify_for_usage(self.algorithms.all, &anchors, chain, now, usage, None, None).map(drop)
-        });
-        verified.map_err(|error| match error {
-            webpki::Error::UnknownIssuer | webpki::Error::UnsupportedCertVersion => {
-                CertificateError::UnknownIssuer.into()
-            }
-            other => Error::General(format!("the peer's certificate is invalid: {other}")),
-        })
+        let trusted = read_certificates(path, Patience::Never).map_err(refusal)?;
+        chain::verify(leaf, offered, &trusted, self.algorithms.all, role, now).map_err(refusal)
     }
 
     /// Saves the root of a server's chain as the CA certificate. It is the authority of that server, or the
     /// server sent it with `--peer-ca-cert`.
     fn bootstrap_from(&self, path: &Path, root: &CertificateDer<'_>) -> Result<(), Error> {
-        let outline = parse(root)?;
-        if !outline.is_issued_by(&outline, self.algorithms.all) {
-            return Err(Error::General("cannot bootstrap: the peer did not send its CA certificate".into()));
+        if !parse(root)?.is_self_issued() {
+            return Err(refusal("cannot bootstrap: the peer did not send its CA certificate"));
         }
         let encoded = base64::engine::general_purpose::STANDARD.encode(root);
         let lines = encoded.as_bytes().chunks(64).collect::<Vec<_>>().join(&b'\n');
         let pem = [b"-----BEGIN CERTIFICATE-----\n", &lines[..], b"\n-----END CERTIFICATE-----\n"].concat();
-        let temporary = path.with_extension("bootstrap");
-        std::fs::File::create(&temporary)
-            .and_then(|mut file| file.write_all(&pem).and_then(|()| file.sync_all()))
-            .and_then(|()| std::fs::rename(&temporary, path))
-            .map_err(|error| Error::General(format!("{}: {}", path.display(), crate::describe(&error))))?;
+        // A CA certificate is no secret, and the tools of other users read it.
+        durable::replace(path, |out| out.write_all(&pem))
+            .and_then(|file| file.set_permissions(Permissions::from_mode(0o644)))
+            .map_err(|error| refusal(format!("{}: {}", path.display(), crate::describe(&error))))?;
         log::info!("bootstrapped the CA certificate into {}", path.display());
         Ok(())
     }
@@ -164,11 +138,11 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         if let Some(path) = self.ca_file.as_ref().filter(|path| self.bootstrap && !path.exists()) {
             let root = chain.last().unwrap_or(leaf);
-            self.verify_against(std::slice::from_ref(root), leaf, chain, KeyUsage::server_auth(), now)
-                .map_err(|error| Error::General(format!("cannot bootstrap the CA certificate: {error}")))?;
+            chain::verify(leaf, chain, std::slice::from_ref(root), self.algorithms.all, Role::Server, now)
+                .map_err(|reason| refusal(format!("cannot bootstrap the CA certificate: {reason}")))?;
             self.bootstrap_from(path, root)?;
         }
-        self.verify(leaf, chain, KeyUsage::server_auth(), now).map(|()| ServerCertVerified::assertion())
+        self.verify(leaf, chain, Role::Server, now).map(|()| ServerCertVerified::assertion())
     }
 
     handshake_signatures!();
@@ -189,7 +163,7 @@ impl ClientCertVerifier for Verifier {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, chain, KeyUsage::client_auth(), now).map(|()| ClientCertVerified::assertion())
+        self.verify(leaf, chain, Role::Client, now).map(|()| ClientCertVerified::assertion())
     }
 
     handshake_signatures!();

@@ -1,12 +1,12 @@
 //! Links over real sockets on the loopback device. The TLS tests need `ovs-pki` and `openssl`.
 
+mod tls;
+
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Poll, Token};
-use transport::{Endpoint, Link, LinkEvent, Listener, SocketOptions, Timers, Tls, TlsFiles};
+use transport::{Acceptor, Endpoint, Link, LinkEvent, Listener, SocketOptions, Timers, Tls};
 
 /// Sends a megabyte to a server that echoes it. Either end's failure is the error.
 fn echo(listen: &str, connect: &str, client: Option<Tls>, server: Option<Tls>) -> Result<(), String> {
@@ -75,66 +75,29 @@ fn a_stale_socket_file_is_replaced_and_a_live_one_is_not() {
     assert_eq!(bind().unwrap_err().kind(), std::io::ErrorKind::AddrInUse);
     drop(live);
     assert!(!path.exists());
-}
-
-fn shell(directory: &Path, script: &str) {
-    let output = Command::new("sh").args(["-ec", script]).current_dir(directory).output().unwrap();
-    assert!(output.status.success(), "{script}: {output:?}");
+    std::fs::write(&path, "").unwrap();
+    assert!(bind().is_err() && path.is_file());
 }
 
 #[test]
-fn tls_trusts_exactly_the_authority_given() {
-    let directory = tempfile::tempdir().unwrap();
-    shell(
-        directory.path(),
-        r#"pki="ovs-pki --dir=$PWD/pki --log=$PWD/log"
-        $pki init; $pki req+sign switch switch; $pki req+sign controller controller
-        cp pki/switchca/cacert.pem switch-ca.pem; cp pki/controllerca/cacert.pem controller-ca.pem
-        $pki req self; $pki self-sign self"#,
-    );
-    let files = |name: &str, authority: &str| TlsFiles {
-        private_key: directory.path().join(format!("{name}-privkey.pem")),
-        certificate: directory.path().join(format!("{name}-cert.pem")),
-        ca_cert: directory.path().join(authority),
-        ..TlsFiles::default()
+fn an_acceptor_looks_its_name_up_aside_and_waits_for_its_port() {
+    let (mut poll, start) = (Poll::new().unwrap(), Instant::now());
+    let holder = std::net::TcpListener::bind("localhost:0").unwrap();
+    let endpoint = Endpoint::parse("ptcp::localhost", holder.local_addr().unwrap().port()).unwrap();
+    let mut acceptor = Acceptor::new(endpoint, SocketOptions::default(), poll.registry(), Token(0), start);
+    let mut try_to_listen = |acceptor: &mut Acceptor, now| loop {
+        assert!(acceptor.accept(poll.registry(), now).is_none());
+        if acceptor.deadline().is_some() || acceptor.local_address().is_some() {
+            break;
+        }
+        poll.poll(&mut Events::with_capacity(1), None).unwrap();
     };
-    let talk = |client: TlsFiles, server: TlsFiles| {
-        echo("pssl::127.0.0.1", "ssl:127.0.0.1", Tls::load(&client).unwrap().into(), Tls::load(&server).unwrap().into())
-    };
-    let (switch, controller) = (files("switch", "controller-ca.pem"), files("controller", "switch-ca.pem"));
-    assert_eq!(talk(switch.clone(), controller.clone()), Ok(()));
-    assert_eq!(talk(files("self", "self-cert.pem"), files("self", "self-cert.pem")), Ok(()));
-    assert!(talk(switch.clone(), files("self", "switch-ca.pem")).unwrap_err().starts_with("client"));
-    assert!(talk(files("self", "controller-ca.pem"), controller.clone()).unwrap_err().starts_with("server"));
-    assert!(Tls::load(&TlsFiles { certificate: controller.certificate.clone(), ..switch.clone() }).is_err());
-
-    let newcomer = TlsFiles { bootstrap_ca_cert: true, ..files("switch", "learned.pem") };
-    assert!(talk(newcomer.clone(), controller.clone()).is_err() && !newcomer.ca_cert.exists());
-    let generous = TlsFiles { peer_ca_cert: Some(switch.ca_cert.clone()), ..controller };
-    assert_eq!(talk(newcomer.clone(), generous), Ok(()));
-    assert!(talk(newcomer, files("self", "switch-ca.pem")).is_err());
-}
-
-#[test]
-fn version_1_certificates_are_verified_too() {
-    let directory = tempfile::tempdir().unwrap();
-    // Both authorities have the same name, so only the signature tells them apart.
-    shell(
-        directory.path(),
-        r#"printf '[req]\ndistinguished_name=n\n[n]\n' > bare.cnf; export OPENSSL_CONF=$PWD/bare.cnf
-        v1=$(openssl req -help 2>&1 | grep -o -- -x509v1 || echo -x509)
-        for name in good rogue; do
-            openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=ca -keyout $name-ca.key -out $name-ca.pem
-            openssl req $v1 -newkey rsa:2048 -nodes -subj /CN=leaf -CA $name-ca.pem -CAkey $name-ca.key -keyout $name.key -out $name.pem
-            openssl x509 -in $name.pem -noout -text | grep 'Version: 1'
-        done"#,
-    );
-    let load = |name: &str| {
-        let [private_key, certificate, ca_cert] =
-            [&format!("{name}.key"), &format!("{name}.pem"), "good-ca.pem"].map(|file| directory.path().join(file));
-        Some(Tls::load(&TlsFiles { private_key, certificate, ca_cert, ..TlsFiles::default() }).unwrap())
-    };
-    let talk = |client, server| echo("pssl::127.0.0.1", "ssl:127.0.0.1", load(client), load(server));
-    assert_eq!(talk("good", "good"), Ok(()));
-    assert!(talk("good", "rogue").is_err() && talk("rogue", "good").is_err());
+    try_to_listen(&mut acceptor, start);
+    assert_eq!(acceptor.error(), Some("Address already in use"));
+    let address = holder.local_addr().ok();
+    drop(holder);
+    while let Some(deadline) = acceptor.deadline() {
+        try_to_listen(&mut acceptor, deadline);
+    }
+    assert_eq!((acceptor.error(), acceptor.local_address()), (None, address));
 }
