@@ -8,8 +8,7 @@ use turnout_fuzz::{Folder, contents, model};
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let mut lines = data.split(|&byte| byte == b'\n');
     let Some(mut model) = lines.next().and_then(|name| model(str::from_utf8(name).ok()?)) else { return open(data) };
-    let records = lines.filter_map(|line| serde_json::from_slice(line).ok());
-    if records.filter(|record| model.replay(record)).count() > 0 {
+    if lines.filter(|record| model.replay(record)).count() > 0 {
         model.check();
     }
 });
@@ -25,7 +24,9 @@ fn open(data: &[u8]) {
     let folder = Folder::empty();
     std::fs::write(folder.file("conf.db"), file).unwrap();
     let Ok(mut database) = folder.open() else { return };
-    database.compact().unwrap();
+    let compaction = database.compact();
+    database.finish_work();
+    compaction.poll().unwrap().unwrap();
     let stored = contents(&database);
     drop(database);
     assert_eq!(contents(&folder.open().unwrap()), stored, "compaction changed the rows");

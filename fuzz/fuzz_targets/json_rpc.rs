@@ -59,6 +59,7 @@ fn serve(stream: &[u8]) {
     let mut replies = Vec::new();
     for _ in 0..4 {
         database.run(now);
+        database.finish_work();
         _ = client.read_to_end(&mut replies);
     }
     let mut decoder = Decoder::new(usize::MAX);

@@ -5,7 +5,10 @@ use std::collections::btree_map::Entry;
 
 use uuid::Uuid;
 
-use crate::Row;
+use crate::{Datum, Row};
+
+/// Values to write, by table name, row and column name. Names survive a change of schema; positions do not.
+pub(crate) type Writes = BTreeMap<(String, Uuid), BTreeMap<String, Datum>>;
 
 /// A row that was inserted (no `old`), deleted (no `new`) or modified.
 #[derive(Clone, Debug)]
@@ -62,18 +65,12 @@ impl ChangeSet {
         self.0.len() * 2 * size_of::<((usize, Uuid), Change)>()
     }
 
-    /// By how many bytes the rows grow, if they do.
-    pub(crate) fn growth(&self) -> u64 {
-        let total = |side: fn(&Change) -> &Option<Row>| self.0.values().flat_map(side).map(Row::size).sum::<u64>();
-        total(|change| &change.new).saturating_sub(total(|change| &change.old))
-    }
-
     pub(crate) fn iter(&self) -> impl Iterator<Item = (usize, &Change)> {
         self.0.iter().map(|(&(table, _), change)| (table, change))
     }
 
-    pub(crate) fn of_table(&self, table: usize) -> impl Iterator<Item = &Change> {
-        self.0.range((table, Uuid::nil())..=(table, Uuid::max())).map(|(_, change)| change)
+    pub(crate) fn into_entries(self) -> impl Iterator<Item = (usize, Change)> {
+        self.0.into_iter().map(|((table, _), change)| (table, change))
     }
 
     pub(crate) fn into_changes(self) -> impl Iterator<Item = Change> {

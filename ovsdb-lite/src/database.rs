@@ -1,23 +1,25 @@
 //! A daemon's database: served from a file, or mirrored from another server.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use mio::{Events, Poll, Token};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token};
+use problems::Problems;
+use resources::Waker;
 use transport::{Endpoint, Link, SocketOptions, Timers, Tls};
 use uuid::Uuid;
 
+use crate::changes::Writes;
 use crate::replica::Replica;
-use crate::server::Server;
+use crate::server::{OWNER, Server};
 use crate::storage::Storage;
 use crate::store::Store;
+use crate::writer::Writer;
 use crate::{Change, Datum, Error, OpenError, Remote, RemoteStatus, Row, Schema};
-
-/// Values to write, by table name, row and column name. Names survive a change of schema; positions do not.
-pub(crate) type Writes = BTreeMap<(String, Uuid), BTreeMap<String, Datum>>;
 
 /// Events fetched with one system call.
 const EVENT_BATCH: usize = 64;
@@ -38,18 +40,39 @@ pub struct Database {
     poll: Poll,
     backend: Backend,
     writes: Writes,
+    /// What was wrong with the file, until a user has had it compacted.
+    damage: Problems,
+}
+
+/// A compaction that was asked for. The database's descriptor has an event when it ends.
+#[derive(Debug)]
+pub struct Compaction(mpsc::Receiver<Result<(), Error>>);
+
+impl Compaction {
+    /// How it ended, once it has.
+    pub fn poll(&self) -> Option<Result<(), Error>> {
+        self.0.try_recv().ok()
+    }
+}
+
+/// A poll, another handle on it, and a waker that it watches.
+fn new_poll() -> io::Result<(Poll, Registry, Waker)> {
+    let (poll, waker) = (Poll::new()?, Waker::new()?);
+    let registry = poll.registry().try_clone()?;
+    registry.register(&mut SourceFd(&waker.as_raw_fd()), OWNER, Interest::READABLE)?;
+    Ok((poll, registry, waker))
 }
 
 impl Database {
     /// Serves the file at `path`, which is created with `schema` if absent. A root table of at most one row gets
     /// that row. Nothing listens until [`set_remotes`](Self::set_remotes).
     pub fn open(path: &Path, schema: &Schema, now: Instant) -> Result<Self, OpenError> {
-        let io_error = |source| OpenError::Io { path: path.into(), source };
-        let poll = Poll::new().map_err(io_error)?;
-        let (storage, store) = Storage::open(path, schema)?;
-        let server = Server::new(storage, store, poll.registry().try_clone().map_err(io_error)?, now)
+        let (poll, registry, waker) = new_poll().map_err(|source| OpenError::Io { path: path.into(), source })?;
+        let (storage, store, damage) = Storage::open(path, schema)?;
+        let writer = Writer::new(storage, store, now)
             .map_err(|error| OpenError::Unusable { path: path.into(), reason: error.to_string() })?;
-        Ok(Self { poll, backend: Backend::BuiltIn(server.into()), writes: Writes::new() })
+        let server = Server::new(writer, registry, waker, now);
+        Ok(Self { poll, backend: Backend::BuiltIn(server.into()), writes: Writes::new(), damage })
     }
 
     /// Mirrors the database of `schema`'s name at `endpoint`, once this client holds `lock`. While the server is
@@ -61,13 +84,18 @@ impl Database {
         lock: Option<&str>,
         now: Instant,
     ) -> io::Result<Self> {
-        let poll = Poll::new()?;
+        let (poll, registry, waker) = new_poll()?;
         // Trying a local socket costs nothing, and its peer cannot vanish unnoticed.
         let local = Timers { max_backoff: Duration::from_secs(1), probe_interval: None };
         let timers = if endpoint.is_unix() { local } else { Timers::default() };
         let link = Link::outgoing(endpoint, options, timers, Token(0), now);
-        let replica = Replica::new(link, poll.registry().try_clone()?, schema.clone(), lock);
-        Ok(Self { poll, backend: Backend::External(replica.into()), writes: Writes::new() })
+        let replica = Replica::new(link, registry, waker, schema.clone(), lock);
+        Ok(Self {
+            poll,
+            backend: Backend::External(replica.into()),
+            writes: Writes::new(),
+            damage: Problems::default(),
+        })
     }
 
     fn store(&self) -> &Store {
@@ -95,7 +123,7 @@ impl Database {
         &self.store().schema
     }
 
-    /// Does a bounded amount of I/O, without blocking on a peer.
+    /// Does a bounded amount of I/O, without waiting for a peer or the disk.
     pub fn run(&mut self, now: Instant) {
         let (mut events, mut tokens) = (Events::with_capacity(EVENT_BATCH), Vec::new());
         while self.poll.poll(&mut events, Some(Duration::ZERO)).is_ok() {
@@ -176,10 +204,7 @@ impl Database {
         let writes = std::mem::take(&mut self.writes);
         match &mut self.backend {
             _ if writes.is_empty() => {}
-            Backend::BuiltIn(server) => {
-                server.write(writes);
-                server.send_updates();
-            }
+            Backend::BuiltIn(server) => server.write(writes),
             Backend::External(replica) => replica.write(writes),
         }
     }
@@ -199,11 +224,17 @@ impl Database {
         }
     }
 
-    /// Refuses the transactions that would make the built-in server's rows take more than `bytes` of memory.
-    pub fn limit_size(&mut self, bytes: u64) {
+    /// Says how many bytes the owner needs for each row of these tables. They are drawn from the memory budget with
+    /// the row, so that the built-in server refuses what the owner could not carry out.
+    pub fn set_row_costs(&mut self, costs: &[(&str, usize)]) {
         if let Backend::BuiltIn(server) = &mut self.backend {
-            server.size_limit = bytes;
+            server.set_row_costs(costs.iter().map(|&(table, bytes)| (table.to_owned(), bytes)).collect());
         }
+    }
+
+    /// Why the built-in server's file takes no changes.
+    pub fn write_fault(&self) -> Option<&str> {
+        self.server()?.write_fault()
     }
 
     /// Ends the built-in server's connections. Those that it made itself start again.
@@ -230,11 +261,23 @@ impl Database {
         self.server().map_or(0, Server::client_count)
     }
 
-    /// Rewrites the built-in server's file at its smallest.
-    pub fn compact(&mut self) -> Result<(), Error> {
+    /// Starts rewriting the built-in server's file at its smallest.
+    pub fn compact(&mut self) -> Compaction {
+        let (sender, receiver) = mpsc::channel();
+        self.damage.clear();
         match &mut self.backend {
-            Backend::BuiltIn(server) => server.compact(),
-            Backend::External(_) => Err(Error::new("not supported", "the database belongs to an external server")),
+            Backend::BuiltIn(server) => server.compact(sender),
+            Backend::External(_) => {
+                let _ = sender.send(Err(Error::new("not supported", "the database belongs to an external server")));
+            }
+        }
+        Compaction(receiver)
+    }
+
+    /// Waits until the built-in server has run and stored all that it has been asked to.
+    pub fn finish_work(&mut self) {
+        if let Backend::BuiltIn(server) = &mut self.backend {
+            server.finish_work();
         }
     }
 }

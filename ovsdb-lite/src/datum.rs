@@ -8,6 +8,9 @@ use uuid::Uuid;
 
 use crate::Error;
 
+/// What a shared value takes beyond its contents, in bytes: its counts, and the allocator's header and rounding.
+const ALLOCATION_SIZE: usize = 32;
+
 /// A finite real number, which therefore has a total order.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Real(f64);
@@ -209,10 +212,12 @@ impl Datum {
 
     /// Roughly the memory held, in bytes, as if nothing were shared.
     pub(crate) fn size(&self) -> usize {
-        let length = |atom: Option<&Atom>| atom?.as_str().map(str::len);
+        let length = |atom: Option<&Atom>| atom?.as_str().map(|text| ALLOCATION_SIZE + text.len());
         let text = |(key, value): Member<'_>| length(Some(key)).into_iter().chain(length(value)).reduce(|a, b| a + b);
+        let members =
+            if self.is_empty() { 0 } else { ALLOCATION_SIZE + size_of_val(self.atoms()) + size_of_val(self.pairs()) };
         // Members are all of one type, so a large set of references is not walked.
-        size_of_val(self.atoms()) + size_of_val(self.pairs()) + self.iter().map_while(text).sum::<usize>()
+        members + self.iter().map_while(text).sum::<usize>()
     }
 
     /// Each key in order, with its value if this is a map.
@@ -279,6 +284,12 @@ impl Datum {
     /// difference of ovsdb-server(7) section 4.1.14 and applies one.
     pub(crate) fn toggled(&self, other: &Self) -> Self {
         Self::from_sorted(self.align(other).filter(|(ours, theirs)| ours != theirs).filter_map(|(a, b)| b.or(a)))
+    }
+
+    /// This map's changes from `base`, made to `onto` instead.
+    pub(crate) fn rebased(&self, base: &Self, onto: &Self) -> Self {
+        let changed = base.toggled(self);
+        self.filtered(|(key, _)| changed.contains(key)).union(&onto.filtered(|(key, _)| !changed.contains(key)))
     }
 
     /// Walks both in key order, pairing members that share a key.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 
 use crate::engine::{self, Caller, Outcome};
-use crate::storage::record;
+use crate::storage::{record, replay};
 use crate::store::Store;
 use crate::{Row, Schema};
 
@@ -26,18 +26,25 @@ impl Model {
         let Outcome::Done { results, commit, comment } = engine::execute(&self.live, operations, &caller) else {
             return;
         };
-        let results: Vec<Value> = serde_json::from_str(&(results + "]")).expect("the results are JSON");
+        let (mut output, mut text) = (results.finish().0, String::new());
+        while !output.is_empty() {
+            output.write_next(&mut text);
+        }
+        let results: Vec<Value> = serde_json::from_str(&text).expect("the results are JSON");
         assert_eq!(commit.is_some(), results.iter().all(|result| result.get("error").is_none()));
         if let Some(commit) = commit {
-            restore(&mut self.restored, record::of_changes(&self.live, &commit.changes, &comment));
+            restore(&mut self.restored, |out| record::write_changes(out, &commit.changes, &comment));
+            commit.apply(&mut self.live);
+            commit.undo(&mut self.live);
             commit.apply(&mut self.live);
         }
     }
 
     /// Reads a transaction's record, and says whether it was accepted.
-    pub fn replay(&mut self, record: &Value) -> bool {
-        let Ok(commit) = record::replay(&self.live, record) else { return false };
-        restore(&mut self.restored, record::of_changes(&self.live, &commit.changes, ""));
+    pub fn replay(&mut self, record: &[u8]) -> bool {
+        let replay = |is_lenient| replay::replay(&self.live, record, is_lenient);
+        let Ok(replay::Replayed { commit, .. }) = replay(false).or_else(|_| replay(true)) else { return false };
+        restore(&mut self.restored, |out| record::write_changes(out, &commit.changes, ""));
         commit.apply(&mut self.live);
         true
     }
@@ -46,8 +53,8 @@ impl Model {
     /// garbage and indexes from nothing, where the live rows had them kept up change by change.
     pub fn check(&self) {
         let mut compacted = Store::new(self.live.schema.clone());
-        restore(&mut compacted, record::of_store(&self.live));
-        assert_eq!(self.live.size, self.live.rows().map(|(_, row)| row.size()).sum::<u64>());
+        restore(&mut compacted, |out| record::write_store(out, &self.live, ""));
+        assert_eq!(self.live.size, self.live.rows().map(|(_, row)| row.size()).sum::<usize>());
         for copy in [&self.restored, &compacted] {
             assert_eq!(copy.rows().count(), self.live.rows().count());
             for (table, row) in self.live.rows() {
@@ -59,10 +66,12 @@ impl Model {
     }
 }
 
-fn restore(store: &mut Store, text: Option<String>) {
-    let Some(text) = text else { return };
-    let (json, _) = record::read(&mut text.as_bytes()).expect("reading memory").expect("the record is whole");
-    record::replay(store, &json).expect("the record is valid").apply(store);
+fn restore(store: &mut Store, write: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) {
+    let mut bytes = Vec::new();
+    write(&mut bytes).expect("writing to memory");
+    if let Some(json) = bytes.split(|&byte| byte == b'\n').nth(1) {
+        replay::replay(store, json, false).expect("the record is valid").commit.apply(store);
+    }
 }
 
 fn is_stored_alike(a: &Row, b: &Row) -> bool {

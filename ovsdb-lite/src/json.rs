@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use crate::{Atom, AtomType, BaseType, ColumnType, Datum, Error, Real};
+use crate::{Atom, AtomType, BaseType, ColumnType, Datum, Error, Real, Row};
 
 /// What each `named-uuid` in a transaction stands for.
 pub(crate) type Symbols = HashMap<String, Uuid>;
@@ -208,7 +208,7 @@ fn write_string(out: &mut String, text: &str) {
 }
 
 /// Writes a comma unless an array or object has just been opened.
-pub(crate) fn separate(out: &mut String) {
+fn separate(out: &mut String) {
     if !out.ends_with(['[', '{']) {
         out.push(',');
     }
@@ -220,11 +220,26 @@ pub(crate) fn write_name(out: &mut String, name: impl std::fmt::Display) {
     append(out, format_args!("\"{name}\":"));
 }
 
-/// Writes the member `name` as an object filled by `fill`, or nothing if that leaves it empty.
-pub(crate) fn write_unless_empty(out: &mut String, name: impl std::fmt::Display, fill: impl FnOnce(&mut String)) {
-    let start = out.len();
-    write_name(out, name);
-    out.push('{');
-    fill(out);
-    if out.ends_with('{') { out.truncate(start) } else { out.push('}') }
+/// Writes rows, which come table by table, as `{"TABLE":{"UUID":ROW,...},...`. The last table is left open.
+#[derive(Debug, Default)]
+pub(crate) struct TableWriter {
+    table: Option<String>,
+}
+
+impl TableWriter {
+    pub(crate) fn has_rows(&self) -> bool {
+        self.table.is_some()
+    }
+
+    /// Writes what goes before a row's value.
+    pub(crate) fn start_row(&mut self, row: &Row, out: &mut String) {
+        let name = &row.table().name;
+        if self.table.as_ref() == Some(name) {
+            out.push(',');
+        } else {
+            out.extend([if self.has_rows() { "}," } else { "{" }, "\"", name, "\":{"]);
+            self.table = Some(name.clone());
+        }
+        append(out, format_args!("\"{}\":", row.uuid()));
+    }
 }

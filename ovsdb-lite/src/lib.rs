@@ -10,6 +10,8 @@ mod error;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod json;
+mod memory;
+mod output;
 mod peer;
 mod replica;
 mod row;
@@ -17,9 +19,10 @@ mod schema;
 mod server;
 mod storage;
 mod store;
+mod writer;
 
 pub use changes::Change;
-pub use database::Database;
+pub use database::{Compaction, Database};
 pub use datum::{Atom, Datum, Real};
 pub use error::Error;
 pub use json::parse_uuid;

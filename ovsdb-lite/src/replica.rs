@@ -7,20 +7,19 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use mio::Registry;
+use problems::{Problems, problem};
+use resources::Waker;
 use serde_json::{Map, Value, json};
 use transport::jsonrpc::Message;
 use transport::{Link, LinkEvent};
 use uuid::Uuid;
 
-use crate::changes::ChangeSet;
-use crate::database::Writes;
+use crate::changes::{ChangeSet, Writes};
 use crate::json::{self, parse_uuid};
 use crate::peer::Peer;
 use crate::store::Store;
 use crate::{Change, Datum, Error, Row, Schema};
 
-/// The largest message from the server, in bytes. After a larger one the connection starts again.
-const MAX_MESSAGE: usize = 256 << 20;
 /// Bytes read in one run, so that a large update does not hold up the owner.
 const TURN_BYTES: usize = 1 << 20;
 
@@ -43,13 +42,13 @@ pub(crate) struct Replica {
     owned: BTreeSet<(String, String)>,
     /// A time in the past, while input is left over.
     due: Option<Instant>,
-    last_failure: Option<String>,
+    problems: Problems,
 }
 
 impl Replica {
-    pub(crate) fn new(link: Link, registry: Registry, schema: Schema, lock: Option<&str>) -> Self {
+    pub(crate) fn new(link: Link, registry: Registry, waker: Waker, schema: Schema, lock: Option<&str>) -> Self {
         Self {
-            peer: Peer::new(link, MAX_MESSAGE),
+            peer: Peer::new(link, waker, false),
             registry,
             lock: lock.map(str::to_owned),
             confirmed: None,
@@ -61,31 +60,31 @@ impl Replica {
             unsent: Writes::new(),
             owned: BTreeSet::new(),
             due: None,
-            last_failure: None,
+            problems: Problems::default(),
         }
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.due.or(self.peer.link.deadline())
+        let link = &self.peer.link;
+        // The time of connecting is in the past.
+        self.due.or(link.status().last_connect.filter(|_| self.peer.can_send_more())).or(link.deadline())
     }
 
     pub(crate) fn run(&mut self, now: Instant) {
         let mut budget = TURN_BYTES;
-        while let Some(message) = self.peer.receive(&mut budget, now) {
-            if let Err(error) = self.handle(message) {
+        while let Some(incoming) = self.peer.receive(&mut budget, now) {
+            if let Err(error) = self.handle(incoming.message) {
                 self.peer.close(&error.details);
             }
         }
-        self.due = (budget == 0).then_some(now);
         self.send_writes();
+        self.peer.flush();
         while let Some(event) = self.peer.poll(&self.registry, now) {
             let name = self.peer.link.name();
             match event {
                 LinkEvent::Failed(reason) | LinkEvent::Disconnected(reason) => {
-                    if self.last_failure.as_ref() != Some(&reason) {
-                        log::warn!("database {name}: {reason}; keeping the present configuration and trying again");
-                    }
-                    self.last_failure = Some(reason);
+                    let text = "keeping the present configuration and trying again";
+                    self.problems.set([problem!("database", "database {name}: {reason}; {text}")]);
                     (self.confirmed, self.is_live) = (None, false);
                     // Whether they arrived is unknown, and repeating them is harmless.
                     let newer = std::mem::replace(&mut self.unsent, std::mem::take(&mut self.sent));
@@ -97,9 +96,11 @@ impl Replica {
                         Some(lock) => self.peer.request("lock", "lock", vec![json!(lock)]),
                         None => self.request_schema(),
                     }
+                    self.peer.flush();
                 }
             }
         }
+        self.due = (budget == 0).then_some(now);
     }
 
     fn request_schema(&mut self) {
@@ -109,7 +110,7 @@ impl Replica {
     fn handle(&mut self, message: Message) -> Result<(), Error> {
         match message {
             Message::Request { id, method, params } if method == "echo" => {
-                self.peer.reply(&id, &json!(params).to_string())
+                self.peer.reply(&id, json!(params).to_string().into())
             }
             Message::Request { .. } => {}
             Message::Notification { method, params } => match (method.as_str(), &params[..]) {
@@ -128,10 +129,10 @@ impl Replica {
             Message::Reply { result: Err(error), .. } => return Err(Error::syntax(format!("the server said {error}"))),
             Message::Reply { id, result: Ok(result) } => match id.as_str() {
                 Some("lock") if result["locked"] == true => self.request_schema(),
-                Some("lock") => log::error!(
-                    "another switch daemon uses the database {}; waiting for it to exit",
-                    self.peer.link.name()
-                ),
+                Some("lock") => {
+                    let text = format!("another switch daemon uses the database {}", self.peer.link.name());
+                    self.problems.set([problem!("database", "{text}; waiting for it to exit").error()]);
+                }
                 Some("schema") => self.start_monitor(Schema::from_json(&result)?),
                 Some("monitor") => {
                     self.apply_updates(&result)?;
@@ -188,7 +189,8 @@ impl Replica {
             self.view = empty;
         }
         rows.extend(all_rows(&self.view));
-        (self.has_loaded, self.is_live, self.last_failure) = (true, true, None);
+        (self.has_loaded, self.is_live) = (true, true);
+        self.problems.clear();
         rows.into_iter().for_each(|(table, uuid)| self.refresh(table, uuid));
     }
 
@@ -215,7 +217,7 @@ impl Replica {
         }
         self.queue(writes);
         self.send_writes();
-        self.peer.link.flush();
+        self.peer.flush();
     }
 
     fn queue(&mut self, writes: Writes) {

@@ -1,7 +1,7 @@
 //! Rows, and their columns by name.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use uuid::Uuid;
 
@@ -21,6 +21,19 @@ struct Contents {
 /// A column that the database's schema lacks, or has with another type, reads as empty.
 #[derive(Clone)]
 pub struct Row(Arc<Contents>);
+
+/// What a row takes besides its columns, in bytes: its header, and its entries in tables, indexes and lists of changes.
+const ROW_OVERHEAD: usize = 400;
+
+/// Tells whether anyone still holds a row.
+#[derive(Debug)]
+pub(crate) struct WeakRow(Weak<Contents>);
+
+impl WeakRow {
+    pub(crate) fn is_alive(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
 
 impl std::fmt::Debug for Row {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -119,11 +132,12 @@ impl Row {
         }
     }
 
-    /// A copy with these columns set, as far as its table has them.
+    /// A copy with these columns set, as far as they fit its table.
     pub(crate) fn with_values(&self, values: &BTreeMap<String, Datum>) -> Self {
         let mut row = self.clone();
         for (column, value) in values {
-            if let Some(position) = self.table().position(column) {
+            let fits = |&position: &usize| self.table().columns[position].kind.check(value).is_ok();
+            if let Some(position) = self.table().position(column).filter(fits) {
                 row.set_at(position, value.clone());
             }
         }
@@ -150,6 +164,11 @@ impl Row {
         *self.at(position) == self.table().columns[position].default
     }
 
+    /// The names of the columns that hold something other than their default.
+    pub fn filled_column_names(&self) -> impl Iterator<Item = &str> {
+        self.filled_columns().map(|position| self.table().columns[position].name.as_str())
+    }
+
     pub(crate) fn filled_columns(&self) -> impl Iterator<Item = usize> {
         self.table().data_columns().filter(|&position| !self.is_default(position))
     }
@@ -160,8 +179,17 @@ impl Row {
     }
 
     /// Roughly the memory held, in bytes, as if nothing were shared.
-    pub(crate) fn size(&self) -> u64 {
-        self.0.values.iter().map(|value| (size_of_val(value) + value.size()) as u64).sum()
+    pub(crate) fn size(&self) -> usize {
+        Self::bare_size(self.table()) + self.0.values.iter().map(Datum::size).sum::<usize>()
+    }
+
+    /// The memory that a row takes apart from its values, in bytes.
+    pub(crate) fn bare_size(table: &TableSchema) -> usize {
+        ROW_OVERHEAD + table.columns.len() * size_of::<Datum>()
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakRow {
+        WeakRow(Arc::downgrade(&self.0))
     }
 
     pub(crate) fn project(&self, columns: &[usize]) -> Vec<Datum> {
@@ -179,12 +207,14 @@ impl Row {
         out.push('}');
     }
 
-    /// Writes, as members of an object, how these columns differ from `old`'s.
+    /// Writes, as a `<row>`, how these columns differ from `old`'s.
     pub(crate) fn write_differences(&self, old: &Self, columns: impl Iterator<Item = usize>, out: &mut String) {
-        for position in columns.filter(|&position| old.at(position) != self.at(position)) {
+        out.push('{');
+        for position in columns {
             let column = &self.table().columns[position];
             write_name(out, &column.name);
             old.at(position).difference_to(self.at(position), &column.kind).write_json(&column.kind, out);
         }
+        out.push('}');
     }
 }

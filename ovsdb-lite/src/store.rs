@@ -21,13 +21,24 @@ pub(crate) struct Store {
     /// In the order of the schema's tables.
     pub(crate) tables: Vec<Table>,
     /// The sum of the rows' sizes.
-    pub(crate) size: u64,
+    pub(crate) size: usize,
 }
 
 impl Store {
     pub(crate) fn new(schema: Schema) -> Self {
         let table = |indexes| Table { indexes: vec![HashMap::new(); indexes], ..Table::default() };
         Self { tables: schema.tables.iter().map(|schema| table(schema.indexes.len())).collect(), schema, size: 0 }
+    }
+
+    /// A copy for reading, which shares the rows. It follows this one through [`put`](Self::put).
+    pub(crate) fn without_references(&self) -> Self {
+        let copy =
+            |table: &Table| Table { rows: table.rows.clone(), indexes: table.indexes.clone(), ..Table::default() };
+        Self { schema: self.schema.clone(), tables: self.tables.iter().map(copy).collect(), size: self.size }
+    }
+
+    pub(crate) fn row_count(&self) -> usize {
+        self.tables.iter().map(|table| table.rows.len()).sum()
     }
 
     pub(crate) fn get(&self, table: usize, uuid: Uuid) -> Option<&Row> {
@@ -50,6 +61,10 @@ impl Store {
     pub(crate) fn put(&mut self, table: usize, uuid: Uuid, new: Option<Row>) -> Option<Row> {
         let Table { rows, indexes, .. } = &mut self.tables[table];
         for (index, columns) in indexes.iter_mut().zip(&self.schema.tables[table].indexes) {
+            let keeps_key = |(old, new): (&Row, &Row)| columns.iter().all(|&column| old.at(column) == new.at(column));
+            if rows.get(&uuid).zip(new.as_ref()).is_some_and(keeps_key) {
+                continue;
+            }
             // Another row of the same transaction may already have taken the old key.
             if let Some(key) =
                 rows.get(&uuid).map(|old| old.project(columns)).filter(|key| index.get(key) == Some(&uuid))

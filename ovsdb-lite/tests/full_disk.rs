@@ -21,10 +21,14 @@ fn a_full_disk_fails_transactions_and_loses_nothing() {
     let size_after = bench.file().metadata().unwrap().len();
     bench.database.set(DB, root, "cur_cfg", 9);
     bench.database.commit();
+    bench.database.finish_work();
+    let fault = bench.database.write_fault().map(str::to_owned);
     setrlimit(Resource::RLIMIT_FSIZE, usual, hard).unwrap();
     assert_eq!((refused.as_str(), size_after), ("I/O error", size));
 
+    assert!(fault.unwrap().ends_with("conf.db: File too large"));
     bench.commit(add_port("accepted"));
+    assert_eq!(bench.database.write_fault(), None);
     let bench = Bench::in_directory(bench.stop());
     assert_eq!(names(&bench.database, "Port"), ["accepted"]);
     assert_eq!(bench.database.row(DB, root).unwrap().integer("cur_cfg"), Some(9));

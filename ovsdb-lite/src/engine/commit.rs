@@ -6,8 +6,9 @@ use uuid::Uuid;
 
 use super::Transaction;
 use crate::changes::ChangeSet;
+use crate::schema::VERSION_COLUMN;
 use crate::store::Store;
-use crate::{Atom, Change, Datum, Error, Row};
+use crate::{Atom, Change, Datum, Error, Reference, Row};
 
 /// A row, by table position.
 type RowId = (usize, Uuid);
@@ -20,18 +21,34 @@ pub(crate) struct Commit {
 }
 
 impl Commit {
-    pub(crate) fn apply(self, store: &mut Store) -> ChangeSet {
+    pub(crate) fn apply(&self, store: &mut Store) {
+        self.make(store, |change| &change.new, 1);
+    }
+
+    /// Takes back what was last applied.
+    pub(crate) fn undo(&self, store: &mut Store) {
+        self.make(store, |change| &change.old, -1);
+    }
+
+    fn make(&self, store: &mut Store, side: fn(&Change) -> &Option<Row>, sign: i64) {
         for (table, change) in self.changes.iter() {
-            store.put(table, change.uuid, change.new.clone());
+            store.put(table, change.uuid, side(change).clone());
         }
-        for ((table, uuid), difference) in self.reference_changes {
+        for (&(table, uuid), difference) in &self.reference_changes {
             let references = &mut store.tables[table].references;
-            match references.get(&uuid).unwrap_or(&0) + difference {
+            match references.get(&uuid).unwrap_or(&0) + sign * difference {
                 0 => references.remove(&uuid),
                 count => references.insert(uuid, count),
             };
         }
-        self.changes
+    }
+
+    /// Adds the commit that followed this one.
+    pub(crate) fn merge(&mut self, next: Self) {
+        next.changes.into_entries().for_each(|(table, change)| self.changes.record(table, change));
+        for (row, difference) in next.reference_changes {
+            *self.reference_changes.entry(row).or_default() += difference;
+        }
     }
 }
 
@@ -76,6 +93,44 @@ impl Transaction<'_> {
         Ok(Commit { changes: transaction.into_changes(), reference_changes })
     }
 
+    /// Takes out of the rows written their references to rows that do not exist, and drops new rows that cannot do
+    /// without them. Says whether there were any.
+    pub(crate) fn drop_dangling_references(&mut self) -> Result<bool, Error> {
+        let mut has_dropped = false;
+        loop {
+            let mut is_stable = true;
+            for (table, uuid) in self.written_rows() {
+                let Some(mut row) = self.get(table, uuid).cloned() else { continue };
+                for (position, column) in self.store.schema.tables[table].columns.iter().enumerate() {
+                    let leads_somewhere = |(atom, reference): (Option<&Atom>, Option<&Reference>)| {
+                        let target = reference.and_then(|reference| self.store.schema.position(&reference.table));
+                        target
+                            .zip(atom.and_then(Atom::as_uuid))
+                            .is_none_or(|(table, uuid)| self.get(table, uuid).is_some())
+                    };
+                    let references = column.kind.references();
+                    let kept = (row.at(position))
+                        .filtered(|(key, value)| [Some(key), value].into_iter().zip(references).all(leads_somewhere));
+                    if kept.len() == row.at(position).len() {
+                        continue;
+                    }
+                    has_dropped = true;
+                    if kept.len() < column.kind.min && self.store.get(table, uuid).is_none() {
+                        self.delete(table, uuid);
+                        is_stable = false;
+                        break;
+                    }
+                    column.kind.check_size(&kept)?;
+                    row.set_at(position, kept);
+                    self.put(table, row.clone());
+                }
+            }
+            if is_stable {
+                return Ok(has_dropped);
+            }
+        }
+    }
+
     fn written_rows(&self) -> Vec<RowId> {
         let tables = self.written.iter().enumerate();
         tables.flat_map(|(table, rows)| rows.keys().map(move |&uuid| (table, uuid))).collect()
@@ -111,7 +166,8 @@ impl Transaction<'_> {
                 let old = self.store.get(table, uuid).cloned();
                 match (&old, &mut new) {
                     (Some(old), Some(new)) if old.same_data(new) => continue,
-                    (Some(_), Some(new)) => new.renew_version(),
+                    // The owner brings its own versions.
+                    (Some(old), Some(new)) if old.at(VERSION_COLUMN) == new.at(VERSION_COLUMN) => new.renew_version(),
                     _ => {}
                 }
                 changes.record(table, Change { uuid, old, new });

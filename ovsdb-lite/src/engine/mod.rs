@@ -4,9 +4,11 @@ mod commit;
 mod condition;
 mod mutation;
 mod operations;
+mod results;
 mod transaction;
 
 pub(crate) use commit::Commit;
 pub(crate) use condition::Condition;
 pub(crate) use operations::{Caller, Outcome, execute};
+pub(crate) use results::Results;
 pub(crate) use transaction::{Transaction, convert};

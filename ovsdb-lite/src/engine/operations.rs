@@ -7,18 +7,14 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::mutation::Mutation;
-use super::{Commit, Condition, Transaction};
-use crate::json::{self, Members, Symbols, append, separate};
+use super::{Commit, Condition, Results, Transaction};
+use crate::json::{self, Members, Symbols};
 use crate::schema::UUID_COLUMN;
 use crate::store::Store;
 use crate::{Datum, Error, Row, TableSchema, parse_uuid};
 
-/// The size of one transaction's results, in bytes. A `select` that passes it fails with "resources exhausted".
-const MAX_RESULTS: usize = 64 << 20;
-/// The rows that one transaction may write, and the bytes that its updates and mutations may put into them. A write
-/// beyond either fails with "resources exhausted".
-const MAX_WRITTEN_ROWS: usize = 100_000;
-const MAX_WRITTEN_BYTES: usize = 64 << 20;
+/// What writing a row takes besides the row, in bytes: its entries in the transaction and in the lists of changes.
+const WRITE_SIZE: usize = 300;
 /// Comments are cut off at this many bytes in the file.
 const MAX_COMMENT: usize = 4096;
 
@@ -33,8 +29,11 @@ pub(crate) struct Caller<'a> {
 pub(crate) enum Outcome {
     /// A `wait` is unmet. Try again after a change, or once the request is this old.
     Blocked(Option<Duration>),
-    /// The results as a JSON array that lacks its `]`, so that a failure to store the commit can be added.
-    Done { results: String, commit: Option<Commit>, comment: String },
+    Done {
+        results: Results,
+        commit: Option<Commit>,
+        comment: String,
+    },
 }
 
 enum Stop {
@@ -54,8 +53,7 @@ struct Executor<'a> {
     symbols: Symbols,
     /// The `uuid-name`s that an insert has used.
     inserted: HashSet<&'a str>,
-    written_bytes: usize,
-    results: String,
+    results: Results,
     comment: String,
 }
 
@@ -67,30 +65,23 @@ pub(crate) fn execute(store: &Store, operations: &[Value], caller: &Caller<'_>) 
         caller,
         symbols: operations.iter().filter_map(chosen).collect(),
         inserted: HashSet::new(),
-        written_bytes: 0,
-        results: "[".into(),
+        results: Results::new(),
         comment: String::new(),
     };
     for (index, operation) in operations.iter().enumerate() {
-        separate(&mut executor.results);
-        let start = executor.results.len();
-        match executor.run(operation).and_then(|()| Ok(executor.check_written_rows()?)) {
+        match executor.run(operation) {
             Ok(()) => {}
             Err(Stop::Blocked(timeout)) => return Outcome::Blocked(timeout),
             Err(Stop::Failed(error)) => {
                 let mut results = executor.results;
-                results.truncate(start);
-                append(&mut results, error.to_json());
-                results.extend(std::iter::repeat_n(",null", operations.len() - index - 1));
+                results.fail(&error);
+                (index + 1..operations.len()).for_each(|_| results.push("null"));
                 return Outcome::Done { results, commit: None, comment: String::new() };
             }
         }
     }
     let Executor { transaction, mut results, comment, .. } = executor;
-    let commit = transaction.prepare().inspect_err(|error| {
-        separate(&mut results);
-        append(&mut results, error.to_json());
-    });
+    let commit = transaction.prepare().inspect_err(|error| results.fail(error));
     Outcome::Done { results, commit: commit.ok(), comment }
 }
 
@@ -133,24 +124,15 @@ impl<'a> Executor<'a> {
             }
             _ => return Err(Error::syntax(format!("no operation \"{name}\"")).into()),
         }
-        self.results.push_str("{}");
+        self.results.push("{}");
         Ok(())
     }
 
-    /// Accounts for a value that goes into many rows, before the copies are made.
-    fn reserve(&mut self, bytes: usize, rows: usize) -> Result<(), Error> {
-        self.written_bytes = self.written_bytes.saturating_add(bytes.saturating_mul(rows));
-        if self.written_bytes > MAX_WRITTEN_BYTES {
-            return Err(Error::exhausted(format!("a transaction may write at most {MAX_WRITTEN_BYTES} bytes")));
-        }
-        Ok(())
-    }
-
-    fn check_written_rows(&self) -> Result<(), Error> {
-        if self.transaction.written.iter().map(|rows| rows.len()).sum::<usize>() > MAX_WRITTEN_ROWS {
-            return Err(Error::exhausted(format!("a transaction may write at most {MAX_WRITTEN_ROWS} rows")));
-        }
-        Ok(())
+    /// Draws the memory for changing `rows` by `bytes` each, before the copies are made.
+    fn reserve(&mut self, table: usize, rows: &[Row], bytes: usize) -> Result<(), Error> {
+        let first_write = |row: &&Row| !self.transaction.written[table].contains_key(&row.uuid());
+        let copies: usize = rows.iter().filter(first_write).map(|row| WRITE_SIZE + Row::bare_size(row.table())).sum();
+        self.results.reserve(copies.saturating_add(bytes.saturating_mul(rows.len())))
     }
 
     fn add_comment(&mut self, text: &str) {
@@ -184,7 +166,7 @@ impl<'a> Executor<'a> {
     }
 
     fn report_count(&mut self, count: usize) {
-        append(&mut self.results, format_args!(r#"{{"count":{count}}}"#));
+        self.results.push(format_args!(r#"{{"count":{count}}}"#));
     }
 
     fn insert(&mut self, members: Members<'a>) -> Result<(), Error> {
@@ -211,25 +193,21 @@ impl<'a> Executor<'a> {
         for column in schema.data_columns().filter(|&column| row.is_default(column)) {
             schema.columns[column].kind.check(row.at(column))?;
         }
-        self.transaction.put(table, row);
-        append(&mut self.results, format_args!(r#"{{"uuid":["uuid","{uuid}"]}}"#));
+        self.results.reserve(WRITE_SIZE + row.size())?;
+        self.transaction.put_indexed(table, row);
+        self.results.push(format_args!(r#"{{"uuid":["uuid","{uuid}"]}}"#));
         Ok(())
     }
 
     fn select(&mut self, members: Members<'_>) -> Result<(), Error> {
-        let rows = self.matching_rows(members)?;
-        let columns = Self::columns(members, self.table(members)?.1)?;
-        let (always_distinct, mut seen) = (columns.contains(&UUID_COLUMN), HashSet::new());
-        self.results.push_str(r#"{"rows":["#);
-        for row in rows.iter().filter(|row| always_distinct || seen.insert(row.project(&columns))) {
-            if self.results.len() > MAX_RESULTS {
-                return Err(Error::exhausted(format!("a transaction's results may not exceed {MAX_RESULTS} bytes")));
-            }
-            separate(&mut self.results);
-            row.write_json(columns.iter().copied(), &mut self.results);
+        let (mut rows, (table, schema)) = (self.matching_rows(members)?, self.table(members)?);
+        let (columns, mut seen) = (Self::columns(members, schema)?, HashSet::new());
+        if !columns.contains(&UUID_COLUMN) {
+            rows.retain(|row| seen.insert(row.project(&columns)));
         }
-        self.results.push_str("]}");
-        Ok(())
+        let written = rows.iter().filter(|row| self.transaction.written[table].contains_key(&row.uuid()));
+        let own_size = written.map(Row::size).sum();
+        self.results.push_rows(rows, columns, own_size)
     }
 
     fn update(&mut self, members: Members<'_>) -> Result<(), Error> {
@@ -237,11 +215,11 @@ impl<'a> Executor<'a> {
         let values = self.parse_row(members.required("row")?, schema)?;
         values.iter().try_for_each(|&(column, _)| check_mutable(schema, column))?;
         let rows = self.matching_rows(members)?;
-        self.reserve(values.iter().map(|(_, value)| value.size()).sum(), rows.len())?;
+        self.reserve(table, &rows, values.iter().map(|(_, value)| value.size()).sum())?;
         self.report_count(rows.len());
         for mut row in rows {
             values.iter().for_each(|(column, value)| row.set_at(*column, value.clone()));
-            self.transaction.put(table, row);
+            self.transaction.put_indexed(table, row);
         }
         Ok(())
     }
@@ -252,12 +230,13 @@ impl<'a> Executor<'a> {
         let mutations = mutations.map(|json| Mutation::parse(json, schema, &mut self.symbols));
         let mutations = mutations.collect::<Result<Vec<_>, _>>()?;
         let rows = self.matching_rows(members)?;
-        self.reserve(mutations.iter().map(Mutation::growth).sum(), rows.len())?;
-        self.report_count(rows.len());
+        let (count, growth) = (rows.len(), mutations.iter().map(Mutation::growth).sum());
+        self.reserve(table, &rows, growth)?;
         for mut row in rows {
             mutations.iter().try_for_each(|mutation| mutation.apply(&mut row))?;
-            self.transaction.put(table, row);
+            self.transaction.put_indexed(table, row);
         }
+        self.report_count(count);
         Ok(())
     }
 

@@ -1,23 +1,25 @@
 //! Uncommitted rows laid over a store.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use uuid::Uuid;
 
 use super::Condition;
 use crate::schema::UUID_COLUMN;
 use crate::store::Store;
-use crate::{Error, Row, Schema};
+use crate::{Datum, Error, Row, Schema};
 
 #[derive(Debug)]
 pub(crate) struct Transaction<'a> {
     pub(super) store: &'a Store,
     /// For each table, the rows written; `None` is a deletion.
     pub(super) written: Vec<HashMap<Uuid, Option<Row>>>,
+    /// By table, indexed column and value: the rows that were given that value, which the store's index lacks.
+    new_keys: HashMap<(usize, usize, Datum), HashSet<Uuid>>,
 }
 
 impl<'a> Transaction<'a> {
     pub(crate) fn new(store: &'a Store) -> Self {
-        Self { store, written: vec![HashMap::new(); store.tables.len()] }
+        Self { store, written: vec![HashMap::new(); store.tables.len()], new_keys: HashMap::new() }
     }
 
     pub(crate) fn get(&self, table: usize, uuid: Uuid) -> Option<&Row> {
@@ -26,6 +28,18 @@ impl<'a> Transaction<'a> {
 
     pub(crate) fn put(&mut self, table: usize, row: Row) {
         self.written[table].insert(row.uuid(), Some(row));
+    }
+
+    /// Like `put`, for a row that [`select`](Self::select) may have to find.
+    pub(super) fn put_indexed(&mut self, table: usize, row: Row) {
+        for index in &self.store.schema.tables[table].indexes {
+            if let [column] = index[..]
+                && self.store.get(table, row.uuid()).is_none_or(|old| old.at(column) != row.at(column))
+            {
+                self.new_keys.entry((table, column, row.at(column).clone())).or_default().insert(row.uuid());
+            }
+        }
+        self.put(table, row);
     }
 
     pub(crate) fn delete(&mut self, table: usize, uuid: Uuid) {
@@ -38,13 +52,9 @@ impl<'a> Transaction<'a> {
     }
 
     pub(super) fn rows(&self, table: usize) -> impl Iterator<Item = &Row> {
-        self.overlaid(table, self.store.tables[table].rows.values())
-    }
-
-    /// The committed rows given, unless rewritten, and all the rows written.
-    fn overlaid<'s>(&'s self, table: usize, committed: impl Iterator<Item = &'s Row>) -> impl Iterator<Item = &'s Row> {
         let written = &self.written[table];
-        committed.filter(|row| !written.contains_key(&row.uuid())).chain(written.values().flatten())
+        let untouched = self.store.tables[table].rows.values().filter(|row| !written.contains_key(&row.uuid()));
+        untouched.chain(written.values().flatten())
     }
 
     /// The rows that meet the condition. A UUID or an indexed value is found without a scan.
@@ -55,7 +65,10 @@ impl<'a> Transaction<'a> {
                 return keep(&mut value.keys().filter_map(|atom| self.get(table, atom.as_uuid()?)));
             }
             if let Some(found) = self.store.look_up(table, column, value) {
-                return keep(&mut self.overlaid(table, found.into_iter()));
+                let written = self.new_keys.get(&(table, column, value.clone())).into_iter().flatten().copied();
+                return keep(
+                    &mut found.map(Row::uuid).into_iter().chain(written).filter_map(|uuid| self.get(table, uuid)),
+                );
             }
         }
         keep(&mut self.rows(table))

@@ -20,6 +20,10 @@ impl Locks {
         Some(self.0.get(name)?.front()?.client)
     }
 
+    pub(super) fn owners(&self) -> BTreeMap<String, Token> {
+        self.0.keys().filter_map(|name| Some((name.clone(), self.owner(name)?))).collect()
+    }
+
     pub(super) fn is_queued(&self, name: &str, client: Token) -> bool {
         self.0.get(name).is_some_and(|queue| queue.iter().any(|claim| claim.client == client))
     }

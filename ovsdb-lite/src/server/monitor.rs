@@ -1,11 +1,14 @@
 //! One client's subscription to a database: `monitor`, `monitor_cond` and `monitor_cond_since`.
 
+use std::sync::Arc;
+
 use serde_json::Value;
 use uuid::Uuid;
 
 use crate::changes::ChangeSet;
 use crate::engine::Condition;
-use crate::json::{self, Members, write_name, write_unless_empty};
+use crate::json::{self, Members, TableWriter, write_name};
+use crate::output::{Output, RowStream};
 use crate::schema::VERSION_COLUMN;
 use crate::store::Store;
 use crate::{Error, Row, Schema, TableSchema};
@@ -28,12 +31,20 @@ enum Event {
 
 const EVENT_NAMES: [&str; 4] = ["initial", "insert", "delete", "modify"];
 
+/// For each [`Event`] that is reported, its columns.
+type Columns = [Option<Vec<usize>>; 4];
+
 #[derive(Debug, Default)]
 struct Watch {
-    /// For each [`Event`] that is reported, its columns.
-    columns: [Option<Vec<usize>>; 4],
+    columns: Columns,
     condition: Condition,
 }
+
+/// A row as the client knew it and as it is to know it, with its table's position.
+type Update = (usize, Option<Row>, Option<Row>);
+
+/// What a monitor needs for each row that it reports at once, in bytes. A list that grows may take twice its length.
+pub(super) const UPDATE_SIZE: usize = 2 * size_of::<Update>();
 
 /// A table's requests: an array of them, or a single one.
 fn requests(json: &Value) -> &[Value] {
@@ -68,24 +79,43 @@ impl Watch {
         }
         Ok(watch)
     }
+}
 
+/// A table-updates object, and the text around it.
+#[derive(Debug)]
+struct Updates {
+    flavor: Flavor,
+    is_initial: bool,
+    /// By table position.
+    columns: Arc<[Columns]>,
+    rows: std::vec::IntoIter<Update>,
+    tables: TableWriter,
+    /// Unless it is initial, nothing at all is written if no row concerns the client.
+    before: String,
+    after: &'static str,
+    size: usize,
+}
+
+impl Updates {
     /// Writes a row's member of a table update, if the client asked for it.
-    fn write(&self, flavor: Flavor, initial: bool, old: Option<&Row>, new: Option<&Row>, out: &mut String) {
+    fn write(&mut self, (table, old, new): &Update, out: &mut String) {
         let (event, row) = match (old, new) {
-            (None, Some(new)) => (if initial { Event::Initial } else { Event::Insert }, new),
+            (None, Some(new)) => (if self.is_initial { Event::Initial } else { Event::Insert }, new),
             (Some(old), None) => (Event::Delete, old),
             (Some(_), Some(new)) => (Event::Modify, new),
             (None, None) => return,
         };
-        let Some(columns) = &self.columns[event as usize] else { return };
+        let Some(columns) = &self.columns[*table][event as usize] else { return };
         let columns = columns.iter().copied();
-        let changed = columns.clone().filter(|&column| old.is_some_and(|old| old.at(column) != row.at(column)));
+        let changed =
+            columns.clone().filter(|&column| old.as_ref().is_some_and(|old| old.at(column) != row.at(column)));
         if matches!(event, Event::Modify) && changed.clone().next().is_none() {
             return;
         }
-        write_name(out, row.uuid());
+        out.push_str(&std::mem::take(&mut self.before));
+        self.tables.start_row(row, out);
         out.push('{');
-        if flavor == Flavor::Update {
+        if self.flavor == Flavor::Update {
             write_name(out, if new.is_some() { "new" } else { "old" });
             row.write_json(columns, out);
             if let (Some(old), Some(_)) = (old, new) {
@@ -97,14 +127,33 @@ impl Watch {
             match (old, new) {
                 (_, None) => out.push_str("null"),
                 (None, _) => row.write_json(columns.filter(|&column| !row.is_default(column)), out),
-                (Some(old), _) => {
-                    out.push('{');
-                    row.write_differences(old, changed, out);
-                    out.push('}');
-                }
+                (Some(old), _) => row.write_differences(old, changed, out),
             }
         }
         out.push('}');
+    }
+}
+
+impl RowStream for Updates {
+    fn next_size(&self) -> usize {
+        self.rows.as_slice().first().map_or(0, |(_, old, new)| old.iter().chain(new).map(Row::size).sum())
+    }
+
+    fn write_next(&mut self, out: &mut String) -> bool {
+        match self.rows.next() {
+            Some(update) => {
+                self.write(&update, out);
+                return true;
+            }
+            None if self.tables.has_rows() => out.extend(["}}", self.after]),
+            None if self.is_initial => out.extend([&self.before, "{}", self.after]),
+            None => {}
+        }
+        false
+    }
+
+    fn size(&self) -> usize {
+        self.size
     }
 }
 
@@ -115,7 +164,8 @@ pub(super) struct Monitor {
     pub(super) database: usize,
     flavor: Flavor,
     /// By table position.
-    watches: Vec<Option<Watch>>,
+    conditions: Vec<Option<Condition>>,
+    columns: Arc<[Columns]>,
     /// Changes wait here, merged, while the client is slow.
     unsent: ChangeSet,
     size: usize,
@@ -129,20 +179,23 @@ impl Monitor {
         flavor: Flavor,
         json: &Value,
     ) -> Result<Self, Error> {
-        let mut watches: Vec<_> = schema.tables.iter().map(|_| None).collect();
+        let mut conditions = vec![None; schema.tables.len()];
+        let mut columns = vec![Columns::default(); schema.tables.len()];
         for (name, json) in json::object(json, "the monitor requests")? {
             let table = schema.require(name)?;
-            watches[table] = Some(Watch::parse(json, &schema.tables[table], flavor)?);
+            let watch = Watch::parse(json, &schema.tables[table], flavor)?;
+            (conditions[table], columns[table]) = (Some(watch.condition), watch.columns);
         }
-        let mut monitor = Self { id, database, flavor, watches, unsent: ChangeSet::default(), size: 0 };
+        let mut monitor =
+            Self { id, database, flavor, conditions, columns: columns.into(), unsent: ChangeSet::default(), size: 0 };
         monitor.measure();
         Ok(monitor)
     }
 
     fn measure(&mut self) {
-        let columns = |watch: &Watch| watch.columns.iter().flatten().map(|list| size_of_val(&list[..])).sum::<usize>();
-        let watches = self.watches.iter().flatten().map(|watch| watch.condition.size() + columns(watch));
-        self.size = self.id.len() + watches.sum::<usize>();
+        let columns = self.columns.iter().flatten().flatten().map(|list| size_of_val(&list[..]));
+        let conditions = self.conditions.iter().flatten().map(Condition::size);
+        self.size = self.id.len() + size_of_val(&*self.columns) + columns.chain(conditions).sum::<usize>();
     }
 
     /// Roughly the memory held, in bytes.
@@ -150,31 +203,36 @@ impl Monitor {
         self.size + self.unsent.size()
     }
 
-    /// A table-updates object whose tables are filled by `fill`.
-    fn updates(&self, schema: &Schema, mut fill: impl FnMut(usize, &Watch, &mut String)) -> String {
-        let mut json = String::from("{");
-        for (table, watch) in self.watches.iter().enumerate() {
-            if let Some(watch) = watch {
-                write_unless_empty(&mut json, &schema.tables[table].name, |out| fill(table, watch, out));
-            }
+    fn updates(&self, rows: Vec<Update>, is_initial: bool, before: String, after: &'static str) -> Output {
+        let mut output = Output::default();
+        if is_initial || !rows.is_empty() {
+            let size = size_of::<Updates>() + before.len() + rows.capacity() * size_of::<Update>();
+            let (flavor, columns, rows, tables) =
+                (self.flavor, self.columns.clone(), rows.into_iter(), TableWriter::default());
+            output.push_rows(Box::new(Updates { flavor, is_initial, columns, rows, tables, before, after, size }));
         }
-        json + "}"
+        output
+    }
+
+    /// `row`, if the client wants to know of it.
+    fn visible(&self, table: usize, row: Option<&Row>) -> Option<Row> {
+        row.filter(|row| self.conditions[table].as_ref().is_some_and(|condition| condition.any_holds(row))).cloned()
     }
 
     /// The result of the request.
-    pub(super) fn initial(&self, store: &Store) -> String {
-        let updates = self.updates(&store.schema, |table, watch, out| {
-            if watch.columns[Event::Initial as usize].is_some() {
-                let rows = store.tables[table].rows.values().filter(|row| watch.condition.any_holds(row));
-                rows.for_each(|row| watch.write(self.flavor, true, None, Some(row), out));
-            }
-        });
-        // Like a standalone ovsdb-server, this one keeps no history of transactions.
-        if self.flavor == Flavor::Update3 { format!(r#"[false,"{}",{updates}]"#, Uuid::nil()) } else { updates }
+    pub(super) fn initial(&self, store: &Store) -> Output {
+        let tables = (0..store.tables.len()).filter(|&table| self.columns[table][Event::Initial as usize].is_some());
+        let rows = tables.flat_map(|table| store.tables[table].rows.values().map(move |row| (table, row)));
+        let rows = rows.filter_map(|(table, row)| Some((table, None, Some(self.visible(table, Some(row))?)))).collect();
+        match self.flavor {
+            // Like a standalone ovsdb-server, this one keeps no history of transactions.
+            Flavor::Update3 => self.updates(rows, true, format!(r#"[false,"{}","#, Uuid::nil()), "]"),
+            _ => self.updates(rows, true, String::new(), ""),
+        }
     }
 
     pub(super) fn record(&mut self, changes: &ChangeSet) {
-        for (table, change) in changes.iter().filter(|(table, _)| self.watches[*table].is_some()) {
+        for (table, change) in changes.iter().filter(|(table, _)| self.conditions[*table].is_some()) {
             self.unsent.record(table, change.clone());
         }
     }
@@ -184,41 +242,34 @@ impl Monitor {
     }
 
     /// The notification of the changes recorded, if any concerns the client.
-    pub(super) fn take_notification(&mut self, schema: &Schema) -> Option<String> {
-        let unsent = Some(std::mem::take(&mut self.unsent)).filter(|unsent| !unsent.is_empty())?;
-        self.notification(&self.updates(schema, |table, watch, out| {
-            for change in unsent.of_table(table) {
-                let [old, new] =
-                    [&change.old, &change.new].map(|row| row.as_ref().filter(|row| watch.condition.any_holds(row)));
-                watch.write(self.flavor, false, old, new, out);
-            }
-        }))
+    pub(super) fn take_notification(&mut self) -> Output {
+        if self.unsent.is_empty() {
+            return Output::default();
+        }
+        let changes = std::mem::take(&mut self.unsent).into_entries();
+        let rows = changes
+            .map(|(table, it)| (table, self.visible(table, it.old.as_ref()), self.visible(table, it.new.as_ref())));
+        self.notification(rows.filter(|(_, old, new)| old.is_some() || new.is_some()).collect())
     }
 
-    fn notification(&self, updates: &str) -> Option<String> {
+    fn notification(&self, rows: Vec<Update>) -> Output {
         let (method, since) = match self.flavor {
-            _ if updates == "{}" => return None,
             Flavor::Update => ("update", String::new()),
             Flavor::Update2 => ("update2", String::new()),
             Flavor::Update3 => ("update3", format!("\"{}\",", Uuid::nil())),
         };
-        Some(format!(r#"{{"id":null,"method":"{method}","params":[{},{since}{updates}]}}"#, self.id))
+        self.updates(rows, false, format!(r#"{{"id":null,"method":"{method}","params":[{},{since}"#, self.id), "]}")
     }
 
     /// Serves `monitor_cond_change`, and gives the notification of the rows that come and go. Nothing may be unsent.
-    pub(super) fn change_conditions(
-        &mut self,
-        id: String,
-        store: &Store,
-        json: &Value,
-    ) -> Result<Option<String>, Error> {
+    pub(super) fn change_conditions(&mut self, id: String, store: &Store, json: &Value) -> Result<Output, Error> {
         if self.flavor == Flavor::Update {
             return Err(Error::syntax("only a conditional monitor has conditions to change"));
         }
-        let mut conditions: Vec<Option<Condition>> = vec![None; self.watches.len()];
+        let mut conditions: Vec<Option<Condition>> = vec![None; self.conditions.len()];
         for (name, json) in json::object(json, "the condition changes")? {
             let table = store.schema.require(name)?;
-            self.watches[table].as_ref().ok_or_else(|| Error::syntax(format!("table {name} is not monitored")))?;
+            self.conditions[table].as_ref().ok_or_else(|| Error::syntax(format!("table {name} is not monitored")))?;
             for request in requests(json) {
                 let clauses = Members::new(request, "a condition change", &["where"])?.get("where");
                 let parsed =
@@ -226,20 +277,19 @@ impl Monitor {
                 conditions[table].get_or_insert_default().extend(parsed.unwrap_or_default());
             }
         }
-        let updates = self.updates(&store.schema, |table, watch, out| {
-            let Some(condition) = &conditions[table] else { return };
+        let mut rows = Vec::new();
+        for (table, condition) in conditions.into_iter().enumerate() {
+            let Some(condition) = condition else { continue };
             for row in store.tables[table].rows.values() {
-                let [old, new] = [&watch.condition, condition].map(|condition| condition.any_holds(row).then_some(row));
-                watch.write(self.flavor, false, old, new, out);
+                let (old, new) = (self.visible(table, Some(row)), condition.any_holds(row).then(|| row.clone()));
+                if old.is_some() != new.is_some() {
+                    rows.push((table, old, new));
+                }
             }
-        });
-        for (watch, condition) in self.watches.iter_mut().zip(conditions) {
-            if let (Some(watch), Some(condition)) = (watch, condition) {
-                watch.condition = condition;
-            }
+            self.conditions[table] = Some(condition);
         }
         self.id = id;
         self.measure();
-        Ok(self.notification(&updates))
+        Ok(self.notification(rows))
     }
 }

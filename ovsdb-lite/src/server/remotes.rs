@@ -1,17 +1,18 @@
 //! Where the server listens and whom it calls.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use mio::{Interest, Token};
-use transport::{Endpoint, Link, Listener, OVSDB_PORT, SocketOptions, Timers, Tls, describe};
+use mio::Token;
+use problems::{Problems, problem};
+use transport::{Acceptor, Endpoint, Link, OVSDB_PORT, SocketOptions, Timers, Tls, link_to_displace};
 
 use super::Server;
 use super::client::Client;
 
 /// The clients of one listener. Beyond it, a new connection displaces the one that has been silent longest.
 const MAX_CLIENTS: usize = 500;
-/// How soon listening or accepting is tried again after a failure.
-const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// The connections that one listener takes in a turn.
+const TURN_ACCEPTS: usize = 64;
 
 /// A way to reach the built-in server: a `--remote` option or a Manager row.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,17 +37,21 @@ pub struct RemoteStatus {
 pub(super) struct OpenRemote {
     config: Remote,
     token: Token,
-    listener: Option<Listener>,
+    acceptor: Option<Acceptor>,
+    /// Why the target is invalid.
     error: Option<String>,
-    pub(super) retry_at: Option<Instant>,
+    problems: Problems,
+    /// A time in the past, while connections may be left over.
+    accept_at: Option<Instant>,
 }
 
 impl OpenRemote {
-    fn fail(&mut self, error: String, retry_at: Option<Instant>) {
-        if self.error.as_ref() != Some(&error) {
-            log::warn!("database remote {}: {error}", self.config.target);
-        }
-        (self.error, self.retry_at) = (Some(error), retry_at);
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.accept_at.or_else(|| self.acceptor.as_ref()?.deadline())
+    }
+
+    fn error(&self) -> Option<&str> {
+        self.error.as_deref().or_else(|| self.acceptor.as_ref()?.error())
     }
 }
 
@@ -72,17 +77,40 @@ impl Server {
                 let clients = self.clients.values_mut().filter(|client| client.remote == remote.target);
                 clients.for_each(|client| client.peer.link.set_timers(timers));
             } else {
-                let open = OpenRemote {
-                    config: remote.clone(),
-                    token: self.new_token(),
-                    listener: None,
-                    error: None,
-                    retry_at: Some(now),
-                };
+                let open = self.open_remote(remote, now);
                 self.remotes.insert(remote.target.clone(), open);
             }
         }
-        self.run_remotes(&[], now);
+    }
+
+    fn open_remote(&mut self, remote: &Remote, now: Instant) -> OpenRemote {
+        let (token, options) = (self.new_token(), SocketOptions { tls: self.tls.clone(), dscp: remote.dscp });
+        let mut open = OpenRemote {
+            config: remote.clone(),
+            token,
+            acceptor: None,
+            error: None,
+            problems: Problems::default(),
+            accept_at: None,
+        };
+        match Endpoint::parse(&remote.target, OVSDB_PORT) {
+            Ok(endpoint) if endpoint.passive => {
+                open.acceptor = Some(Acceptor::new(endpoint, options, &self.registry, token, now))
+            }
+            Ok(endpoint) => {
+                let timers = timers(remote, endpoint.is_unix());
+                self.add_client(Link::outgoing(endpoint, options, timers, token, now), token, remote);
+            }
+            Err(error) => {
+                open.problems.add(problem!("listen", "database remote {error}"));
+                open.error = Some(error.to_string());
+            }
+        }
+        open
+    }
+
+    fn add_client(&mut self, link: Link, token: Token, remote: &Remote) {
+        self.clients.insert(token, Client::new(link, self.waker.clone(), &remote.target, remote.read_only));
     }
 
     pub(crate) fn disconnect_clients(&mut self) {
@@ -91,9 +119,8 @@ impl Server {
 
     pub(crate) fn set_tls(&mut self, tls: Option<Tls>, now: Instant) {
         for open in self.remotes.values_mut() {
-            open.retry_at = open.retry_at.map(|_| now);
-            if let Some(listener) = &mut open.listener {
-                listener.set_tls(tls.clone());
+            if let Some(acceptor) = &mut open.acceptor {
+                acceptor.set_tls(tls.clone(), now);
             } else if let Some(client) = self.clients.get_mut(&open.token) {
                 client.peer.link.set_options(SocketOptions { tls: tls.clone(), dscp: open.config.dscp });
             }
@@ -101,60 +128,35 @@ impl Server {
         self.tls = tls;
     }
 
-    /// Opens the remotes that are due, and accepts on those with an event.
+    /// Accepts on the remotes that have an event or are due.
     pub(super) fn run_remotes(&mut self, events: &[Token], now: Instant) {
-        let has_work = |open: &OpenRemote| {
-            open.retry_at.is_some_and(|at| at <= now) || open.listener.is_some() && events.contains(&open.token)
-        };
-        let targets: Vec<_> =
-            self.remotes.iter().filter(|(_, open)| has_work(open)).map(|(target, _)| target.clone()).collect();
-        for target in targets {
-            let Some(mut open) = self.remotes.remove(&target) else { continue };
-            match Endpoint::parse(&target, OVSDB_PORT) {
-                Ok(endpoint) => match self.run_remote(&mut open, endpoint, now) {
-                    Ok(()) => (open.error, open.retry_at) = (None, None),
-                    Err(error) => open.fail(describe(&error), Some(now + RETRY_INTERVAL)),
-                },
-                Err(error) => open.fail(error.to_string(), None),
+        let mut remotes = std::mem::take(&mut self.remotes);
+        for open in remotes.values_mut() {
+            if events.contains(&open.token) || open.deadline().is_some_and(|deadline| deadline <= now) {
+                open.accept_at = (0..TURN_ACCEPTS).all(|_| self.accept(open, now)).then_some(now);
             }
-            self.remotes.insert(target, open);
         }
+        self.remotes = remotes;
     }
 
-    fn run_remote(&mut self, open: &mut OpenRemote, endpoint: Endpoint, now: Instant) -> std::io::Result<()> {
-        let (config, options) = (&open.config, SocketOptions { tls: self.tls.clone(), dscp: open.config.dscp });
-        let timers = timers(config, endpoint.is_unix());
-        let listener = match &mut open.listener {
-            Some(listener) => listener,
-            None if endpoint.passive => {
-                let mut listener = Listener::bind(&endpoint, &options)?;
-                self.registry.register(&mut listener, open.token, Interest::READABLE)?;
-                open.listener.insert(listener)
-            }
-            None => {
-                let link = Link::outgoing(endpoint, options, timers, open.token, now);
-                self.clients.insert(open.token, Client::new(link, &config.target, config.read_only));
-                return Ok(());
-            }
-        };
-        while let Some(stream) = listener.accept()? {
-            self.make_room(&config.target);
-            let token = self.new_token();
-            let link = Link::accepted(stream, timers, &self.registry, token, now)?;
-            self.clients.insert(token, Client::new(link, &config.target, config.read_only));
+    /// Says whether there was a connection.
+    fn accept(&mut self, OpenRemote { config, acceptor, .. }: &mut OpenRemote, now: Instant) -> bool {
+        let Some(acceptor) = acceptor else { return false };
+        let Some(stream) = acceptor.accept(&self.registry, now) else { return false };
+        let token = self.new_token();
+        match Link::accepted(stream, timers(config, acceptor.endpoint().is_unix()), &self.registry, token, now) {
+            Ok(link) => self.add_client(link, token, config),
+            Err(error) => log::warn!("{}: cannot serve a connection ({error})", config.target),
         }
-        Ok(())
-    }
-
-    /// Displaces a client of the same remote only, so that the network cannot push out local clients.
-    fn make_room(&mut self, target: &str) {
-        let peers = || self.clients.iter().filter(|(_, client)| client.remote == target);
-        if peers().count() >= MAX_CLIENTS
-            && let Some((&token, client)) = peers().min_by_key(|(_, client)| client.peer.link.status().last_received)
-        {
-            log::warn!("{}: closing the quietest of {MAX_CLIENTS} database clients", client.peer.link.name());
-            self.drop_client(token);
+        // Only a client of the same remote is displaced, so that the network cannot push out local clients.
+        while self.clients.len() > MAX_CLIENTS {
+            let peers = self.clients.iter().filter(|(_, client)| client.remote == config.target);
+            let links = peers.map(|(&token, client)| (token, &client.peer.link));
+            let Some(quietest) = link_to_displace(links, MAX_CLIENTS) else { break };
+            log::warn!("{}: closing the quietest of {MAX_CLIENTS} database clients", config.target);
+            self.drop_client(quietest);
         }
+        true
     }
 
     pub(crate) fn remote_status(&self, target: &str, now: Instant) -> Option<RemoteStatus> {
@@ -171,15 +173,15 @@ impl Server {
         };
         let holds = |name: &str, token| self.locks.owner(name) == Some(token);
         let status = [
-            ("bound_port", open.listener.as_ref().and_then(Listener::local_address).map(|at| at.port().to_string())),
-            ("last_error", open.error.clone().or_else(|| link?.last_error.clone())),
+            ("bound_port", open.acceptor.as_ref().and_then(Acceptor::local_address).map(|at| at.port().to_string())),
+            ("last_error", open.error().map(str::to_owned).or_else(|| link?.last_error.clone())),
             ("locks_held", locks(&holds)),
             ("locks_lost", locks(&|name, token| !self.locks.is_queued(name, token))),
             ("locks_waiting", locks(&|name, token| self.locks.is_queued(name, token) && !holds(name, token))),
             ("n_connections", (clients.len() > 1).then(|| clients.len().to_string())),
             ("sec_since_connect", link.and_then(|link| age(link.last_connect))),
             ("sec_since_disconnect", link.and_then(|link| age(link.last_disconnect))),
-            ("state", link.filter(|_| open.listener.is_none()).map(|link| link.state.name().into())),
+            ("state", link.filter(|_| open.acceptor.is_none()).map(|link| link.state.name().into())),
         ];
         Some(RemoteStatus {
             is_connected: clients.iter().any(|(_, client)| client.peer.link.is_connected()),

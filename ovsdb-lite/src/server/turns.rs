@@ -1,127 +1,136 @@
-//! The turn that each client gets, and the memory that they share.
+//! The turn that each client gets, and who gives way when memory runs short.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mio::Token;
 use transport::LinkEvent;
 
 use super::Server;
-use super::client::{Client, Waiting};
+use super::client::Client;
 use super::requests::Session;
+use crate::memory;
+use crate::peer::SMALL;
 
 /// One client's turn ends after this many requests or this many bytes read, so that it delays nobody for long.
-const TURN_REQUESTS: usize = 32;
+const TURN_REQUESTS: usize = 64;
 const TURN_BYTES: usize = 256 << 10;
-/// The memory that all clients together may hold, in bytes. Beyond it the one that holds most is disconnected.
-pub(super) const MAX_CLIENT_MEMORY: usize = 72 << 20;
-/// A client that holds less than this is no reason to add up what all of them hold.
-const SMALL_CLIENT: usize = 16 << 10;
+/// How often a client that waits for memory looks again.
+const MEMORY_RETRY: Duration = Duration::from_millis(20);
+/// While one waits for memory or is refused it, another that holds memory and has moved no byte for this long is disconnected.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 impl Server {
     pub(crate) fn deadline(&self) -> Option<Instant> {
         let of_client = |client: &Client| {
-            let is_due = client.may_have_input && client.is_keeping_up() || self.changed && !client.waiting.is_empty();
-            let timers = client.waiting.iter().filter_map(Waiting::deadline).chain(client.peer.link.deadline());
-            timers.chain(is_due.then_some(self.last_run)).min()
+            let has_input = client.may_have_input || client.has_updates();
+            let is_due = client.peer.can_send_more() || has_input && client.is_keeping_up();
+            let link = client.peer.link.deadline().filter(|_| !client.is_owed_replies());
+            let retry = client.is_starved().then_some(self.last_run + MEMORY_RETRY);
+            [is_due.then_some(self.last_run), link, retry].into_iter().flatten().min()
         };
-        self.clients.values().filter_map(of_client).chain(self.remotes.values().filter_map(|open| open.retry_at)).min()
+        let remotes = self.remotes.values().filter_map(|open| open.deadline());
+        self.clients.values().filter_map(of_client).chain(remotes).chain(self.commits.deadline()).min()
     }
 
     pub(crate) fn run(&mut self, events: &[Token], now: Instant) {
         self.last_run = now;
+        self.collect_batch();
         self.run_remotes(events, now);
         for token in events {
             self.clients.entry(*token).and_modify(|client| client.may_have_input = true);
         }
-        self.retry_waiting();
         for token in self.tokens(|_| true) {
             self.take_turn(token, |session| session.serve());
-            self.retry_waiting();
         }
-        self.send_updates();
+        self.start_batch();
+        let refusals = memory::refusals();
+        let has_refused = std::mem::replace(&mut self.refusals_seen, refusals) != refusals;
+        if has_refused || self.clients.values().any(Client::is_starved) {
+            self.disconnect_stalled_client();
+        } else if self.retired.size() > 0 && self.clients.values().all(Client::is_keeping_up) {
+            self.retired.prune();
+        }
     }
 
-    fn tokens(&self, wanted: impl Fn(&Client) -> bool) -> Vec<Token> {
+    pub(super) fn tokens(&self, wanted: impl Fn(&Client) -> bool) -> Vec<Token> {
         self.clients.iter().filter(|(_, client)| wanted(client)).map(|(&token, _)| token).collect()
     }
 
-    /// Runs `act` for a client. Memory is checked after each turn, since every client could ask for a large reply.
-    fn take_turn(&mut self, token: Token, act: impl FnOnce(&mut Session<'_>)) {
-        if self.with_session(token, act) < SMALL_CLIENT {
-            return;
-        }
-        while self.clients.values().map(Client::size).sum::<usize>() > MAX_CLIENT_MEMORY
-            && let Some((&largest, _)) = self.clients.iter().max_by_key(|(_, client)| client.size())
-        {
-            self.with_session(largest, |session| {
-                let reason = format!("clients hold more than {MAX_CLIENT_MEMORY} bytes, and this one holds most");
-                session.client.peer.close(&reason);
-                session.poll_link();
-            });
-        }
-    }
-
-    /// Gives the client's size afterwards.
-    fn with_session(&mut self, token: Token, act: impl FnOnce(&mut Session<'_>)) -> usize {
-        let Some(mut client) = self.clients.remove(&token) else { return 0 };
-        let now = self.last_run;
-        act(&mut Session { server: self, client: &mut client, token, now });
-        let size = client.size();
-        if !client.peer.link.is_finished() {
-            self.clients.insert(token, client);
-        }
-        size
-    }
-
-    /// Shows each change to the waiting transactions, before another can undo it.
-    fn retry_waiting(&mut self) {
-        while std::mem::take(&mut self.changed) {
-            for token in self.tokens(|client| !client.waiting.is_empty()) {
-                self.take_turn(token, |session| session.retry_waiting(true));
+    /// Runs `act` for a client. What can wait for memory does, but a change that goes to every monitor cannot.
+    pub(super) fn take_turn(&mut self, token: Token, act: impl FnOnce(&mut Session<'_>)) {
+        self.with_session(token, act);
+        while memory::is_overdrawn() {
+            self.retired.prune();
+            if !memory::is_overdrawn() || !self.disconnect_costliest(|_| true) {
+                break;
             }
         }
     }
 
-    /// Tells the clients that keep up what has changed.
-    pub(crate) fn send_updates(&mut self) {
-        for token in self.tokens(|client| client.peer.link.backlog() > 0 || client.has_updates()) {
-            self.take_turn(token, |Session { server, client, .. }| {
-                client.peer.link.flush();
-                if client.is_keeping_up() {
-                    client.send_updates(&server.stores);
-                    client.peer.link.flush();
-                }
-            });
+    fn disconnect_stalled_client(&mut self) {
+        let now = self.last_run;
+        self.retired.prune();
+        self.disconnect_costliest(|client| client.stalled_since.is_some_and(|since| since + PATIENCE <= now));
+    }
+
+    /// Says whether there was a candidate that held enough to matter.
+    fn disconnect_costliest(&mut self, is_candidate: impl Fn(&Client) -> bool) -> bool {
+        let laggards = self.clients.iter().filter(|(_, client)| !client.is_keeping_up());
+        let slowest =
+            laggards.min_by_key(|(_, client)| client.stalled_since.unwrap_or(self.last_run)).map(|(it, _)| it);
+        let cost =
+            |token, client: &Client| client.size() + if Some(token) == slowest { self.retired.size() } else { 0 };
+        let candidates = self.clients.iter().filter(|(_, client)| is_candidate(client));
+        let costliest = candidates.map(|(token, client)| (cost(token, client), *token)).max();
+        let Some((_, token)) = costliest.filter(|(cost, _)| *cost > SMALL) else { return false };
+        self.with_session(token, |session| {
+            session.client.peer.close("the memory budget has no room for more messages, and this one holds most");
+            session.poll_link();
+        });
+        true
+    }
+
+    fn with_session(&mut self, token: Token, act: impl FnOnce(&mut Session<'_>)) {
+        let Some(mut client) = self.clients.remove(&token) else { return };
+        let now = self.last_run;
+        act(&mut Session { server: self, client: &mut client, token, now });
+        client.end_turn(now);
+        if !client.peer.link.is_finished() {
+            self.clients.insert(token, client);
         }
     }
 }
 
 impl Session<'_> {
     fn serve(&mut self) {
-        self.client.peer.link.flush();
-        self.retry_waiting(false);
+        self.client.flush();
+        let Client { peer, next, may_have_input, .. } = &mut *self.client;
+        *may_have_input |= next.is_some() || peer.is_parsing() || peer.input_starved;
         let mut budget = TURN_BYTES;
         for _ in 0..TURN_REQUESTS {
-            if !self.client.may_have_input || !self.client.is_keeping_up() || self.has_awaited_change() {
+            if !self.client.may_have_input || !self.client.is_keeping_up() {
                 break;
             }
-            let Some(message) = self.client.peer.receive(&mut budget, self.now) else {
-                self.client.may_have_input = budget == 0;
-                break;
-            };
-            self.handle(message);
+            match self.client.next.take().or_else(|| self.client.peer.receive(&mut budget, self.now)) {
+                Some(incoming) if self.is_ready_for(&incoming.message) => self.handle(incoming),
+                Some(incoming) => (self.client.next, self.client.may_have_input) = (Some(incoming), false),
+                None => self.client.may_have_input = budget == 0,
+            }
         }
-        self.poll_link();
-    }
-
-    fn has_awaited_change(&self) -> bool {
-        let is_waiting = |client: &Client| !client.waiting.is_empty();
-        self.server.changed && (is_waiting(self.client) || self.server.clients.values().any(is_waiting))
+        self.client.flush();
+        if !self.client.is_owed_replies() {
+            self.poll_link();
+        }
     }
 
     fn poll_link(&mut self) {
         while let Some(event) = self.client.peer.poll(&self.server.registry, self.now) {
-            log::debug!("database client {}: {event:?}", self.client.peer.link.name());
+            match &event {
+                LinkEvent::Disconnected(reason) | LinkEvent::Failed(reason) if reason.starts_with("TLS") => {
+                    log::warn!("database client {}: {reason}", self.client.peer.link.name());
+                }
+                _ => log::debug!("database client {}: {event:?}", self.client.peer.link.name()),
+            }
             self.server.forget_session(self.token, self.client);
             self.client.may_have_input = event == LinkEvent::Connected;
         }

@@ -1,133 +1,118 @@
-//! The records of ovsdb(5)'s standalone format: a header with a length and a SHA-1, then a line of JSON.
+//! Writes the records of ovsdb(5)'s standalone format: a header with a length and a SHA-1, then a line of JSON.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, Write};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::changes::ChangeSet;
-use crate::engine::{Commit, Transaction};
-use crate::json::{self, append, write_name, write_unless_empty};
+use crate::json::{TableWriter, append};
 use crate::store::Store;
-use crate::{Datum, Error, Row, parse_uuid};
+use crate::{Change, Row, Schema};
 
 pub(super) const MAGIC: &str = "OVSDB JSON ";
-/// No header is longer than this.
-const MAX_HEADER: u64 = 128;
+/// A record longer than this many bytes is not held: it is made once for its header, and again for the file.
+const HELD: usize = 256 << 10;
+/// A changed column with more members than this is written as a difference.
+const FEW_MEMBERS: usize = 64;
 
-/// Frames `json` as a record.
-pub(super) fn frame(mut json: String) -> String {
-    json.push('\n');
-    let header = format!("{MAGIC}{} {}\n", json.len(), sha1_smol::Sha1::from(&json).digest());
-    json.insert_str(0, &header);
-    json
+/// Takes the text that has gathered, or leaves it for more to join it.
+type Drain<'a> = &'a mut dyn FnMut(&mut String) -> io::Result<()>;
+
+/// Frames the JSON that `make` writes.
+fn frame(out: &mut dyn Write, make: impl Fn(&mut String, Drain<'_>) -> io::Result<()>) -> io::Result<()> {
+    let stream = |take: &mut dyn FnMut(&str) -> io::Result<()>| {
+        let mut text = String::new();
+        make(&mut text, &mut |text| if text.len() > HELD { take(text).map(|()| text.clear()) } else { Ok(()) })?;
+        io::Result::Ok(text + "\n")
+    };
+    let (mut hash, mut length) = (sha1_smol::Sha1::new(), 0_u64);
+    let end = stream(&mut |text| {
+        hash.update(text.as_bytes());
+        length += text.len() as u64;
+        Ok(())
+    })?;
+    hash.update(end.as_bytes());
+    writeln!(out, "{MAGIC}{} {}", length + end.len() as u64, hash.digest())?;
+    if length > 0 {
+        stream(&mut |text| out.write_all(text.as_bytes()))?;
+    }
+    out.write_all(end.as_bytes())
 }
 
-/// The next record and its size in the file, or why it is damaged.
-pub(crate) fn read(file: &mut impl BufRead) -> io::Result<Result<(Value, u64), String>> {
-    let mut header = Vec::new();
-    file.take(MAX_HEADER).read_until(b'\n', &mut header)?;
-    let fields = std::str::from_utf8(&header).ok().and_then(|line| {
-        let (length, digest) = line.strip_prefix(MAGIC)?.strip_suffix('\n')?.split_once(' ')?;
-        Some((length.parse::<u64>().ok()?, digest))
-    });
-    let Some((length, digest)) = fields else { return Ok(Err("a record's header is damaged".into())) };
-    let mut body = Vec::new();
-    Ok(if (file.take(length).read_to_end(&mut body)? as u64) < length {
-        Err("a record is cut short".into())
-    } else if !sha1_smol::Sha1::from(&body).digest().to_string().eq_ignore_ascii_case(digest) {
-        Err("a record's checksum is wrong".into())
-    } else {
-        serde_json::from_slice(&body)
-            .map(|json| (json, header.len() as u64 + length))
-            .map_err(|error| error.to_string())
+pub(super) fn write_schema(out: &mut dyn Write, schema: &Schema) -> io::Result<()> {
+    frame(out, |text, _| {
+        append(text, schema.to_json());
+        Ok(())
     })
 }
 
-fn write_whole_row(row: &Row, out: &mut String) {
-    write_name(out, row.uuid());
-    row.write_json(row.filled_columns().filter(|&column| !row.table().columns[column].ephemeral), out);
+fn stored_columns(row: &Row) -> impl Iterator<Item = usize> {
+    row.table().data_columns().filter(|&column| !row.table().columns[column].ephemeral)
 }
 
-/// Closes a transaction's object and frames it, unless it holds no row.
-fn finish(mut json: String, comment: &str, is_difference: bool) -> Option<String> {
-    if json.ends_with('{') {
-        return None;
+fn changed_columns<'a>(old: &'a Row, new: &'a Row) -> impl Iterator<Item = usize> + 'a {
+    stored_columns(new).filter(|&column| old.at(column) != new.at(column))
+}
+
+/// Whether the file has to know of it, which it need not of ephemeral columns.
+pub(crate) fn is_stored(change: &Change) -> bool {
+    change.old.as_ref().zip(change.new.as_ref()).is_none_or(|(old, new)| changed_columns(old, new).next().is_some())
+}
+
+/// Whole values stay right when an earlier record is lost; a difference could then bring back what it removed. So
+/// differences are kept for large values, and for references, where a wrong member shows by leading nowhere.
+fn needs_difference(change: &Change) -> bool {
+    let (Some(old), Some(new)) = (&change.old, &change.new) else { return false };
+    changed_columns(old, new).any(|column| {
+        let kind = &new.table().columns[column].kind;
+        new.at(column).len() > FEW_MEMBERS || kind.max > 1 && kind.references().iter().any(Option::is_some)
+    })
+}
+
+/// Writes a transaction of the rows, old and new, that `rows` gives by table. With none it writes nothing.
+fn write_transaction<'a, I: Iterator<Item = (Option<&'a Row>, Option<&'a Row>)>>(
+    out: &mut dyn Write,
+    rows: impl Fn() -> I,
+    comment: &str,
+    is_difference: bool,
+) -> io::Result<()> {
+    if rows().next().is_none() {
+        return Ok(());
     }
     let date = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-    append(&mut json, format_args!(r#","_date":{date}"#));
-    if is_difference {
-        json.push_str(r#","_is_diff":true"#);
-    }
-    if !comment.is_empty() {
-        append(&mut json, format_args!(r#","_comment":{}"#, json!(comment)));
-    }
-    json.push('}');
-    Some(frame(json))
-}
-
-/// The record of a transaction, unless it changed only ephemeral columns.
-pub(crate) fn of_changes(store: &Store, changes: &ChangeSet, comment: &str) -> Option<String> {
-    let mut json = String::from("{");
-    for (position, table) in store.schema.tables.iter().enumerate() {
-        let stored = table.data_columns().filter(|&column| !table.columns[column].ephemeral);
-        write_unless_empty(&mut json, &table.name, |out| {
-            for change in changes.of_table(position) {
-                match (&change.old, &change.new) {
-                    (Some(old), Some(new)) => {
-                        write_unless_empty(out, change.uuid, |out| new.write_differences(old, stored.clone(), out));
-                    }
-                    (None, Some(new)) => write_whole_row(new, out),
-                    (_, None) => {
-                        write_name(out, change.uuid);
-                        out.push_str("null");
-                    }
-                }
+    frame(out, |text, drain| {
+        let mut tables = TableWriter::default();
+        for (old, new) in rows() {
+            let Some(row) = new.or(old) else { continue };
+            tables.start_row(row, text);
+            match (old, new) {
+                (_, None) => text.push_str("null"),
+                (None, _) => row.write_json(stored_columns(row).filter(|&column| !row.is_default(column)), text),
+                (Some(old), _) if is_difference => row.write_differences(old, changed_columns(old, row), text),
+                (Some(old), _) => row.write_json(changed_columns(old, row), text),
             }
-        });
-    }
-    finish(json, comment, true)
-}
-
-/// The record that inserts every row, unless there is none.
-pub(crate) fn of_store(store: &Store) -> Option<String> {
-    let mut json = String::from("{");
-    for (schema, table) in store.schema.tables.iter().zip(&store.tables) {
-        write_unless_empty(&mut json, &schema.name, |out| {
-            table.rows.values().for_each(|row| write_whole_row(row, out))
-        });
-    }
-    finish(json, "compacting the database", false)
-}
-
-/// Reads a transaction's record.
-pub(crate) fn replay(store: &Store, record: &Value) -> Result<Commit, Error> {
-    let mut transaction = Transaction::new(store);
-    let is_difference = record["_is_diff"] == true;
-    for (name, rows) in json::object(record, "a record")?.iter().filter(|(name, _)| !name.starts_with('_')) {
-        let table = store.schema.require(name)?;
-        let schema = &store.schema.tables[table];
-        for (uuid, values) in json::object(rows, "a table")? {
-            let uuid = parse_uuid(uuid).ok_or_else(|| Error::syntax(format!("\"{uuid}\" is not a UUID")))?;
-            if values.is_null() {
-                transaction.delete(table, uuid);
-                continue;
-            }
-            let old = store.get(table, uuid);
-            let mut row = old.cloned().unwrap_or_else(|| Row::new(schema, uuid));
-            for (name, json) in json::object(values, "a row")? {
-                let column = schema.require(name)?;
-                let kind = &schema.columns[column].kind;
-                let value = match old {
-                    Some(old) if is_difference => old.at(column).apply_difference(json, kind)?,
-                    _ => Datum::from_json(json, kind)?,
-                };
-                if schema.data_columns().contains(&column) {
-                    row.set_at(column, value);
-                }
-            }
-            transaction.put(table, row);
+            drain(text)?;
         }
-    }
-    transaction.prepare()
+        append(text, format_args!(r#"}},"_date":{date}"#));
+        if is_difference {
+            text.push_str(r#","_is_diff":true"#);
+        }
+        if !comment.is_empty() {
+            append(text, format_args!(r#","_comment":{}"#, json!(comment)));
+        }
+        text.push('}');
+        Ok(())
+    })
+}
+
+pub(crate) fn write_changes(out: &mut dyn Write, changes: &ChangeSet, comment: &str) -> io::Result<()> {
+    let stored = || changes.iter().map(|(_, change)| change).filter(|change| is_stored(change));
+    let rows = || stored().map(|change| (change.old.as_ref(), change.new.as_ref()));
+    write_transaction(out, rows, comment, stored().any(needs_difference))
+}
+
+/// Writes the record that inserts every row.
+pub(crate) fn write_store(out: &mut dyn Write, store: &Store, comment: &str) -> io::Result<()> {
+    write_transaction(out, || store.rows().map(|(_, row)| (None, Some(row))), comment, false)
 }

@@ -131,9 +131,9 @@ fn a_converted_database_keeps_its_rows_and_its_new_column() {
 fn a_damaged_snapshot_gives_way_to_the_file_that_it_replaced() {
     let mut bench = Bench::new();
     bench.commit(add_bridge("br0"));
-    bench.database.compact().unwrap();
+    bench.compact();
     bench.commit(add_port("p1"));
-    bench.database.compact().unwrap();
+    bench.compact();
     let (path, snapshot) = (bench.file(), fs::read(bench.file()).unwrap());
     bench.commit(add_port("p2"));
     let _directory = bench.stop();
@@ -182,4 +182,82 @@ fn an_older_file_whose_rows_do_not_fit_the_new_schema_still_opens() {
         (&*bench.database.schema().version, names(&bench.database, "Bridge")),
         ("1.0.0", vec!["br0".to_owned()])
     );
+}
+
+/// Where each record starts.
+fn record_starts(file: &[u8]) -> Vec<usize> {
+    (0..file.len()).filter(|&at| file[at..].starts_with(b"OVSDB JSON ")).collect()
+}
+
+fn bridges_after(path: &std::path::Path, file: &[u8], damaged_bytes: &[usize]) -> Vec<String> {
+    let mut file = file.to_vec();
+    damaged_bytes.iter().for_each(|&at| file[at] ^= 1);
+    fs::write(path, file).unwrap();
+    let open = || Database::open(path, &Schema::open_vswitch(), Instant::now()).unwrap();
+    let bridges = names(&open(), "Bridge");
+    let repaired = fs::read(path).unwrap();
+    // The second start finds a sound file.
+    assert_eq!(names(&open(), "Bridge"), bridges);
+    assert!(fs::read(path).unwrap() == repaired && path.with_extension("db.damaged-1").exists());
+    bridges
+}
+
+#[test]
+fn damage_costs_only_the_commit_that_it_is_in() {
+    let mut bench = Bench::new();
+    ["a", "b", "c"].into_iter().for_each(|name| bench.commit(add_bridge(name)));
+    // This one speaks of every bridge, lost or not.
+    bench.commit(add_port("p"));
+    let (path, file, _directory) = (bench.file(), fs::read(bench.file()).unwrap(), bench.stop());
+    let [_schema, root, a, b, c, _port] = record_starts(&file)[..] else { panic!() };
+    for (at, expected) in [(0, "abc"), (5000, "abc"), (root + 70, "abc"), (a + 70, "bc"), (b + 70, "ac"), (c - 1, "ac")]
+    {
+        assert_eq!(bridges_after(&path, &file, &[at]).concat(), expected, "damage at {at}");
+    }
+    for at in [b + 3, b + 11, b + 30, b + 55] {
+        assert_eq!(bridges_after(&path, &file, &[at]).concat(), "abc", "damage to the header at {at}");
+    }
+}
+
+#[test]
+fn a_lost_commit_does_not_turn_a_later_removal_into_an_addition() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    bench.commit(update("Bridge", json!({"other_config": ["map", [["a", "1"]]]})));
+    bench.commit(update("Bridge", json!({"other_config": ["map", []]})));
+    let (path, file, directory) = (bench.file(), fs::read(bench.file()).unwrap(), bench.stop());
+    bridges_after(&path, &file, &[record_starts(&file)[3] + 70]);
+    assert!(Bench::in_directory(directory).database.rows("Bridge").all(|row| row.get("other_config").is_empty()));
+}
+
+#[test]
+fn the_previous_copy_and_the_later_commits_replace_a_damaged_snapshot() {
+    let mut bench = Bench::new();
+    ["a", "b"].into_iter().for_each(|name| bench.commit(add_bridge(name)));
+    bench.compact();
+    bench.commit(add_bridge("c"));
+    let (path, file, directory) = (bench.file(), fs::read(bench.file()).unwrap(), bench.stop());
+    let in_snapshot = record_starts(&file)[1] + 70;
+    assert_eq!(bridges_after(&path, &file, &[in_snapshot]).concat(), "abc");
+    assert_eq!(bridges_after(&path, &file, &[5000, in_snapshot]).concat(), "abc");
+
+    let previous = directory.path().join("conf.db.previous");
+    let mut earlier = fs::read(&previous).unwrap();
+    for at in [5000, record_starts(&earlier)[2] + 70] {
+        earlier[at] ^= 1;
+    }
+    fs::write(&previous, earlier).unwrap();
+    assert_eq!(bridges_after(&path, &file, &[in_snapshot]).concat(), "bc");
+}
+
+#[test]
+fn the_past_of_a_replaced_file_does_not_come_back() {
+    let [mut old, mut new] = [(); 2].map(|()| Bench::new());
+    old.commit(add_bridge("old"));
+    old.compact();
+    new.commit(add_bridge("new"));
+    let (path, file, directory) = (old.file(), fs::read(new.file()).unwrap(), old.stop());
+    fs::write(&path, &file).unwrap();
+    let _directory = Bench::in_directory(directory).stop();
+    assert_eq!(bridges_after(&path, &file, &[5000]), ["new"]);
 }

@@ -85,7 +85,7 @@ fn a_newer_schemas_columns_and_tables_survive() {
     tool_transact(directory.path(), json!([{"op": "insert", "table": "Novel", "row": {"name": "n"}}]));
     let mut bench = Bench::in_directory(directory);
     bench.commit(add_port("p1"));
-    bench.database.compact().unwrap();
+    bench.compact();
     let directory = bench.stop();
     assert_eq!(tool(directory.path(), &["db-version", "conf.db"]), "8.8.0\n");
     let select = |table, column| json!({"op": "select", "table": table, "where": [], "columns": [column]});

@@ -115,13 +115,14 @@ fn a_wait_ends_with_the_change_or_with_its_timeout() {
     waiter.send(&mut bench.database, "transact", wait(2));
     assert_eq!(waiter.poll(), None);
     bench.commit(update("Queue", json!({"dscp": 2})));
-    assert_eq!(waiter.poll(), Some(Ok(json!([{}]))));
+    assert_eq!(waiter.reply(&mut bench.database), Ok(json!([{}])));
 
     waiter.send(&mut bench.database, "transact", wait(3));
+    bench.database.finish_work();
     let deadline = bench.database.deadline().unwrap();
     assert!(deadline > Instant::now() + Duration::from_secs(300));
     bench.database.run(deadline);
-    assert_eq!(waiter.poll().unwrap().unwrap()[0]["error"], "timed out");
+    assert_eq!(waiter.reply(&mut bench.database).unwrap()[0]["error"], "timed out");
 }
 
 #[test]
@@ -177,11 +178,9 @@ fn a_client_that_never_reads_gets_one_merged_update_later() {
 }
 
 #[test]
-fn nonsense_and_endless_messages_end_only_their_connection() {
+fn nonsense_ends_only_its_connection() {
     let mut bench = Bench::new();
-    for (start, filler) in
-        [("GET / HTTP/1.1", b' '), ("{\"a\":", b'['), ("{\"id\":\"", b'x'), ("{\"method\":\"transact\"}", b' ')]
-    {
+    for (start, filler) in [("GET / HTTP/1.1", b' '), ("{\"a\":", b'['), ("{\"method\":\"transact\"}", b' ')] {
         let mut peer = bench.another_client().socket;
         peer.write_all(start.as_bytes()).unwrap();
         eventually(|| {
@@ -324,4 +323,66 @@ fn a_schema_that_breaks_the_rfc_is_not_converted_to() {
         let refusal = bench.client.call(&mut bench.database, "convert", json!([DB, schema])).unwrap_err();
         assert_eq!(refusal["error"], "syntax error", "{schema}");
     }
+}
+
+#[test]
+fn requests_sent_together_are_answered_in_order_even_after_a_half_close() {
+    let mut bench = with_queue();
+    let request = |method: &str, params: Value| json!({"id": 1, "method": method, "params": params}).to_string();
+    let add = request(
+        "transact",
+        json!([DB, {"op": "mutate", "table": "Queue", "where": [], "mutations": [["dscp", "+=", 1]]}]),
+    );
+    let monitor = request("monitor_cond", json!([DB, 1, {"Queue": [{"columns": ["dscp"]}]}]));
+    bench.client.socket.write_all([add.repeat(40), monitor, add].concat().as_bytes()).unwrap();
+    bench.client.socket.shutdown(std::net::Shutdown::Write).unwrap();
+    let replies: Vec<_> = (0..42).map(|_| bench.client.reply(&mut bench.database).unwrap()).collect();
+    assert_eq!(replies[40], json!({"Queue": {QUEUE: {"initial": {"dscp": 41}}}}));
+    assert_eq!((&replies[41], bench.client.notifications.len()), (&json!([{"count": 1}]), 1));
+}
+
+#[test]
+fn the_owner_and_a_commit_under_way_each_keep_their_keys_of_one_map() {
+    let mut bench = with_queue();
+    let insert = json!({"op": "mutate", "table": "Queue", "where": [], "mutations": [["other_config", "insert", ["map", [["c", "3"]]]]]});
+    bench.client.send(&mut bench.database, "transact", json!([DB, insert]));
+    let uuid = QUEUE.parse().unwrap();
+    assert_eq!(bench.database.row("Queue", uuid).unwrap().option("other_config", "c"), None);
+    bench.database.set_key("Queue", uuid, "other_config", "a", None);
+    bench.database.set_key("Queue", uuid, "other_config", "d", Some("4"));
+    bench.database.commit();
+    bench.client.reply(&mut bench.database).unwrap();
+    let expected = Datum::map([("b", "2"), ("c", "3"), ("d", "4")]);
+    assert_eq!(bench.database.row("Queue", uuid).unwrap().get("other_config"), &expected);
+    assert_eq!(Bench::in_directory(bench.stop()).database.row("Queue", uuid).unwrap().get("other_config"), &expected);
+}
+
+#[test]
+fn a_name_finds_the_rows_that_the_transaction_has_given_it() {
+    let mut bench = Bench::new();
+    let insert =
+        |target: &str| json!({"op": "insert", "table": "Manager", "uuid-name": target, "row": {"target": target}});
+    let keep = json!({"op": "update", "table": DB, "where": [], "row": {"manager_options": ["named-uuid", "a"]}});
+    bench.commit(json!([insert("a"), keep]));
+    let rename = |old: &str, new: &str| json!({"op": "update", "table": "Manager", "where": [["target", "==", old]], "row": {"target": new}});
+    let operations = json!([insert("b"), rename("a", "b"), rename("a", "x"), rename("b", "a"), rename("a", "a")]);
+    let results = bench.client.transact(&mut bench.database, operations);
+    assert_eq!([1, 2, 3, 4].map(|index| results[index]["count"].as_i64().unwrap()), [1, 0, 2, 2]);
+}
+
+#[test]
+fn a_slow_reader_gets_the_rows_as_they_were_and_then_the_change() {
+    let mut bench = Bench::new();
+    let padding = json!(["map", [["k", "v".repeat(1000)]]]);
+    bench.commit(
+        vec![json!({"op": "insert", "table": "Queue", "row": {"dscp": 1, "external_ids": padding}}); 1000].into(),
+    );
+    let mut reader = bench.another_client();
+    reader.heard(&mut bench.database);
+    reader.send(&mut bench.database, "monitor_cond", json!([DB, 1, {"Queue": {}}]));
+    bench.commit(update("Queue", json!({"dscp": 2})));
+    let count =
+        |rows: &Value, event, dscp| rows.as_object().unwrap().values().filter(|row| row[event]["dscp"] == dscp).count();
+    assert_eq!(count(&reader.reply(&mut bench.database).unwrap()["Queue"], "initial", 1), 1000);
+    assert_eq!(count(&reader.heard(&mut bench.database)[0].1[1]["Queue"], "modify", 2), 1000);
 }

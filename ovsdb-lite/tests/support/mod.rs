@@ -76,6 +76,10 @@ impl Client {
 
     pub fn call(&mut self, database: &mut Database, method: &str, params: Value) -> Result<Value, Value> {
         self.send(database, method, params);
+        self.reply(database)
+    }
+
+    pub fn reply(&mut self, database: &mut Database) -> Result<Value, Value> {
         eventually(|| {
             database.run(Instant::now());
             self.poll()
@@ -130,6 +134,12 @@ impl Bench {
 
     pub fn commit(&mut self, operations: Value) {
         assert_eq!(self.outcome(operations), "");
+    }
+
+    pub fn compact(&mut self) {
+        let compaction = self.database.compact();
+        self.database.finish_work();
+        assert_eq!(compaction.poll(), Some(Ok(())));
     }
 
     pub fn another_client(&self) -> Client {
