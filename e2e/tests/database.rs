@@ -85,6 +85,8 @@ fn appctl_reaches_the_built_in_server_by_the_name_of_ovsdb_server() {
     assert!(!socket.exists());
     assert!(server("ovsdb-server/remove-remote punix:extra.sock").failure().contains("no such remote"));
     assert!(server("ovsdb-server/add-remote bogus").failure().contains("unknown connection method"));
+    assert_eq!(server("ovsdb-server/get-db-storage-status Open_vSwitch").success(), "status: ok\n");
+    assert_eq!(server("ovsdb-server/sync-status").success(), "state: active\n");
     assert!(server("exit").failure().contains("leave out --target"));
     assert_eq!(switch.vsctl("list-br"), "br0\n");
 }

@@ -67,7 +67,11 @@ impl EventLoop {
             while let Some(server) = &mut self.control_socket
                 && let Some(call) = server.next_call()
             {
-                let reply = daemon.run_command(&call);
+                let reply = if call.is_for_alias && call.command == "exit" {
+                    Err("vswitchd serves the database itself; to stop both, leave out --target".to_owned())
+                } else {
+                    daemon.run_command(&call)
+                };
                 server.reply(call, reply);
             }
         }

@@ -1,18 +1,14 @@
-//! How the event loop's tokens are divided among the parts of the daemon, and listening sockets that use them.
+//! How the event loop's tokens are divided among the parts of the daemon.
 
 use std::io;
 use std::os::fd::RawFd;
-use std::time::{Duration, Instant};
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
-use transport::{Endpoint, Listener, SocketOptions, Stream};
 
 /// The bits of a token that its owner chooses; the rest name the owner. Together they fit a 32-bit machine.
 const SERIAL_BITS: u32 = 28;
 const LAST_SERIAL: usize = (1 << SERIAL_BITS) - 1;
-/// How long a listener rests after failing to accept, which means that descriptors or memory have run out.
-const ACCEPT_RETRY: Duration = Duration::from_secs(1);
 
 /// A part of the daemon that has descriptors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,34 +76,5 @@ impl Tokens {
                 return token;
             }
         }
-    }
-}
-
-/// A registered listening socket.
-pub(crate) struct Acceptor {
-    pub listener: Listener,
-    /// When to try again after a failure, since connections that are already waiting bring no new event.
-    pub retry_at: Option<Instant>,
-}
-
-impl Acceptor {
-    pub(crate) fn bind(
-        endpoint: &Endpoint,
-        options: &SocketOptions,
-        registry: &Registry,
-        token: Token,
-    ) -> io::Result<Self> {
-        let mut listener = Listener::bind(endpoint, options)?;
-        registry.register(&mut listener, token, Interest::READABLE)?;
-        Ok(Self { listener, retry_at: None })
-    }
-
-    pub(crate) fn accept(&mut self, now: Instant) -> Option<Stream> {
-        self.retry_at = None;
-        self.listener.accept().unwrap_or_else(|error| {
-            log::warn!("{}: cannot accept a connection ({})", self.listener.endpoint(), transport::describe(&error));
-            self.retry_at = Some(now + ACCEPT_RETRY);
-            None
-        })
     }
 }

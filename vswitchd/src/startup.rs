@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use datapath::{Clock, Datapath};
-use mio::Poll;
+use mio::{Poll, Registry};
 use ofproto::Switch;
 use ovsdb_lite::{Database, Schema};
 use problems::{Problems, problem};
@@ -24,9 +24,9 @@ use crate::running::{Running, tls};
 
 /// The database lock that a running daemon holds. It keeps a second one away, and tells tools that there is one.
 const DATABASE_LOCK: &str = "ovs_vswitchd";
-/// The database may take one part in this many of the memory. Compacting or sending it whole takes as much again.
-const DATABASE_SHARE: u64 = 8;
-/// Likewise for open bundles, whose flows take as much again once they are committed.
+/// What a bridge, a port and an interface take besides their rows, in bytes.
+const ROW_COSTS: [(&str, usize); 3] = [("Bridge", 64 << 10), ("Port", 2 << 10), ("Interface", 6 << 10)];
+/// One part in this many of the memory is for open bundles, whose flows take as much again once they are committed.
 const BUNDLE_SHARE: u64 = 4;
 /// A bridge may hold a flow, and the tracker a connection, for each so many bytes of the memory. A plain flow takes
 /// about 400, and a connection 250.
@@ -51,11 +51,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     let launcher = Launcher::start(options.detach, options.monitor, options.chdir).map_err(context("cannot fork"))?;
     let signals = Signals::capture().map_err(context("cannot handle signals"))?;
     let pidfile = Pidfile::create(&options.pidfile, options.overwrite_pidfile)?;
-    if let Some(stale) = pidfile.predecessor.and_then(|pid| options.control_socket(pid))
-        && stale.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
-    {
-        let _ = std::fs::remove_file(stale);
-    }
+    process::memory::set_budget();
     if options.mlockall
         && let Err(problem) = process::memory::lock_all()
     {
@@ -63,11 +59,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     }
     let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
     let database = open_database(&options, clock.now())?;
-    let control_socket = options
-        .control_socket(std::process::id())
-        .map(|path| unixctl::Server::bind(&path, poll.registry(), Source::Appctl.token(0)))
-        .transpose()
-        .map_err(context("cannot listen on the control socket"))?;
+    let (control_socket, database_pidfile) = open_control_sockets(&options, &pidfile, poll.registry())?;
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
     if options.dummy.is_some() {
         datapath.number_ports_by_name();
@@ -92,7 +84,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     // The pidfile goes last: scripts take its absence to mean that the NICs and sockets are free.
     drop((daemon, event_loop, datapath));
     drivers::finish();
-    drop(pidfile);
+    drop((database_pidfile, pidfile));
     exit.map(drop).map_err(context("cannot poll"))
 }
 
@@ -122,9 +114,7 @@ fn prepare_process(options: &Options) -> Result<Problems, String> {
     if options.dummy.is_none() {
         problems.set(privileges::missing());
     }
-    if options.ssl_ciphers.is_some() {
-        problems.add(problem!("start-up", "--ssl-ciphers has no effect: only strong cipher suites are ever offered"));
-    }
+    options.tls.policy.check().map_err(|error| error.to_string())?;
     let keys = &options.tls;
     if tls::files(None, keys).is_none()
         && [&keys.private_key, &keys.certificate, &keys.ca_cert].iter().any(|file| file.is_some())
@@ -135,6 +125,29 @@ fn prepare_process(options: &Options) -> Result<Problems, String> {
         ));
     }
     Ok(problems)
+}
+
+/// Health checks look for `ovsdb-server`'s pidfile and socket, so the built-in database has those too, unless a real
+/// one holds them.
+fn open_control_sockets(
+    options: &Options,
+    pidfile: &Pidfile,
+    registry: &Registry,
+) -> Result<(Option<unixctl::Server>, Option<Pidfile>), String> {
+    let of_database = |pid| options.run_dir.join(format!("ovsdb-server.{pid}.ctl"));
+    let Some(path) = options.control_socket(std::process::id()) else { return Ok((None, None)) };
+    let second = options.database.is_none().then(|| Pidfile::create(&options.run_dir.join("ovsdb-server.pid"), false));
+    let second = second.and_then(Result::ok);
+    let stale = pidfile.predecessor.and_then(|pid| options.control_socket(pid));
+    for stale in stale.into_iter().chain(second.as_ref().and_then(|pidfile| pidfile.predecessor).map(of_database)) {
+        if stale.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
+            let _ = std::fs::remove_file(stale);
+        }
+    }
+    let server = unixctl::Server::bind(&path, registry, Source::Appctl.token(0)).and_then(|mut server| {
+        second.iter().try_for_each(|_| server.add_alias(&of_database(std::process::id()))).map(|()| server)
+    });
+    Ok((Some(server.map_err(context("cannot listen on the control socket"))?), second))
 }
 
 fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
@@ -152,7 +165,7 @@ fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
     let mut database =
         Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;
     database.hold_lock(DATABASE_LOCK);
-    database.limit_size(process::memory::ceiling() / DATABASE_SHARE);
+    database.set_row_costs(&ROW_COSTS);
     let managers = Managers::new(options);
     database.set_tls(tls, now);
     managers.serve(&mut database, now);

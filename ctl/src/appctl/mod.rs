@@ -49,13 +49,6 @@ fn command() -> Command {
         ])
 }
 
-/// `vswitchd` stands in for an `ovsdb-server` that is not running, except to exit, which would stop the switch.
-fn recipient<'a>(target: &'a str, command: &str) -> &'a str {
-    let has_pidfile = |name| transport::dirs::run_dir().join(format!("{name}.pid")).exists();
-    let is_built_in = target == "ovsdb-server" && !has_pidfile(target) && has_pidfile(SWITCH_DAEMON);
-    if is_built_in && command != "exit" { SWITCH_DAEMON } else { target }
-}
-
 /// Runs `appctl` with the program's arguments.
 pub fn main() -> Result<()> {
     let mut arguments = common::arguments()?;
@@ -66,7 +59,7 @@ pub fn main() -> Result<()> {
         bail!("at least one non-option argument is required (use --help for help)");
     };
     let text = |name| matches.get_one::<String>(name).map_or("", String::as_str);
-    let mut client = Client::connect(recipient(text("target"), name), &options)?;
+    let mut client = Client::connect(text("target"), &options)?;
     let answer = if options.json || text("format") == "json" {
         let pretty = matches.get_flag("pretty");
         client.call_json(name, arguments)?.map(|json| if pretty { format!("{json:#}\n") } else { format!("{json}\n") })

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
-use transport::{SocketOptions, Tls, TlsFiles};
+use transport::{SocketOptions, Tls, TlsFiles, TlsPolicy};
 
-use super::{Error, Result, logging, print, program_name, version_text, warn};
+use super::{Error, Result, logging, print, program_name, version_text};
 use crate::bail;
 
 /// The common options, in effect.
@@ -61,8 +61,9 @@ pub fn with_tls_options(command: Command) -> Command {
             option("ca-cert", "FILE", "The peer's certificate authority, or \"none\"").short('C'),
             option("bootstrap-ca-cert", "FILE", "The same, fetched from the peer if absent").conflicts_with("ca-cert"),
             option("peer-ca-cert", "FILE", "More certificates to send to the peer"),
-            option("ssl-protocols", "LIST", "TLSv1.2, TLSv1.3 or both"),
-            option("ssl-ciphers", "LIST", "Ignored with a warning: only strong ciphers exist"),
+            option("ssl-protocols", "LIST", "The TLS versions to allow, as a list or a range [default: TLSv1.2+]"),
+            option("ssl-ciphers", "LIST", "The cipher suites of TLS 1.2, as an OpenSSL cipher list"),
+            option("ssl-ciphersuites", "LIST", "The cipher suites of TLS 1.3, between colons"),
         ])
         .next_help_heading(None)
 }
@@ -127,9 +128,6 @@ fn explain(error: clap::Error) -> Error {
 fn load_tls(matches: &ArgMatches) -> Result<Option<Tls>> {
     let text = |name| matches.try_get_one::<String>(name).ok().flatten();
     let path = |name| text(name).map(PathBuf::from);
-    if text("ssl-ciphers").is_some() {
-        warn("--ssl-ciphers is ignored: only forward-secret AEAD ciphers are offered");
-    }
     match (path("private-key"), path("certificate"), path("ca-cert").or_else(|| path("bootstrap-ca-cert"))) {
         (None, None, _) => Ok(None),
         (Some(private_key), Some(certificate), Some(ca_cert)) => Ok(Some(Tls::load(&TlsFiles {
@@ -138,7 +136,11 @@ fn load_tls(matches: &ArgMatches) -> Result<Option<Tls>> {
             ca_cert,
             bootstrap_ca_cert: text("bootstrap-ca-cert").is_some(),
             peer_ca_cert: path("peer-ca-cert"),
-            protocols: text("ssl-protocols").cloned(),
+            policy: TlsPolicy {
+                protocols: text("ssl-protocols").cloned(),
+                ciphers: text("ssl-ciphers").cloned(),
+                ciphersuites: text("ssl-ciphersuites").cloned(),
+            },
         })?)),
         _ => bail!("SSL needs all of --private-key, --certificate and --ca-cert"),
     }

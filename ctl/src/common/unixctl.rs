@@ -22,11 +22,7 @@ fn locate(target: &str) -> Result<PathBuf> {
     let (directory, name) = (transport::dirs::run_dir(), if target == "vswitchd" { SWITCH_DAEMON } else { target });
     let pid_file = directory.join(format!("{name}.pid"));
     let pid = std::fs::read_to_string(&pid_file).map_err(|error| {
-        let remedy = match name {
-            SWITCH_DAEMON => Connection::remedy(&error),
-            "ovsdb-server" => "\nvswitchd serves the database itself: leave out --target.",
-            _ => "",
-        };
+        let remedy = if [SWITCH_DAEMON, "ovsdb-server"].contains(&name) { Connection::remedy(&error) } else { "" };
         Error::new(format!("cannot read pidfile \"{}\" ({}){remedy}", pid_file.display(), describe(&error)))
     })?;
     Ok(directory.join(format!("{name}.{}.ctl", pid.trim())))

@@ -38,10 +38,24 @@ impl Datapath {
         self.each_slice(|_, engine, slice, now| engine.cache.sweep(slice, now, Some(engine.settings.max_idle)));
     }
 
+    /// The megaflows, a slice at a time. One that comes or goes meanwhile may be left out.
+    pub fn flow_slices(&self) -> impl Iterator<Item = Vec<FlowDump>> + use<> {
+        let (datapath, mut position, mut start) = (self.clone(), 0, 0);
+        std::iter::from_fn(move || {
+            let control = datapath.control.lock();
+            let thread = control.pool.threads().nth(position)?;
+            let (flows, has_more) = thread.visit(|worker, now| {
+                let cache = &mut worker.engine.cache;
+                let flows = Vec::from_iter(cache.dump(start..start + SLICE, thread.core, now));
+                (flows, cache.numbers().contains(&(start + SLICE)))
+            });
+            (position, start) = if has_more { (position, start + SLICE) } else { (position + 1, 0) };
+            Some(flows)
+        })
+    }
+
     pub fn flows(&self) -> Vec<FlowDump> {
-        let mut flows = Vec::new();
-        self.each_slice(|core, engine, slice, now| flows.extend(engine.cache.dump(slice, core, now)));
-        flows
+        self.flow_slices().flatten().collect()
     }
 
     pub fn flow_count(&self) -> usize {

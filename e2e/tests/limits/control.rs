@@ -9,7 +9,7 @@ use crate::{assert_closed, assert_still_serves, capped, connect, send_until_refu
 
 #[test]
 fn control_clients_that_send_too_much_or_never_read_are_dropped() {
-    let mut switch = capped(256);
+    let mut switch = capped(64);
     let socket = format!("ovs-vswitchd.{}.ctl", switch.daemon().id());
     let start = r#"{"id":1,"method":"version","params":["#;
     send_until_refused(&switch, &socket, start, "[", "nested more than 100 deep");
@@ -17,8 +17,8 @@ fn control_clients_that_send_too_much_or_never_read_are_dropped() {
 
     // The refusal quotes the command, so it is as large.
     let request = format!(r#"{{"id":1,"method":"{}","params":[]}}"#, "x".repeat(1_000_000));
-    let mut clients: Vec<_> = (0..48).map(|_| connect(&switch, &socket)).collect();
-    clients.iter_mut().for_each(|client| client.write_all(request.as_bytes()).unwrap());
+    let mut clients: Vec<_> = (0..60).map(|_| connect(&switch, &socket)).collect();
+    clients.iter_mut().for_each(|client| _ = client.write_all(request.as_bytes()));
     wait_for("a client to be dropped", || switch.log().contains("it does not read its answers"));
     let _silent: Vec<_> = (0..64).map(|_| connect(&switch, &socket)).collect();
     wait_for("a client to be displaced", || switch.log().contains("there are too many"));

@@ -49,21 +49,32 @@ fn pad_queues(bytes: usize) -> Value {
 fn endless_and_deeply_nested_requests_end_their_connection() {
     let switch = capped(256);
     send_until_refused(&switch, "db.sock", ECHO, "[", "nested more than 100 deep");
-    send_until_refused(&switch, "db.sock", ECHO, r#"{"":0},"#, "too many values");
-    send_until_refused(&switch, "db.sock", &format!("{ECHO}\""), "x", "exceeds the limit of 16777216 bytes");
-    // Nearly the most values that are allowed, of the kind that takes most memory.
-    let reply = call(&connect(&switch, "db.sock"), "list_dbs", vec![json!({"a": 0}); 180_000].into());
-    assert_eq!(reply["result"][0], DB);
+    send_until_refused(&switch, "db.sock", &format!("{ECHO}\""), "x", OVER_BUDGET);
+    assert_still_serves(&switch);
+}
+
+#[test]
+fn a_request_that_would_not_fit_once_parsed_is_refused() {
+    let switch = capped(64);
+    // Values of the kind that takes most memory.
+    let list = |count| call(&connect(&switch, "db.sock"), "list_dbs", vec![json!({"a": 0}); count].into());
+    assert_eq!(list(40_000)["result"][0], DB);
+    assert_eq!(list(100_000)["error"]["error"], "resources exhausted");
     assert_still_serves(&switch);
 }
 
 #[test]
 fn unfinished_requests_share_one_budget() {
-    let switch = capped(256);
-    let request = format!("{ECHO}\"{}", "x".repeat(4 * MIB));
-    let clients: Vec<_> = (0..24).map(|_| connect(&switch, "db.sock")).collect();
-    clients.iter().for_each(|mut client| _ = client.write_all(request.as_bytes()));
-    wait_for("a client to be dropped", || switch.log().contains(OVER_BUDGET));
+    let switch = capped(64);
+    let request = format!("{ECHO}\"{}", "x".repeat(3 * MIB));
+    let clients: Vec<_> = (0..12).map(|_| connect(&switch, "db.sock")).collect();
+    std::thread::scope(|scope| {
+        for (mut client, request) in clients.iter().zip(std::iter::repeat(request.as_bytes())) {
+            scope.spawn(move || client.write_all(request));
+        }
+        wait_for("a client to be dropped", || switch.log().contains(OVER_BUDGET));
+        clients.iter().for_each(|client| _ = client.shutdown(std::net::Shutdown::Both));
+    });
     assert_still_serves(&switch);
 }
 
@@ -76,68 +87,78 @@ fn the_quietest_client_makes_way_for_the_501st() {
     assert_still_serves(&switch);
 }
 
-/// The daemon is stopped meanwhile, so that all the requests arrive in one round.
 #[test]
-fn large_replies_to_many_clients_that_never_read_do_not_add_up() {
-    let mut switch = capped(256);
-    assert_eq!(exhaustion(&switch, [insert_queue(json!({})), pad_queues(2 * MIB)]), None);
-    let clients: Vec<_> = (0..140).map(|_| connect(&switch, "db.sock")).collect();
-    switch.daemon().signal(nix::sys::signal::SIGSTOP);
-    for client in &clients {
-        send(client, "transact", params([json!({"op": "select", "table": "Queue", "where": []})]));
-    }
-    switch.daemon().signal(nix::sys::signal::SIGCONT);
-    clients.iter().for_each(|mut client| _ = client.read(&mut [0]));
+fn prompt_readers_are_served_beside_many_that_never_read() {
+    let switch = capped(64);
+    let monitor = || {
+        let client = connect(&switch, "db.sock");
+        assert_eq!(call(&client, "monitor", json!([DB, 0, {"Queue": {}}]))["result"], json!({}));
+        client
+    };
+    let (_stuck, prompt): (Vec<_>, Vec<_>) =
+        ((0..60).map(|_| monitor()).collect(), (0..10).map(|_| monitor()).collect());
+    // Together they are sent more than there is memory.
+    assert_eq!(exhaustion(&switch, [insert_queue(json!({})), pad_queues(MIB)]), None);
+    std::thread::scope(|scope| {
+        for client in &prompt {
+            scope.spawn(move || {
+                let update: Value =
+                    Deserializer::from_reader(BufReader::new(client)).into_iter().next().unwrap().unwrap();
+                assert_eq!(update["params"][1]["Queue"].as_object().unwrap().len(), 1);
+            });
+        }
+    });
     assert!(switch.log().contains(OVER_BUDGET));
     assert_still_serves(&switch);
 }
 
 #[test]
-fn a_large_update_to_many_monitors_that_never_read_does_not_add_up() {
-    let switch = capped(256);
-    let clients: Vec<_> = (0..140).map(|_| connect(&switch, "db.sock")).collect();
-    for client in &clients {
-        assert_eq!(call(client, "monitor", json!([DB, 0, {"Queue": {}}]))["result"], json!({}));
+fn a_reader_that_stops_cannot_keep_old_rows_for_ever() {
+    let switch = capped(64);
+    assert_eq!(exhaustion(&switch, vec![insert_queue(json!({})); 10]), None);
+    let mut stuck = Vec::new();
+    for round in 0..12 {
+        exhaustion(&switch, [pad_queues(MIB / 2 + round)]);
+        stuck.push(connect(&switch, "db.sock"));
+        send(&stuck[round], "transact", params([json!({"op": "select", "table": "Queue", "where": []})]));
+        _ = stuck[round].read(&mut [0]);
     }
-    assert_eq!(exhaustion(&switch, [insert_queue(json!({})), pad_queues(2 * MIB)]), None);
-    clients.iter().for_each(|mut client| _ = client.read(&mut [0]));
+    wait_for("room for a change", || exhaustion(&switch, [pad_queues(MIB / 2)]).is_none());
     assert!(switch.log().contains(OVER_BUDGET));
     assert_still_serves(&switch);
 }
 
 #[test]
 fn a_small_transaction_cannot_multiply_its_values() {
-    let switch = capped(512);
+    let switch = capped(256);
     assert_eq!(exhaustion(&switch, vec![insert_queue(json!({})); 1000]), None);
     let mutate =
         json!({"op": "mutate", "table": "Queue", "where": [], "mutations": [["other_config", "insert", padding(MIB)]]});
-    for operation in [pad_queues(MIB), mutate] {
-        assert!(exhaustion(&switch, [operation]).unwrap().contains("write at most 67108864 bytes"));
-    }
     let select = json!({"op": "select", "table": "Queue", "where": []});
-    let selects = [pad_queues(10_000)].into_iter().chain(vec![select; 100]);
-    let mut client = connect(&switch, "db.sock");
-    send(&client, "transact", params(selects));
-    let mut tail = Vec::new();
-    while !tail.ends_with(b"null]}") {
-        tail.drain(..tail.len().saturating_sub(1000));
-        let mut buffer = [0; 65536];
-        let count = client.read(&mut buffer).unwrap();
-        assert!(count > 0);
-        tail.extend(&buffer[..count]);
+    for operation in [pad_queues(MIB), mutate] {
+        assert!(exhaustion(&switch, [operation]).unwrap().contains("no room for more messages"));
     }
-    assert!(String::from_utf8_lossy(&tail).contains("results may not exceed 67108864 bytes"));
+    // The results are half a gigabyte of text.
+    assert_eq!(exhaustion(&switch, [pad_queues(10_000)]), None);
+    let mut client = connect(&switch, "db.sock");
+    send(&client, "transact", params(vec![select; 50]));
+    client.read_exact(&mut vec![0; MIB]).unwrap();
     assert_still_serves(&switch);
 }
 
 #[test]
-fn the_database_stops_growing_at_an_eighth_of_the_memory() {
-    let switch = capped(64);
-    let add = || exhaustion(&switch, [insert_queue(json!({"external_ids": padding(MIB)}))]);
-    (0..7).for_each(|_| assert_eq!(add(), None));
-    assert!(add().unwrap().contains("at most 8388608 bytes of memory"));
+fn rows_are_refused_past_the_budget_and_those_accepted_start_again_and_can_be_backed_up() {
+    let mut switch = capped(64);
+    let add = |bytes| exhaustion(&switch, [insert_queue(json!({"external_ids": padding(bytes)}))]);
+    assert!(add(2 * MIB).unwrap().contains("a row may take at most"));
+    let accepted = std::iter::repeat_with(|| add(MIB)).take_while(Option::is_none).count();
+    assert_eq!((accepted, add(MIB).unwrap().contains("no room for more rows")), (18, true));
+    switch.stop();
+    switch.launch();
+    let backup = switch.sh(&format!("ovsdb-client backup unix:{}/db.sock | wc -c", switch.dir().display()));
+    assert_eq!(backup.trim().parse::<usize>().unwrap() / MIB, accepted);
     assert_eq!(exhaustion(&switch, [pad_queues(1)]), None);
-    assert_eq!(add(), None);
+    assert_eq!(exhaustion(&switch, [insert_queue(json!({"external_ids": padding(MIB)}))]), None);
     assert_still_serves(&switch);
 }
 

@@ -4,6 +4,7 @@ mod control;
 mod database;
 mod files;
 mod openflow;
+mod stalls;
 
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;

@@ -14,12 +14,12 @@ use std::time::{Duration, Instant};
 
 use mio::{Interest, Registry, Token};
 use ofproto::Switch;
-use transport::{Endpoint, SocketOptions, Stream};
+use transport::{Acceptor, Endpoint, SocketOptions, Stream};
 
 use self::output::Output;
 pub(crate) use self::request::{CaptureSpec, USAGE};
 use self::tap::{Point, Tap, Taps};
-use crate::event_sources::{Acceptor, Source, Tokens};
+use crate::event_sources::{Source, Tokens};
 use crate::running::interfaces::Interfaces;
 
 /// The most captures at once. Another is refused.
@@ -80,8 +80,9 @@ impl Captures {
         }
         let token = self.tokens.next(|token| self.pending.contains_key(&token) || self.running.contains_key(&token));
         let path = run_dir.join(format!("ovs-vswitchd.{}.{:x}.capture", std::process::id(), token.0));
-        let acceptor = Acceptor::bind(&Endpoint::passive_unix(&path), &SocketOptions::default(), &self.registry, token)
-            .map_err(|error| format!("{}: {}", path.display(), transport::describe(&error)))?;
+        let endpoint = Endpoint::passive_unix(&path);
+        let acceptor = Acceptor::new(endpoint, SocketOptions::default(), &self.registry, token, Instant::now());
+        acceptor.error().map_or(Ok(()), |error| Err(format!("{}: {error}", path.display())))?;
         self.pending.insert(token, Pending { spec, acceptor, expires: Instant::now() + CONNECT_TIMEOUT });
         Ok(path)
     }
@@ -99,7 +100,7 @@ impl Captures {
     pub(crate) fn run(&mut self, switch: &Switch, interfaces: &Interfaces, now: Instant) {
         let notified = std::mem::take(&mut self.notified);
         for (token, mut waiting) in std::mem::take(&mut self.pending) {
-            match waiting.acceptor.accept(now) {
+            match waiting.acceptor.accept(&self.registry, now) {
                 Some(stream) => self.start(token, waiting.spec, stream),
                 None if now < waiting.expires => drop(self.pending.insert(token, waiting)),
                 None => {}

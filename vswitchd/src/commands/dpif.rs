@@ -108,13 +108,13 @@ fn dump_flows(running: &mut Running, request: &Request) -> Reply {
     let interfaces = running.interfaces.of_bridge(bridge);
     let ports: HashSet<_> =
         interfaces.filter_map(|each| each.port.or_else(|| tunnel_port(running, each.name))).collect();
-    let (mut flows, snapshot) = (target.datapath.flows(), running.switch.shared().snapshot());
+    let tunnels = running.switch.shared().snapshot().tunnels.clone();
     // Tunnels of several bridges may share a port.
-    flows.retain(|flow| {
+    let is_ours = move |flow: &datapath::FlowDump| {
         ports.contains(&PortId(flow.key.in_port()))
-            && snapshot.tunnels.arrival(&flow.key).is_none_or(|(owner, _)| Some(owner) == id)
-    });
-    Ok(flow_dumps::answer(&target, &flows, &arguments, request.json, false))
+            && tunnels.arrival(&flow.key).is_none_or(|(owner, _)| Some(owner) == id)
+    };
+    Ok(flow_dumps::dump(target, is_ours, &arguments, request.json, false))
 }
 
 /// Other bridges share the datapath, and lose their megaflows too. That costs them only upcalls.

@@ -6,10 +6,11 @@ use bridging::mac_table::Station;
 use ofproto::l2::{Bridge, FdbRow, FdbStatistics};
 use openflow::PortNo;
 use packet::VlanId;
-use serde_json::{Value, json};
+use serde_json::json;
+use transport::unixctl::in_pieces;
 
 use super::selection::{Selection, each_bridge};
-use super::{Command, Reply, Request};
+use super::{Answer, Command, Reply, Request};
 use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
@@ -82,23 +83,21 @@ fn fdb_flush(running: &mut Running, request: &Request) -> Reply {
 }
 
 fn fdb_show(running: &mut Running, request: &Request) -> Reply {
-    let (rows, now) = (bridge(running, request)?.fdb(), running.now());
+    let (rows, now) = (in_pieces(bridge(running, request)?.fdb())?, running.now());
     if request.json {
-        let entries = rows.iter().map(|FdbRow { port, station, seen }| {
+        return Ok(Answer::array(rows, move |FdbRow { port, station, seen }| {
             let mut entry = json!({"port": port.0, "vlan": station.vlan.get(), "mac": station.address.to_string()});
             match seen {
                 Some(seen) => entry["age"] = age(*seen, now).into(),
                 None => entry["static"] = true.into(),
             }
             entry
-        });
-        return Ok(entries.collect::<Value>().into());
+        }));
     }
-    let lines = rows.iter().map(|FdbRow { port, station, seen }| {
+    Ok(Answer::lines(" port  VLAN  MAC                Age\n", rows, move |FdbRow { port, station, seen }, text| {
         let age = seen.map_or_else(|| "static".to_owned(), |seen| age(seen, now).to_string());
-        format!("{:>5}  {:4}  {}  {age:>3}\n", port_text(*port), station.vlan.get(), station.address)
-    });
-    Ok(format!(" port  VLAN  MAC                Age\n{}", lines.collect::<String>()).into())
+        *text += &format!("{:>5}  {:4}  {}  {age:>3}\n", port_text(*port), station.vlan.get(), station.address);
+    }))
 }
 
 fn fdb_stats_clear(running: &mut Running, request: &Request) -> Reply {

@@ -10,10 +10,13 @@ use crate::running::managers::MANAGER_TABLE_REMOTE;
 pub(super) static COMMANDS: &[Command] = &[
     Command::with_context("ovsdb-server/add-remote", "REMOTE", 1..=1, add_remote),
     Command::with_context("ovsdb-server/compact", "[DB]", 0..=1, compact),
+    Command::with_context("ovsdb-server/get-db-storage-status", "DB", 1..=1, storage_status),
     Command::with_context("ovsdb-server/list-dbs", "", 0..=0, list_databases),
     Command::with_context("ovsdb-server/list-remotes", "", 0..=0, list_remotes),
+    Command::with_context("ovsdb-server/memory-trim-on-compaction", "on|off", 1..=1, trim_on_compaction),
     Command::with_context("ovsdb-server/reconnect", "", 0..=0, reconnect),
     Command::with_context("ovsdb-server/remove-remote", "REMOTE", 1..=1, remove_remote),
+    Command::with_context("ovsdb-server/sync-status", "", 0..=0, sync_status),
 ];
 
 /// Remotes from `--remote` and `add-remote`. Another is refused.
@@ -33,8 +36,30 @@ fn compact(context: &mut Context, request: &Request) -> Reply {
     if request.argument(0).is_some_and(|name| name != context.database.schema().name) {
         return Err("no database by that name".to_owned());
     }
-    context.database.compact().map_err(|error| error.to_string())?;
-    Ok("".into())
+    let compaction = context.database.compact();
+    let answer = move || Some(compaction.poll()?.map(|()| "".into()).map_err(|error| error.to_string()));
+    Ok(Answer::Later(Box::new(answer)))
+}
+
+fn storage_status(context: &mut Context, request: &Request) -> Reply {
+    let database = built_in(context)?;
+    let fault = match request.arguments[0].as_str() {
+        "_Server" => None,
+        name if name == database.schema().name => database.write_fault(),
+        _ => return Err("Failed to find database.".to_owned()),
+    };
+    Ok(format!("status: {}", fault.unwrap_or("ok")).into())
+}
+
+/// Compaction holds no copy of the database, so either way it leaves nothing to trim.
+fn trim_on_compaction(context: &mut Context, request: &Request) -> Reply {
+    built_in(context)?;
+    if matches!(request.argument(0), Some("on" | "off")) { Ok("".into()) } else { Err("invalid argument".to_owned()) }
+}
+
+/// The built-in server is never a backup.
+fn sync_status(context: &mut Context, _: &Request) -> Reply {
+    built_in(context).map(|_| "state: active".into())
 }
 
 fn list_databases(context: &mut Context, request: &Request) -> Reply {

@@ -1,11 +1,12 @@
 //! NetFlow, sFlow and IPFIX rows.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use ofproto::export::{BridgeSampling, IpfixConfig, NetflowConfig, SflowConfig};
 use ovsdb_lite::Row;
 use settings::ipfix;
+use transport::{Address, Endpoint};
 
 use super::{Warnings, integer, string_map};
 
@@ -55,8 +56,8 @@ pub(crate) fn bridge_sampling(row: &Row) -> BridgeSampling {
     }
 }
 
-/// The usable `targets` of a NetFlow, sFlow or IPFIX row.
-pub(crate) fn targets(row: &Row, warnings: &mut Warnings) -> Vec<SocketAddr> {
+/// The usable `targets` of a NetFlow, sFlow or IPFIX row: each a host's address or name, and a port.
+pub(crate) fn targets(row: &Row, warnings: &mut Warnings) -> Vec<(String, u16)> {
     let table = row.table().name.as_str();
     let default_port = match table {
         "NetFlow" => 2055,
@@ -67,18 +68,22 @@ pub(crate) fn targets(row: &Row, warnings: &mut Warnings) -> Vec<SocketAddr> {
         let target = parse_target(text, default_port);
         if target.is_none() {
             warnings
-                .add(format!("{table} target {text:?} is ignored: it must be a numeric address, as in 192.0.2.1:4739"));
+                .add(format!("{table} target {text:?} is ignored: it must be a host and a port, as in 192.0.2.1:4739"));
         }
         target
     };
     row.strings("targets").filter_map(parse).collect()
 }
 
-fn parse_target(text: &str, default_port: u16) -> Option<SocketAddr> {
+fn parse_target(text: &str, default_port: u16) -> Option<(String, u16)> {
     let text = text.trim();
-    let without_port =
-        || Some(SocketAddr::new(text.trim_start_matches('[').trim_end_matches(']').parse().ok()?, default_port));
-    text.parse().ok().or_else(without_port).filter(|target: &SocketAddr| target.port() != 0)
+    if text.parse::<Ipv6Addr>().is_ok() {
+        return Some((text.to_owned(), default_port));
+    }
+    match Endpoint::parse(&format!("tcp:{text}"), default_port).ok()?.address {
+        Address::Inet { host, port: port @ 1.. } => Some((host, port)),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -86,12 +91,16 @@ mod tests {
     use super::parse_target;
 
     #[test]
-    fn a_target_is_a_numeric_address_with_an_optional_port() {
-        let parse = |text| parse_target(text, 6343).map(|target| target.to_string());
-        assert_eq!(parse("127.0.0.1:9").as_deref(), Some("127.0.0.1:9"));
-        assert_eq!(parse("127.0.0.1").as_deref(), Some("127.0.0.1:6343"));
-        assert_eq!(parse("[::1]:9").as_deref(), Some("[::1]:9"));
-        assert_eq!(parse("[::1]").as_deref(), Some("[::1]:6343"));
-        assert_eq!([parse("localhost:9"), parse("127.0.0.1:0"), parse("")], [None, None, None]);
+    fn a_target_is_a_host_with_an_optional_port() {
+        for (text, host, port) in [
+            ("127.0.0.1:9", "127.0.0.1", 9),
+            ("collector.example", "collector.example", 6343),
+            ("[::1]:9", "::1", 9),
+            ("[::1]", "::1", 6343),
+            ("::1", "::1", 6343),
+        ] {
+            assert_eq!(parse_target(text, 6343), Some((host.to_owned(), port)));
+        }
+        assert!(["host:x", "127.0.0.1:0", ""].iter().all(|text| parse_target(text, 6343).is_none()));
     }
 }

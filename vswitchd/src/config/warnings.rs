@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::sync::LazyLock;
 
-use ovsdb_lite::Row;
+use ovsdb_lite::{Row, Schema};
 use problems::{Problem, problem};
 use settings::{Column, Feature, Map, Warning};
 
@@ -44,6 +45,18 @@ pub(crate) fn check_keys(row: &Row) -> impl Iterator<Item = Problem> {
     warnings
         .into_iter()
         .map(|warning| problem!("setting", "{}: {}", subject(row), warning.text).remedy(remedy(row, &warning)))
+        .chain(check_columns(row))
+}
+
+/// The columns of a newer schema that are set, and that this release does not know.
+fn check_columns(row: &Row) -> impl Iterator<Item = Problem> {
+    static KNOWN: LazyLock<[Schema; 2]> = LazyLock::new(|| [Schema::open_vswitch(), Schema::open_vswitch_optional()]);
+    let is_known = |column: &str| {
+        KNOWN.iter().filter_map(|schema| schema.table(&row.table().name)).any(|table| table.position(column).is_some())
+    };
+    let unknown = row.filled_column_names().filter(move |column| *column != "external_ids" && !is_known(column));
+    unknown
+        .map(|column| problem!("setting", "{}: column {column} is from a newer schema and has no effect", subject(row)))
 }
 
 fn has_feature(row: &Row, feature: Feature) -> bool {

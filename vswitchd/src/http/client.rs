@@ -64,8 +64,12 @@ impl Client {
     }
 
     /// The memory that its unfinished answer holds.
-    pub(super) fn unread(&self) -> usize {
-        if let State::Writing { bytes, .. } = &self.state { bytes.len() } else { 0 }
+    pub(super) fn size(&self) -> usize {
+        match &self.state {
+            State::Writing { bytes, .. } => bytes.len(),
+            State::Searching { search, .. } => search.size(),
+            _ => 0,
+        }
     }
 
     /// Reads or writes once, and says whether the connection goes on.

@@ -89,6 +89,11 @@ impl FlowSearch {
         Self { query, names: flows::port_names(bridge), unseen, found }
     }
 
+    /// The memory that its lists take, in bytes.
+    pub(super) fn size(&self) -> usize {
+        (self.unseen.capacity() + self.found.capacity()) * size_of::<Arc<Rule>>()
+    }
+
     /// Searches on, and gives the page when it is done.
     pub(super) fn advance(&mut self) -> Option<Value> {
         let next = self.unseen.drain(self.unseen.len().saturating_sub(FLOWS_PER_TURN)..);

@@ -10,19 +10,15 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use mio::{Interest, Registry, Token};
-use problems::{Problems, problem};
-use transport::{Address, Endpoint, SocketOptions};
+use resources::{MEMORY, Purpose, Share};
+use transport::{Acceptor, Address, Endpoint, SocketOptions};
 
 use self::client::Client;
-use crate::event_sources::{Acceptor, Source, Tokens};
+use crate::event_sources::{Source, Tokens};
 use crate::running::Running;
 
 /// The most clients at once. Another displaces the oldest, and one that awaits an answer only if all do.
 const MAX_CLIENTS: usize = 32;
-/// The most bytes of answers that clients may leave unread, besides the newest. Beyond it the oldest is dropped.
-const MAX_UNREAD: usize = 16 << 20;
-/// How soon to try an address again. It may belong to an interface that is still to come.
-const BIND_RETRY: Duration = Duration::from_secs(2);
 /// After each piece of work the server pauses this many times as long, so that no number of clients can starve
 /// controllers, or keep stopping the PMD threads for their counters.
 const PAUSE_FACTOR: u32 = 3;
@@ -32,9 +28,10 @@ const LISTENER: Token = Source::Http.token(0);
 pub(crate) struct Server {
     address: Option<SocketAddr>,
     acceptor: Option<Acceptor>,
-    /// When to listen again after a failure, or to accept without an event.
+    /// When to accept without an event.
     listener_due: Option<Instant>,
-    listen_failure: Problems,
+    /// For what the clients hold.
+    memory: Share,
     clients: BTreeMap<Token, Client>,
     tokens: Tokens,
     /// The clients whose answers are to be worked on, in turn.
@@ -48,7 +45,7 @@ impl Default for Server {
             address: None,
             acceptor: None,
             listener_due: None,
-            listen_failure: Problems::default(),
+            memory: MEMORY.share(Purpose::Messages),
             clients: BTreeMap::new(),
             tokens: Tokens::new(Source::Http),
             queue: VecDeque::new(),
@@ -76,7 +73,7 @@ impl Server {
             *self = Self { address: running.settings.http_listen, ..Self::default() };
             self.listen(registry, now);
         } else if self.listener_due.is_some_and(|due| due <= now) {
-            if self.acceptor.is_some() { self.accept(registry, now) } else { self.listen(registry, now) }
+            self.accept(registry, now);
         }
         self.clients.retain(|&token, client| {
             let was_waiting = client.awaits_answer();
@@ -88,36 +85,26 @@ impl Server {
         if self.paused_until.is_none_or(|end| end <= now) {
             self.work(running);
         }
+        self.memory.set(self.clients.values().map(Client::size).sum());
     }
 
     fn listen(&mut self, registry: &Registry, now: Instant) {
         let Some(wanted) = self.address else { return };
         let address = Address::Inet { host: wanted.ip().to_string(), port: wanted.port() };
         let endpoint = Endpoint { address, tls: false, passive: true };
-        match Acceptor::bind(&endpoint, &SocketOptions::default(), registry, LISTENER) {
-            Ok(acceptor) => {
-                log::info!("serving http://{}/", acceptor.listener.local_address().unwrap_or(wanted));
-                (self.acceptor, self.listener_due) = (Some(acceptor), None);
-                self.listen_failure.clear();
-            }
-            Err(error) => {
-                let error = transport::describe(&error);
-                let failure = problem!(
-                    "listen",
-                    "other_config:http-listen: cannot listen on {wanted} ({error}); will keep trying"
-                );
-                self.listen_failure.set([failure.error()]);
-                self.listener_due = Some(now + BIND_RETRY);
-            }
+        let acceptor = Acceptor::new(endpoint, SocketOptions::default(), registry, LISTENER, now);
+        if let Some(address) = acceptor.local_address() {
+            log::info!("serving http://{address}/");
         }
+        (self.listener_due, self.acceptor) = (acceptor.deadline(), Some(acceptor));
     }
 
     /// Takes so few in one turn that each is read before a later one can displace it.
     fn accept(&mut self, registry: &Registry, now: Instant) {
         let Some(acceptor) = &mut self.acceptor else { return };
         for _ in 0..MAX_CLIENTS / 4 {
-            let Some(mut stream) = acceptor.accept(now) else {
-                self.listener_due = acceptor.retry_at;
+            let Some(mut stream) = acceptor.accept(registry, now) else {
+                self.listener_due = acceptor.deadline();
                 return;
             };
             if self.clients.len() >= MAX_CLIENTS {
@@ -134,10 +121,10 @@ impl Server {
     /// Does one piece of work for the client whose turn it is.
     fn work(&mut self, running: &Running) {
         let Some(token) = self.queue.pop_front() else { return };
-        while self.clients.values().map(Client::unread).sum::<usize>() > MAX_UNREAD {
-            let slow = self.clients.iter().filter(|(_, client)| client.unread() > 0);
-            let oldest = slow.min_by_key(|(_, client)| client.opened);
-            oldest.map(|(&token, _)| token).and_then(|token| self.clients.remove(&token));
+        while MEMORY.room(Purpose::Messages) == 0 {
+            let slow = self.clients.iter().filter(|(other, client)| **other != token && client.size() > 0);
+            let Some((&oldest, _)) = slow.min_by_key(|(_, client)| client.opened) else { break };
+            self.memory.shrink(self.clients.remove(&oldest).map_or(0, |client| client.size()));
         }
         let Some(client) = self.clients.get_mut(&token) else { return };
         let start = Instant::now();

@@ -34,6 +34,11 @@ impl HeapTrimmer {
     }
 }
 
+/// Gives the budget two thirds of the memory. The rest is for the program, its caches, and the allocator's waste.
+pub(crate) fn set_budget() {
+    resources::MEMORY.set_limit(usize::try_from(ceiling() / 3 * 2).unwrap_or(usize::MAX));
+}
+
 /// The most memory that this process could use, in bytes: the machine's, unless a limit on the process is lower.
 pub(crate) fn ceiling() -> u64 {
     let machine = nix::sys::sysinfo::sysinfo().map(|info| info.ram_total()).ok();

@@ -44,7 +44,7 @@ pub(crate) struct TlsOptions {
     pub ca_cert: Option<PathBuf>,
     pub bootstrap: bool,
     pub peer_ca_cert: Option<PathBuf>,
-    pub protocols: Option<String>,
+    pub policy: transport::TlsPolicy,
 }
 
 /// Paths are absolute, since a detached daemon leaves its working directory.
@@ -68,7 +68,6 @@ pub(crate) struct Options {
     pub self_confinement: bool,
     pub log: LogOptions,
     pub tls: TlsOptions,
-    pub ssl_ciphers: Option<String>,
     pub dummy: Option<Dummy>,
     /// The NUMA node of each simulated core.
     pub dummy_numa: Option<Vec<u8>>,
@@ -146,8 +145,9 @@ fn command() -> Command {
             file("bootstrap-ca-cert", "Like --ca-cert, but taken from the first peer if absent")
                 .conflicts_with("ca-cert"),
             file("peer-ca-cert", "Further certificates to send to peers"),
-            value("ssl-protocols", "LIST", "The TLS versions to allow: TLSv1.2, TLSv1.3"),
-            value("ssl-ciphers", "LIST", "Not supported: only strong cipher suites are ever offered"),
+            value("ssl-protocols", "LIST", "The TLS versions to allow, as a list or a range [default: TLSv1.2+]"),
+            value("ssl-ciphers", "LIST", "The cipher suites of TLS 1.2, as an OpenSSL cipher list"),
+            value("ssl-ciphersuites", "LIST", "The cipher suites of TLS 1.3, between colons"),
         ])
         .next_help_heading("Sandbox options")
         .args([
@@ -239,9 +239,12 @@ impl Options {
                 ca_cert: ca_cert.or(path("bootstrap-ca-cert").map(absolute)),
                 bootstrap: matches.contains_id("bootstrap-ca-cert"),
                 peer_ca_cert: path("peer-ca-cert").map(absolute),
-                protocols: text("ssl-protocols"),
+                policy: transport::TlsPolicy {
+                    protocols: text("ssl-protocols"),
+                    ciphers: text("ssl-ciphers"),
+                    ciphersuites: text("ssl-ciphersuites"),
+                },
             },
-            ssl_ciphers: text("ssl-ciphers"),
             dummy: text("enable-dummy").map(|scope| match scope.as_str() {
                 "override" => Dummy::Override,
                 "system" => Dummy::System,

@@ -9,6 +9,7 @@ use ofproto::export::{Collectors, Delivery, Exporters, SflowConfig};
 use ovsdb_lite::{Database, Datum, Row};
 use problems::{Problems, problem};
 
+use super::collector_names::CollectorNames;
 use crate::config::flow_export::{self, bridge_sampling, ipfix, netflow};
 use crate::config::{Warnings, integer};
 
@@ -16,18 +17,21 @@ use crate::config::{Warnings, integer};
 /// changed keeps its cache and its sequence numbers.
 #[derive(Default)]
 pub(super) struct Applied {
-    netflow: Option<Datum>,
-    sflow: Option<Datum>,
-    ipfix: Option<Datum>,
-    collector_sets: BTreeMap<u32, Option<Datum>>,
+    netflow: Version,
+    sflow: Version,
+    ipfix: Version,
+    collector_sets: BTreeMap<u32, Version>,
     /// Whether sFlow is waiting for its agent to get an address.
     pub lacks_agent: bool,
 }
 
-/// Records a row's version, and returns whether it has changed.
-fn renew(applied: &mut Option<Datum>, row: Option<&Row>) -> bool {
-    let version = row.map(|row| row.get("_version").clone());
-    std::mem::replace(applied, version.clone()) != version
+/// A row's version, and the addresses that its targets stand for.
+type Version = Option<(Datum, Vec<SocketAddr>)>;
+
+/// The targets whose addresses are known.
+fn addresses(row: &Row, names: &CollectorNames, warnings: &mut Warnings) -> Vec<SocketAddr> {
+    let targets = flow_export::targets(row, warnings).into_iter();
+    targets.filter_map(|(host, port)| Some((names.address(&host)?, port).into())).collect()
 }
 
 impl Applied {
@@ -35,12 +39,18 @@ impl Applied {
         &mut self,
         database: &Database,
         bridge: &Row,
+        names: &CollectorNames,
         exporters: &mut Exporters,
         warnings: &mut Warnings,
         now: Instant,
     ) {
         let name = bridge.string("name");
-        let collectors = |row| -> Box<dyn Collectors> { Box::new(UdpCollectors::open(row, name)) };
+        // Records a row's version, and says whether it has changed.
+        let renew = |applied: &mut Version, row: Option<&Row>| {
+            let version = row.map(|row| (row.get("_version").clone(), addresses(row, names, &mut Warnings::default())));
+            std::mem::replace(applied, version.clone()) != version
+        };
+        let collectors = |row| -> Box<dyn Collectors> { Box::new(UdpCollectors::open(row, name, names)) };
         let linked = |row: &Row, column, table| database.row(table, row.reference(column)?);
         let row = linked(bridge, "netflow", "NetFlow");
         if renew(&mut self.netflow, row) {
@@ -48,7 +58,7 @@ impl Applied {
         }
         let row = linked(bridge, "sflow", "sFlow");
         if renew(&mut self.sflow, row) || self.lacks_agent {
-            let sflow = row.and_then(|row| sflow(row, UdpCollectors::open(row, name)));
+            let sflow = row.and_then(|row| sflow(row, UdpCollectors::open(row, name, names)));
             self.lacks_agent = row.is_some() && sflow.is_none();
             exporters.set_sflow(sflow, now);
         }
@@ -103,9 +113,9 @@ struct UdpCollectors {
 
 impl UdpCollectors {
     /// Opens a socket for each of the row's usable `targets`.
-    fn open(row: &Row, bridge: &str) -> Self {
+    fn open(row: &Row, bridge: &str, names: &CollectorNames) -> Self {
         let (mut warnings, mut unusable) = (Warnings::default(), Problems::default());
-        let sockets = flow_export::targets(row, &mut warnings).into_iter().filter_map(|target| {
+        let sockets = addresses(row, names, &mut warnings).into_iter().filter_map(|target| {
             let warn = |error| warnings.add(format!("{} target {target} is ignored: {error}", row.table().name));
             Some((socket_for(target).map_err(warn).ok()?, target, Problems::default()))
         });

@@ -8,6 +8,7 @@ use ofproto::{BridgeId, Switch};
 use ovsdb_lite::{Atom, Change, Database, Datum, Row, Uuid};
 use problems::Problems;
 
+use super::collector_names::{self, CollectorNames};
 use super::{flow_export, qos};
 use crate::config::{self, Warnings, interfaces_of};
 
@@ -25,7 +26,6 @@ const BRIDGE_COLUMNS: [&str; 9] = [
 ];
 
 /// What has been applied, so that a change costs in proportion to the rows that it touches.
-#[derive(Default)]
 pub(crate) struct Layer2 {
     /// By name.
     bridges: HashMap<String, AppliedBridge>,
@@ -33,6 +33,7 @@ pub(crate) struct Layer2 {
     /// The port of each interface.
     owners: HashMap<Uuid, Uuid>,
     ports_with_qos: BTreeSet<Uuid>,
+    collector_names: CollectorNames,
 }
 
 struct AppliedBridge {
@@ -50,9 +51,29 @@ struct AppliedPort {
 }
 
 impl Layer2 {
+    pub(crate) fn new(registry: mio::Registry) -> Self {
+        let (bridges, ports, owners, ports_with_qos) = Default::default();
+        Self { bridges, ports, owners, ports_with_qos, collector_names: CollectorNames::new(registry) }
+    }
+
+    /// Follows the collectors' names.
+    pub(crate) fn run(&mut self, database: &Database, switch: &mut Switch, now: Instant) {
+        if self.collector_names.run(now) {
+            let rows = self.bridges.values().filter_map(|bridge| database.row("Bridge", bridge.row));
+            rows.collect::<Vec<_>>().into_iter().for_each(|row| self.configure_bridge(database, row, switch, now));
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.collector_names.deadline()
+    }
+
     /// Applies changed rows. The switch must already have the bridges and interfaces that they describe.
     pub(crate) fn reconfigure(&mut self, database: &Database, changes: &[Change], switch: &mut Switch, now: Instant) {
         let (mut bridges, mut ports) = (BTreeSet::new(), BTreeSet::new());
+        if changes.iter().any(|change| collector_names::TABLES.contains(&change.table())) {
+            self.collector_names.configure(database, now);
+        }
         // Every port leaves before any joins, since one may have moved between bridges.
         for change in changes.iter().filter(|change| change.table() == "Bridge") {
             self.remove_departed_ports(change, switch);
@@ -173,7 +194,7 @@ impl Layer2 {
         let mut warnings = Warnings::default();
         l2.configure(config::layer2::read(row, &mut warnings));
         l2.set_mirrors(config::mirror::read_all(database, row, &mut warnings));
-        applied.exports.update(database, row, l2.exporters_mut(), &mut warnings, now);
+        applied.exports.update(database, row, &self.collector_names, l2.exporters_mut(), &mut warnings, now);
         applied.problems.set(warnings.problems(format_args!("bridge {name}")));
     }
 

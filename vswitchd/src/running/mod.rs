@@ -1,6 +1,7 @@
 //! The switch as it is running, and the code that brings it into line with its settings.
 
 pub(crate) mod bridges;
+mod collector_names;
 pub(crate) mod connections;
 mod default_mac;
 mod dpdk;
@@ -78,7 +79,7 @@ impl Running {
             underlay: Underlay::new(&options, registry.try_clone()?),
             standalone: BTreeMap::new(),
             saved_flows: SavedFlows::new(options.database_dir.clone(), tasks),
-            layer2: Layer2::default(),
+            layer2: Layer2::new(registry.try_clone()?),
             membership: Membership::default(),
             setting_problems: SettingProblems::default(),
             tls: TlsLoader::default(),
@@ -101,6 +102,7 @@ impl Running {
         self.interfaces.run(&mut self.switch, now);
         self.dpdk.run(&mut self.interfaces, &mut self.switch, now);
         self.configure_reopened(database);
+        self.layer2.run(database, &mut self.switch, now);
         self.underlay.reconfigured |= self.interfaces.has_changed();
         self.run_switch();
         self.underlay.run(&mut self.switch, &self.interfaces, now);
@@ -119,6 +121,7 @@ impl Running {
             connections,
             self.interfaces.deadline(),
             self.dpdk.deadline(),
+            self.layer2.deadline(),
             self.next_rebalance,
         ]
         .into_iter()
@@ -135,6 +138,7 @@ impl Running {
     pub(crate) fn retry(&mut self, database: &Database) {
         let now = self.now();
         self.layer2.retry_sflow(database, &mut self.switch, now);
+        self.tls.check();
     }
 
     /// Saves whatever is unsaved, before the daemon exits.

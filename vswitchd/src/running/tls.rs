@@ -1,9 +1,9 @@
 //! The switch's TLS identity, from the SSL row or else from the command line.
 
 use std::path::PathBuf;
-use std::time::SystemTime;
 
 use ovsdb_lite::Row;
+use problems::{Problems, problem};
 use transport::{Tls, TlsFiles};
 
 use crate::process::options::TlsOptions;
@@ -18,27 +18,31 @@ pub(crate) fn files(row: Option<&Row>, options: &TlsOptions) -> Option<TlsFiles>
         ca_cert: choose("ca_cert", &options.ca_cert)?,
         bootstrap_ca_cert: row.map_or(options.bootstrap, |row| row.boolean("bootstrap_ca_cert")),
         peer_ca_cert: options.peer_ca_cert.clone(),
-        protocols: options.protocols.clone(),
+        policy: options.policy.clone(),
     })
 }
 
-/// Remembers what was loaded last, so that files are read again only when they or their names change.
+/// The identity in use, which follows its files by itself, and what is wrong with it.
 #[derive(Default)]
-pub(crate) struct TlsLoader(Option<(TlsFiles, [Option<SystemTime>; 3])>);
+pub(crate) struct TlsLoader {
+    current: Option<(TlsFiles, Tls)>,
+    problems: Problems,
+}
 
 impl TlsLoader {
-    /// The identity to use from now on, or `None` if it has not changed.
+    /// The identity to use from now on, or `None` if the same files are named.
     pub(crate) fn reload(&mut self, files: Option<TlsFiles>) -> Option<Option<Tls>> {
-        let stamped = files.map(|files| {
-            let paths = [&files.private_key, &files.certificate, &files.ca_cert];
-            let modified = paths.map(|path| path.metadata().and_then(|metadata| metadata.modified()).ok());
-            (files, modified)
-        });
-        if stamped == self.0 {
-            return None;
+        let has_changed = files.as_ref() != self.current.as_ref().map(|(files, _)| files);
+        if has_changed {
+            self.current = files.map(|files| (files.clone(), Tls::follow(&files)));
         }
-        self.0 = stamped;
-        let loaded = self.0.as_ref().map(|(files, _)| Tls::load(files));
-        Some(loaded.and_then(|loaded| loaded.inspect_err(|error| log::error!("SSL is unusable: {error}")).ok()))
+        self.check();
+        has_changed.then(|| self.current.as_ref().map(|(_, tls)| tls.clone()))
+    }
+
+    pub(crate) fn check(&mut self) {
+        let fault = self.current.as_ref().and_then(|(_, tls)| tls.fault());
+        let remedy = "put the file right; the next connection reads it again";
+        self.problems.set(fault.map(|fault| problem!("tls", "SSL is unusable: {fault}").remedy(remedy).error()));
     }
 }

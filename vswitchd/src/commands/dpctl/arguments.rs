@@ -36,6 +36,12 @@ impl<'a> Arguments<'a> {
         Ok(parsed)
     }
 
+    /// The options alone, which can outlive the request.
+    pub(crate) fn options(&self) -> Arguments<'static> {
+        let Self { statistics, more, names, may_create, clear, .. } = *self;
+        Arguments { words: Vec::new(), statistics, more, names, may_create, clear }
+    }
+
     /// Whether ports are shown by name.
     pub(crate) fn names(&self) -> bool {
         self.names.unwrap_or(self.more)

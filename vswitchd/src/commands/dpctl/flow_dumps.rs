@@ -6,7 +6,7 @@ use datapath::notation::{format_actions, format_flow};
 use datapath::{FlowDump, PortId};
 use openflow::{Match, MatchWord, Names};
 use packet::FlowKey;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::arguments::Arguments;
 use super::target::Target;
@@ -54,29 +54,44 @@ fn match_and_actions(target: &Target, flow: &FlowDump, arguments: &Arguments) ->
     (format_flow(&flow.key, Some(&flow.mask), arguments.more, &ports), actions)
 }
 
-/// With `headings`, each thread's flows follow a line that names it.
-pub(crate) fn answer(target: &Target, flows: &[FlowDump], arguments: &Arguments, json: bool, headings: bool) -> Answer {
+/// Dumps the flows that `is_wanted`. With `headings`, each thread's flows follow a line that names it.
+pub(crate) fn dump(
+    target: Target,
+    is_wanted: impl Fn(&FlowDump) -> bool + 'static,
+    arguments: &Arguments,
+    json: bool,
+    headings: bool,
+) -> Answer {
+    let slices = target.datapath.flow_slices().map(move |flows| flows.into_iter().filter(&is_wanted).collect());
+    answer(target, slices, arguments.options(), json, headings)
+}
+
+fn answer(
+    target: Target,
+    flows: impl Iterator<Item = Vec<FlowDump>> + 'static,
+    arguments: Arguments<'static>,
+    json: bool,
+    headings: bool,
+) -> Answer {
     if json {
-        let object = |flow: &FlowDump| {
-            let (matched, actions) = match_and_actions(target, flow, arguments);
+        return Answer::array(flows, move |flow| {
+            let (matched, actions) = match_and_actions(&target, flow, &arguments);
             let used = (flow.traffic.packets != 0).then_some(flow.idle.as_secs_f64());
             let (packets, bytes) = (flow.traffic.packets, flow.traffic.bytes);
             json!({"ufid": ufid(flow), "pmd": flow.pmd, "match": matched, "packets": packets, "bytes": bytes, "used": used, "actions": actions})
-        };
-        return Value::from_iter(flows.iter().map(object)).into();
+        });
     }
-    let mut text = String::new();
-    for of_thread in flows.chunk_by(|a, b| a.pmd == b.pmd) {
-        text.extend(headings.then(|| format!("flow-dump from pmd on cpu core: {}\n", of_thread[0].pmd)));
-        for flow in of_thread {
-            let ((matched, actions), statistics) = (match_and_actions(target, flow, arguments), statistics(flow));
-            text += &match arguments.more {
-                true => format!("ufid:{}, {matched}, {statistics}, dp:ovs, actions:{actions}\n", ufid(flow)),
-                false => format!("{matched}, {statistics}, actions:{actions}\n"),
-            };
+    let mut thread = None;
+    Answer::lines("", flows, move |flow, text| {
+        if headings && thread.replace(flow.pmd) != Some(flow.pmd) {
+            *text += &format!("flow-dump from pmd on cpu core: {}\n", flow.pmd);
         }
-    }
-    text.into()
+        let ((matched, actions), statistics) = (match_and_actions(&target, flow, &arguments), statistics(flow));
+        *text += &match arguments.more {
+            true => format!("ufid:{}, {matched}, {statistics}, dp:ovs, actions:{actions}\n", ufid(flow)),
+            false => format!("{matched}, {statistics}, actions:{actions}\n"),
+        };
+    })
 }
 
 /// A match in OpenFlow's notation, whose `in_port` is a port of the datapath.
@@ -121,6 +136,8 @@ fn includes_software(types: &str) -> Result<bool, String> {
     })
 }
 
+type Test = Box<dyn Fn(&FlowDump) -> bool>;
+
 fn dump_flows(running: &mut Running, request: &Request) -> Reply {
     let arguments = Arguments::parse(request)?;
     let (selectors, names): (Vec<&str>, Vec<&str>) = arguments.words.iter().partition(|word| word.contains('='));
@@ -128,32 +145,35 @@ fn dump_flows(running: &mut Running, request: &Request) -> Reply {
         return Err("expected [dp] [filter=..] [type=..] [pmd=..]".into());
     }
     let target = Target::find(running, names.first().copied())?;
-    let mut flows = target.datapath.flows();
+    let mut tests: Vec<Test> = Vec::new();
     for selector in selectors {
         match selector.split_once('=').unwrap_or_default() {
             ("filter", text) => {
                 let filter = Filter::parse(&target, text)?;
-                flows.retain(|flow| filter.accepts(flow));
+                tests.push(Box::new(move |flow| filter.accepts(flow)));
             }
             ("type", types) if includes_software(types)? => {}
-            ("type", _) => flows.clear(),
+            ("type", _) => tests.push(Box::new(|_| false)),
             ("pmd", core) => {
                 let core: i64 = core.parse().map_err(|_| format!("Failed to parse pmd ({core})"))?;
                 // Open vSwitch's main thread, -1, serves the ports that threads which sleep serve here.
                 let sleeping: Vec<u32> =
                     target.datapath.pmds().iter().filter(|pmd| !pmd.polled).map(|pmd| pmd.core).collect();
-                flows.retain(|flow| i64::from(flow.pmd) == core || core == -1 && sleeping.contains(&flow.pmd));
+                tests.push(Box::new(move |flow| {
+                    i64::from(flow.pmd) == core || core == -1 && sleeping.contains(&flow.pmd)
+                }));
             }
             _ => return Err(format!("unknown argument {selector}; expected filter=, type= or pmd=")),
         }
     }
-    Ok(answer(&target, &flows, &arguments, request.json, true))
+    Ok(dump(target, move |flow| tests.iter().all(|test| test(flow)), &arguments, request.json, true))
 }
 
 fn get_flow(running: &mut Running, request: &Request) -> Reply {
     let arguments = Arguments::parse(request)?;
     let (name, [wanted]) = arguments.after_datapath("ufid")?;
     let target = Target::find(running, name)?;
-    let flow = target.datapath.flows().into_iter().find(|flow| has_ufid(flow, wanted));
-    Ok(answer(&target, &[flow.ok_or("getting flow (No such file or directory)")?], &arguments, request.json, false))
+    let flow = target.datapath.flow_slices().flatten().find(|flow| has_ufid(flow, wanted));
+    let flow = flow.ok_or("getting flow (No such file or directory)")?;
+    Ok(answer(target, std::iter::once(vec![flow]), arguments.options(), request.json, false))
 }

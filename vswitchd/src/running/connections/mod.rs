@@ -9,23 +9,21 @@ mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use hashbrown::HashMap;
 use mio::{Registry, Token};
 use ofproto::{BridgeId, Peer, SessionId, Switch};
-use transport::{Link, Tls};
+use transport::{Acceptor, Link, Tls, link_to_displace};
 
 use crate::config::Remote;
-use crate::event_sources::{Acceptor, Source, Tokens};
+use crate::event_sources::{Source, Tokens};
 use connection::Connection;
 
 /// The most connections that one listening socket serves at once. A new one displaces the one quiet for longest.
 const MAX_ACCEPTED: usize = 256;
 /// With the usual small socket buffer, a long dump makes the daemon and a local tool take turns on one core.
 const LOCAL_BUFFER: usize = 2 << 20;
-/// How long to wait before trying again to listen on an address that was refused.
-const BIND_RETRY: Duration = Duration::from_secs(5);
 
 /// A session that moves more bytes than this is likely to leave free memory behind.
 const BULK: usize = 256 << 10;
@@ -34,15 +32,8 @@ const BULK: usize = 256 << 10;
 struct Service {
     bridge: BridgeId,
     remote: Remote,
-    /// The socket, or why there is none and when to try again.
-    acceptor: Result<Acceptor, (String, Instant)>,
+    acceptor: Acceptor,
     accepted: BTreeSet<Token>,
-}
-
-impl Service {
-    fn deadline(&self) -> Option<Instant> {
-        self.acceptor.as_ref().map_or_else(|(_, retry_at)| Some(*retry_at), |acceptor| acceptor.retry_at)
-    }
 }
 
 pub(crate) struct Connections {
@@ -115,10 +106,8 @@ impl Connections {
                 connection.link.set_options(remote.options(tls.as_ref()));
                 connection.link.skip_backoff();
             }
-            match self.services.get_mut(token).map(|service| &mut service.acceptor) {
-                Some(Ok(acceptor)) => acceptor.listener.set_tls(tls.clone()),
-                Some(Err((_, retry_at))) => *retry_at = now,
-                None => {}
+            if let Some(service) = self.services.get_mut(token) {
+                service.acceptor.set_tls(tls.clone(), now);
             }
             self.ready.insert(*token);
         }
@@ -132,11 +121,11 @@ impl Connections {
     fn open(&mut self, bridge: BridgeId, remote: &Remote, now: Instant) -> Token {
         let token = self.new_token();
         if remote.endpoint.passive {
-            let acceptor = Err((String::new(), now));
+            // It listens at once, so that the socket exists by the time that the database says the bridge does.
+            let acceptor =
+                Acceptor::new(remote.endpoint.clone(), remote.options(self.tls.as_ref()), &self.registry, token, now);
             self.services
                 .insert(token, Service { bridge, remote: remote.clone(), acceptor, accepted: BTreeSet::new() });
-            // At once, so that the socket exists by the time that the database says the bridge does.
-            self.listen(token, now);
         } else {
             let options = remote.options(self.tls.as_ref());
             let link = Link::outgoing(remote.endpoint.clone(), options, remote.timers(), token, now);
@@ -233,34 +222,12 @@ impl Connections {
         self.ready.extend(self.timers.iter().take_while(|(deadline, _)| *deadline <= now).map(|(_, token)| token));
         for token in std::mem::take(&mut self.ready) {
             if self.services.contains_key(&token) {
-                self.listen(token, now);
                 self.accept(token, switch, now);
-                self.set_timer(token, self.services.get(&token).and_then(Service::deadline));
+                self.set_timer(token, self.services.get(&token).and_then(|service| service.acceptor.deadline()));
             } else {
                 self.serve(token, switch, now);
             }
         }
-    }
-
-    /// Binds a service's socket if it has none and the time has come.
-    fn listen(&mut self, token: Token, now: Instant) {
-        let Some(service) = self.services.get_mut(&token) else { return };
-        let Err((last_error, retry_at)) = &service.acceptor else { return };
-        if *retry_at > now {
-            return;
-        }
-        let (endpoint, options) = (&service.remote.endpoint, service.remote.options(self.tls.as_ref()));
-        service.acceptor = Acceptor::bind(endpoint, &options, &self.registry, token).map_err(|error| {
-            let error = transport::describe(&error);
-            if error != *last_error {
-                log::error!("cannot listen on {endpoint} ({error}); trying again every {BIND_RETRY:?}");
-            }
-            (error, now + BIND_RETRY)
-        });
-        if let Some(address) = service.acceptor.as_ref().ok().and_then(|acceptor| acceptor.listener.local_address()) {
-            log::info!("{endpoint}: listening on port {}", address.port());
-        }
-        self.changed.insert(service.bridge);
     }
 
     fn accept(&mut self, service_token: Token, switch: &mut Switch, now: Instant) {
@@ -268,15 +235,13 @@ impl Connections {
         for _ in 0..MAX_ACCEPTED {
             let token = self.new_token();
             let Some(service) = self.services.get_mut(&service_token) else { return };
-            let Some(stream) = service.acceptor.as_mut().ok().and_then(|acceptor| acceptor.accept(now)) else { return };
+            let old_error = service.acceptor.error().map(str::to_owned);
+            let stream = service.acceptor.accept(&self.registry, now);
+            if service.acceptor.error() != old_error.as_deref() {
+                self.changed.insert(service.bridge);
+            }
+            let Some(stream) = stream else { return };
             stream.widen_local_buffer(LOCAL_BUFFER);
-            let last_heard = |token: &Token| {
-                self.connections
-                    .get(token)
-                    .and_then(|it| it.link.status().last_received.or(it.link.status().last_connect))
-            };
-            let displaced = (service.accepted.len() >= MAX_ACCEPTED)
-                .then(|| service.accepted.iter().copied().min_by_key(last_heard));
             match Link::accepted(stream, service.remote.timers(), &self.registry, token, now) {
                 Ok(link) => {
                     let mut connection =
@@ -289,15 +254,21 @@ impl Connections {
                 }
                 Err(error) => log::warn!("{}: cannot serve a connection ({error})", service.remote.endpoint),
             }
-            if let Some(quietest) = displaced.flatten() {
-                log::warn!(
-                    "{}: dropping the quietest of {MAX_ACCEPTED} connections for a new one",
-                    service.remote.endpoint
-                );
-                self.close(quietest, "there are too many connections", switch);
-            }
+            self.displace_surplus(service_token, switch);
         }
         self.ready.insert(service_token);
+    }
+
+    fn displace_surplus(&mut self, service: Token, switch: &mut Switch) {
+        while let Some(service) = self.services.get(&service).filter(|service| service.accepted.len() > MAX_ACCEPTED) {
+            let links = service.accepted.iter().filter_map(|token| Some((*token, &self.connections.get(token)?.link)));
+            let Some(quietest) = link_to_displace(links, MAX_ACCEPTED) else { return };
+            log::warn!(
+                "{}: dropping the quietest of {MAX_ACCEPTED} connections for a new one",
+                service.remote.endpoint
+            );
+            self.close(quietest, "there are too many connections", switch);
+        }
     }
 
     fn serve(&mut self, token: Token, switch: &mut Switch, now: Instant) {

@@ -19,8 +19,8 @@ impl Connections {
             return vec![("state", LinkState::Void.name().to_owned())];
         };
         let Some(connection) = self.connections.get(&token) else {
-            let error = self.services.get(&token).and_then(|service| service.acceptor.as_ref().err());
-            return error.map(|(error, _)| ("last_error", error.clone())).into_iter().collect();
+            let error = self.services.get(&token).and_then(|service| service.acceptor.error());
+            return error.map(|error| ("last_error", error.to_owned())).into_iter().collect();
         };
         let link = connection.link.status();
         let state = match link.state {

@@ -1,25 +1,31 @@
 //! The server of a control socket. It speaks OVS's unixctl protocol: JSON-RPC with strings for arguments and answers.
 
+mod answer;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use mio::{Interest, Registry, Token};
-use serde_json::{Value, json};
+use mio::{Registry, Token};
+use resources::{MEMORY, Purpose, Share};
+use serde_json::Value;
+
+use answer::Encoded;
+pub use answer::{Answer, Reply, in_pieces};
 
 use crate::jsonrpc::{Decoder, Message};
-use crate::{Endpoint, Link, Listener, SocketOptions, Timers};
+use crate::{Acceptor, Endpoint, Link, SocketOptions, Timers};
 
 /// The largest request. A client that sends more is disconnected.
 const MAX_REQUEST: usize = 1 << 20;
 /// The most clients at once. A new one beyond it displaces the one that has been quiet longest.
 const MAX_CLIENTS: usize = 64;
-/// The most bytes of answers that clients may leave unread, besides the newest. Beyond it the slowest is dropped.
-const MAX_UNREAD: usize = 32 << 20;
 /// The most bytes read from a client in one round.
 const READ_SIZE: usize = 16 << 10;
-const ACCEPT_RETRY: Duration = Duration::from_secs(1);
+/// A client's turn ends once it has this many bytes to read, or has had this many pieces of an answer.
+const TURN_BYTES: usize = 64 << 10;
+const TURN_PIECES: usize = 16;
 
 /// A command that waits for [`Server::reply`]. Until then its client is not read.
 #[derive(Debug)]
@@ -28,36 +34,10 @@ pub struct Call {
     pub arguments: Vec<String>,
     /// Whether the client asked for JSON. A command may answer with text regardless.
     pub json: bool,
+    /// Whether it came through a socket from [`Server::add_alias`].
+    pub is_for_alias: bool,
     client: u64,
     id: Value,
-}
-
-/// An answer, or the text of an error.
-pub type Reply = Result<Answer, String>;
-
-#[derive(Debug)]
-pub enum Answer {
-    Text(String),
-    /// Only for a call that asked for JSON.
-    Json(Value),
-}
-
-impl From<String> for Answer {
-    fn from(text: String) -> Self {
-        Self::Text(text)
-    }
-}
-
-impl From<&str> for Answer {
-    fn from(text: &str) -> Self {
-        Self::Text(text.to_owned())
-    }
-}
-
-impl From<Value> for Answer {
-    fn from(value: Value) -> Self {
-        Self::Json(value)
-    }
 }
 
 /// The answer to `list-commands`, from each command's name and usage.
@@ -72,11 +52,8 @@ pub fn unknown_command(name: &str) -> String {
     format!("\"{name}\" is not a valid command (use \"list-commands\" to see a list of valid commands)")
 }
 
-#[derive(Debug)]
 pub struct Server {
-    listener: Listener,
-    /// When to accept again after a failure, since connections that already wait bring no new event.
-    retry_at: Option<Instant>,
+    acceptors: Vec<Acceptor>,
     registry: Registry,
     /// All its sockets have this one.
     token: Token,
@@ -88,32 +65,36 @@ pub struct Server {
     next_round: BTreeSet<u64>,
 }
 
-#[derive(Debug)]
 struct Client {
     link: Link,
     decoder: Decoder,
     json: bool,
+    is_for_alias: bool,
     awaits_reply: bool,
+    /// The rest of its answer, with the id of the request.
+    answer: Option<(Value, Encoded)>,
+    memory: Share,
     last_active: Instant,
 }
 
 impl Server {
     pub fn bind(path: &Path, registry: &Registry, token: Token) -> io::Result<Self> {
-        let mut listener = Listener::bind(&Endpoint::passive_unix(path), &SocketOptions::default())?;
-        registry.register(&mut listener, token, Interest::READABLE)?;
-        let (registry, clients, this_round, next_round) =
-            (registry.try_clone()?, BTreeMap::new(), BTreeSet::new(), BTreeSet::new());
-        Ok(Self {
-            listener,
-            retry_at: None,
-            registry,
-            token,
-            clients,
-            accepted: 0,
-            notified: false,
-            this_round,
-            next_round,
-        })
+        let (registry, (acceptors, clients, this_round, next_round)) = (registry.try_clone()?, Default::default());
+        let mut server = Self { acceptors, registry, token, clients, accepted: 0, notified: false, this_round, next_round };
+        server.add_alias(path).map(|()| server)
+    }
+
+    /// Serves another socket too.
+    pub fn add_alias(&mut self, path: &Path) -> io::Result<()> {
+        let (endpoint, options) = (Endpoint::passive_unix(path), SocketOptions::default());
+        let acceptor = Acceptor::new(endpoint, options, &self.registry, self.token, Instant::now());
+        acceptor.error().map_or(Ok(()), |error| Err(io::Error::other(error)))?;
+        self.acceptors.push(acceptor);
+        Ok(())
+    }
+
+    fn accept_deadline(&self) -> Option<Instant> {
+        self.acceptors.iter().filter_map(Acceptor::deadline).min()
     }
 
     /// Notes an event for its token.
@@ -124,21 +105,24 @@ impl Server {
     /// When [`next_call`](Self::next_call) has work without an event, in real time.
     pub fn deadline(&self) -> Option<Instant> {
         let is_busy = self.notified || !self.this_round.is_empty() || !self.next_round.is_empty();
-        if is_busy { Some(Instant::now()) } else { self.retry_at }
+        if is_busy { Some(Instant::now()) } else { self.accept_deadline() }
     }
 
     /// Call it until it gives `None`, which ends a round. A client makes at most one call in a round.
     pub fn next_call(&mut self) -> Option<Call> {
         let now = Instant::now();
-        if self.notified || self.retry_at.is_some_and(|due| due <= now) {
+        if self.notified || self.accept_deadline().is_some_and(|due| due <= now) {
             self.notified = false;
             self.accept(now);
             self.this_round.extend(self.clients.keys());
         }
+        let is_waiting = |client: &Client| matches!(client.answer, Some((_, Encoded::Later(_))));
+        self.this_round.extend(self.clients.iter().filter(|(_, client)| is_waiting(client)).map(|(number, _)| number));
         while let Some(number) = self.this_round.pop_first() {
             let Some(client) = self.clients.get_mut(&number) else { continue };
             let (call, may_have_more) = client.receive(number, now);
             while client.link.poll(&self.registry, now).is_some() {}
+            client.memory.set(client.link.capacity() + client.decoder.capacity());
             if client.link.is_finished() {
                 self.clients.remove(&number);
             }
@@ -153,11 +137,12 @@ impl Server {
 
     /// Answers a call, at once or much later.
     pub fn reply(&mut self, call: Call, reply: Reply) {
-        while self.clients.values().map(|client| client.link.backlog()).sum::<usize>() > MAX_UNREAD {
-            self.drop_quietest("it does not read its answers", |client| client.link.backlog() > 0);
-        }
+        while MEMORY.room(Purpose::Messages) == 0
+            && self.drop_quietest("it does not read its answers", |client| client.link.backlog() > 4 * TURN_BYTES)
+        {}
         let Some(client) = self.clients.get_mut(&call.client) else { return };
         client.answer(call.id, reply);
+        client.memory.set(client.link.capacity() + client.decoder.capacity());
         self.next_round.insert(call.client);
     }
 
@@ -178,23 +163,20 @@ impl Server {
     }
 
     fn accept(&mut self, now: Instant) {
-        self.retry_at = None;
-        while let Some(stream) = self.listener.accept().unwrap_or_else(|error| {
-            log::warn!("cannot accept a control connection: {error}");
-            self.retry_at = Some(now + ACCEPT_RETRY);
-            None
-        }) {
+        while let Some((stream, is_for_alias)) = (self.acceptors.iter_mut().enumerate())
+            .find_map(|(position, acceptor)| Some((acceptor.accept(&self.registry, now)?, position > 0)))
+        {
             if self.clients.len() >= MAX_CLIENTS {
                 self.drop_quietest("there are too many", |_| true);
             }
             let timers = Timers { probe_interval: None, ..Timers::default() };
             match Link::accepted(stream, timers, &self.registry, self.token, now) {
                 Ok(link) => {
-                    let decoder = Decoder::new(MAX_REQUEST);
+                    let (decoder, memory) = (Decoder::new(MAX_REQUEST), MEMORY.share(Purpose::Messages));
                     self.accepted += 1;
                     self.clients.insert(
                         self.accepted,
-                        Client { link, decoder, json: false, awaits_reply: false, last_active: now },
+                        Client { link, decoder, json: false, is_for_alias, awaits_reply: false, answer: None, memory, last_active: now },
                     );
                 }
                 Err(error) => log::warn!("cannot serve a control connection: {error}"),
@@ -202,12 +184,12 @@ impl Server {
         }
     }
 
-    fn drop_quietest(&mut self, reason: &str, eligible: impl Fn(&Client) -> bool) {
+    /// Says whether any was eligible.
+    fn drop_quietest(&mut self, reason: &str, eligible: impl Fn(&Client) -> bool) -> bool {
         let candidates = self.clients.iter().filter(|(_, client)| eligible(client));
-        if let Some((&number, _)) = candidates.min_by_key(|(_, client)| client.last_active) {
-            log::warn!("dropping a control connection: {reason}");
-            self.clients.remove(&number);
-        }
+        let Some((&number, _)) = candidates.min_by_key(|(_, client)| client.last_active) else { return false };
+        log::warn!("dropping a control connection: {reason}");
+        self.clients.remove(&number).is_some()
     }
 }
 
@@ -221,6 +203,10 @@ impl Client {
         }
         if self.awaits_reply || self.link.backlog() > 0 {
             return (None, false);
+        }
+        if self.answer.is_some() {
+            self.last_active = now;
+            return (None, self.send_answer());
         }
         let (mut message, mut has_read) = (self.decoder.next_message(), false);
         if matches!(message, Ok(None)) {
@@ -251,27 +237,31 @@ impl Client {
             return None;
         };
         self.awaits_reply = true;
-        Some(Call { command, arguments, json: self.json, client, id })
+        Some(Call { command, arguments, json: self.json, is_for_alias: self.is_for_alias, client, id })
     }
 
     fn answer(&mut self, id: Value, reply: Reply) {
-        let result = match reply {
-            Ok(Answer::Json(value)) => Ok(value),
-            Ok(Answer::Text(text)) if self.json => Ok(json!({ "reply-format": "plain", "reply": terminated(text) })),
-            Ok(Answer::Text(text)) => Ok(terminated(text).into()),
-            Err(text) => Err(terminated(text).into()),
-        };
-        match &result {
-            Ok(value) => log::debug!("sent reply {value}, id={id}"),
-            Err(error) => log::debug!("sent error {error}, id={id}"),
-        }
-        self.link.send(&Message::Reply { id, result }.encode());
-        self.link.flush();
-        self.awaits_reply = false;
+        let encoded = answer::encode(&id, reply, self.json);
+        (self.answer, self.awaits_reply) = (Some((id, encoded)), false);
+        self.send_answer();
     }
-}
 
-/// ovs-appctl 3.1 prints an answer as it comes, so its last line needs an end.
-fn terminated(text: String) -> String {
-    if text.is_empty() || text.ends_with('\n') { text } else { text + "\n" }
+    /// Sends a turn's worth, and says whether the answer was ready.
+    fn send_answer(&mut self) -> bool {
+        for _ in 0..TURN_PIECES {
+            match &mut self.answer {
+                Some((id, Encoded::Later(poll))) => match poll() {
+                    Some(reply) => self.answer = Some((id.clone(), answer::encode(id, reply, self.json))),
+                    None => return false,
+                },
+                Some((_, Encoded::Now(pieces))) if self.link.backlog() < TURN_BYTES => match pieces.next() {
+                    Some(piece) => self.link.send(piece.as_bytes()),
+                    None => self.answer = None,
+                },
+                _ => break,
+            }
+        }
+        self.link.flush();
+        true
+    }
 }
