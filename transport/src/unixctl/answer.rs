@@ -58,10 +58,7 @@ impl Answer {
     }
 
     /// A dump as JSON.
-    pub fn array<T>(
-        pieces: impl Iterator<Item = Vec<T>> + 'static,
-        to_json: impl Fn(&T) -> Value + 'static,
-    ) -> Self {
+    pub fn array<T>(pieces: impl Iterator<Item = Vec<T>> + 'static, to_json: impl Fn(&T) -> Value + 'static) -> Self {
         Self::Array(Box::new(pieces.map(move |entries| entries.iter().map(&to_json).collect())))
     }
 }

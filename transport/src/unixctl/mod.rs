@@ -80,7 +80,8 @@ struct Client {
 impl Server {
     pub fn bind(path: &Path, registry: &Registry, token: Token) -> io::Result<Self> {
         let (registry, (acceptors, clients, this_round, next_round)) = (registry.try_clone()?, Default::default());
-        let mut server = Self { acceptors, registry, token, clients, accepted: 0, notified: false, this_round, next_round };
+        let mut server =
+            Self { acceptors, registry, token, clients, accepted: 0, notified: false, this_round, next_round };
         server.add_alias(path).map(|()| server)
     }
 
@@ -139,7 +140,8 @@ impl Server {
     pub fn reply(&mut self, call: Call, reply: Reply) {
         while MEMORY.room(Purpose::Messages) == 0
             && self.drop_quietest("it does not read its answers", |client| client.link.backlog() > 4 * TURN_BYTES)
-        {}
+        {
+        }
         let Some(client) = self.clients.get_mut(&call.client) else { return };
         client.answer(call.id, reply);
         client.memory.set(client.link.capacity() + client.decoder.capacity());
@@ -176,7 +178,16 @@ impl Server {
                     self.accepted += 1;
                     self.clients.insert(
                         self.accepted,
-                        Client { link, decoder, json: false, is_for_alias, awaits_reply: false, answer: None, memory, last_active: now },
+                        Client {
+                            link,
+                            decoder,
+                            json: false,
+                            is_for_alias,
+                            awaits_reply: false,
+                            answer: None,
+                            memory,
+                            last_active: now,
+                        },
                     );
                 }
                 Err(error) => log::warn!("cannot serve a control connection: {error}"),
