@@ -154,8 +154,8 @@ impl Device {
         let (name, kind) = (config.name.clone(), config.kind.clone());
         let (qos, mtu_refusal, mac_refusal, stalled, restarts, earlier) = Default::default();
         let device = Self { name, kind, driver, qos, mtu_refusal, mac_refusal, stalled, restarts, earlier };
-        // A refusal is among the device's problems.
-        if config.mtu_request.is_some() {
+        // A refusal is among the device's problems. A NIC may still have the MTU that an earlier run was asked for.
+        if config.mtu_request.is_some() || device.driver.interface().and_then(Interface::member).is_some() {
             let _ = device.set_mtu(config.mtu_request);
         }
         let keeps_mac = config.mac_is_default && device.driver.interface().is_some_and(Interface::existed);
@@ -327,6 +327,11 @@ impl Device {
         *applied = qos.cloned();
         unsupported
             .map_or(Ok(()), |name| Err(format!("QoS type {name} does not work on a {} port", self.kind.type_name())))
+    }
+
+    /// Call it when a TAP has changed namespace, which costs it its queueing discipline.
+    pub fn forget_qos(&self) {
+        self.qos.lock().take();
     }
 
     /// Each queue's counters, in order of queue.

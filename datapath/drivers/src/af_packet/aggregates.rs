@@ -18,7 +18,7 @@ use packet::{Offload, be32};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::filter::{self, FINGERPRINT_OFFSETS, Note};
-use super::{Tag, receiving_socket, restore_tag, set, stripped_tag};
+use super::{Tag, receiving_socket, complete_frame, set, stripped_tag};
 use crate::kernel::background::DropInBackground;
 use crate::kernel::bpf::RingBuffer;
 use crate::kernel::virtio;
@@ -172,7 +172,7 @@ impl AggregateReader {
             Some(header) => header.offload()?,
             None => Offload::of_aggregate(frame.bytes_mut(), note?.segment_size, note?.segments)?,
         };
-        restore_tag(&mut frame, tag);
+        complete_frame(&mut frame, tag);
         Some(frame)
     }
 

@@ -100,9 +100,9 @@ fn stripped_tag(status: u32, tpid: u16, tci: u16) -> Option<Tag> {
     (status & libc::TP_STATUS_VLAN_VALID != 0).then_some((u32::from(tpid) << 16 | u32::from(tci)).to_be_bytes())
 }
 
-/// The last step in receiving a frame.
+/// The last step in receiving a frame: its offload is made whole, and its tag put back.
 #[inline]
-fn restore_tag(frame: &mut Frame, tag: Option<Tag>) {
+fn complete_frame(frame: &mut Frame, tag: Option<Tag>) {
     const ADDRESSES_LEN: usize = 12;
     crate::kernel::virtio::complete_offload(frame);
     if let Some(tag) = tag

@@ -18,7 +18,7 @@ use nix::sys::socket::{self, sockopt};
 use smallvec::SmallVec;
 
 use super::aggregates::{AggregateReader, AggregateSocket};
-use super::{Tag, receiving_socket, restore_tag, set, stripped_tag};
+use super::{Tag, receiving_socket, complete_frame, set, stripped_tag};
 use crate::kernel::background::{DropInBackground, Preallocated};
 use crate::kernel::virtio;
 use crate::scratch::Scratch;
@@ -72,6 +72,11 @@ impl Ring {
         let sockets = aggregates.map(AsFd::as_fd).into_iter().chain([self.as_fd()]);
         let overflowed = sockets.map(|socket| u64::from(read(socket)[1])).sum();
         self.dropped.fetch_add(overflowed, Ordering::Relaxed) + overflowed
+    }
+
+    /// The frames that nobody has taken. Ask only once the receiver has gone.
+    fn unread(&self) -> u64 {
+        (0..SLOTS).filter(|&slot| self.status(slot).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0).count() as u64
     }
 
     fn count_drop(&self) {
@@ -148,7 +153,7 @@ impl Receiver {
             // SAFETY: the whole frame lies in the slot, which stays ours until the burst is released.
             let whole =
                 unsafe { Frame::new(data, header.tp_len, header.tp_mac - STATUS_LEN, ptr::null_mut(), offload) };
-            restore_tag(frame.insert(whole), tag);
+            complete_frame(frame.insert(whole), tag);
         }
         match frame {
             Some(frame) => frames.push(frame),
@@ -187,7 +192,7 @@ impl Receiver {
             let Some(index) = entry.index else { continue };
             let truncated = message.msg_hdr.msg_flags & libc::MSG_TRUNC != 0;
             if message.msg_len as usize == virtio::Header::LEN + frames[index].len() && !truncated {
-                restore_tag(&mut frames[index], entry.tag);
+                complete_frame(&mut frames[index], entry.tag);
             } else {
                 frames.remove(index);
                 self.ring.count_drop();
@@ -237,6 +242,13 @@ impl Receiver {
     #[inline]
     fn is_ready(&self) -> bool {
         self.ring.status(self.next).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
+    }
+}
+
+impl Drop for Receiver {
+    /// The ring is read by no other, so what waits in it is lost.
+    fn drop(&mut self) {
+        self.ring.dropped.fetch_add(self.ring.unread(), Ordering::Relaxed);
     }
 }
 

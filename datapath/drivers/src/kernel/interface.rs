@@ -105,6 +105,14 @@ impl Interface {
         Ok(self.link().ok_or(nix::errno::Errno::ENODEV)?)
     }
 
+    /// Runs netlink requests in the namespace where the interface is, and gives them its index there.
+    fn in_its_namespace<T: Send>(&self, work: impl FnOnce(u32) -> io::Result<T> + Send) -> io::Result<T> {
+        match (&self.kind, self.present_link()?) {
+            (Kind::Tap(tun), link) if link.foreign => tun.enter(|| work(link.index)),
+            (_, link) => work(link.index),
+        }
+    }
+
     /// Whether a NIC has been unplugged, moved to another namespace or renamed, or a TAP deleted.
     pub(crate) fn is_gone(&self) -> bool {
         match &self.kind {
@@ -156,7 +164,7 @@ impl Interface {
         match (&self.kind, request.unwrap_or(self.opened.mtu)) {
             (Kind::Nic(member), _) => member.set_mtu(&link, request),
             (Kind::Tap(_), mtu) if mtu == link.mtu => Ok(()),
-            (Kind::Tap(tun), mtu) => tun.change(&link, |index| netlink::set_link_mtu(index, mtu)),
+            (Kind::Tap(_), mtu) => self.in_its_namespace(|index| netlink::set_link_mtu(index, mtu)),
         }
     }
 
@@ -171,10 +179,7 @@ impl Interface {
     }
 
     pub(crate) fn set_admin_up(&self, up: bool) -> io::Result<()> {
-        match &self.kind {
-            Kind::Nic(_) => netlink::set_link_up(self.opened.index, up),
-            Kind::Tap(tun) => tun.change(&self.present_link()?, |index| netlink::set_link_up(index, up)),
-        }
+        self.in_its_namespace(|index| netlink::set_link_up(index, up))
     }
 
     pub(crate) fn status(&self) -> Vec<(&'static str, String)> {
@@ -230,16 +235,12 @@ impl Interface {
     }
 
     pub(crate) fn set_qos(&self, old: Option<&QosConfig>, new: Option<&QosConfig>) -> io::Result<()> {
-        match self.state() {
-            DeviceState { ifindex: 0, .. } if new.is_none() => Ok(()),
-            DeviceState { ifindex: 0, .. } => Err(io::Error::other("the interface is in another network namespace")),
-            state => qos::linux::replace(&state, old, new),
-        }
+        let state = self.state();
+        self.in_its_namespace(|ifindex| qos::linux::replace(&DeviceState { ifindex, ..state }, old, new))
     }
 
     pub(crate) fn queue_stats(&self, qos: &QosConfig) -> Vec<QueueStats> {
-        let here = self.link().filter(|link| !link.foreign);
-        here.map(|link| qos::linux::queue_stats(link.index, qos)).unwrap_or_default()
+        self.in_its_namespace(|index| Ok(qos::linux::queue_stats(index, qos))).unwrap_or_default()
     }
 }
 

@@ -16,6 +16,10 @@ fn entries(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
+pub(super) fn is_own(inode: u64) -> bool {
+    is_at(Path::new(OWN), inode)
+}
+
 /// Whether `path` leads to the namespace that has this inode number.
 pub(super) fn is_at(path: &Path, inode: u64) -> bool {
     // A link is only read: following a process's descriptor could wait on a dead file server.

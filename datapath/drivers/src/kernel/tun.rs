@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use packet::MacAddr;
@@ -21,6 +22,8 @@ use crate::sys;
 const CLONE_DEVICE: &str = "/dev/net/tun";
 /// `TUNGETDEVNETNS`, of Linux 5.2.
 const GET_NAMESPACE: libc::Ioctl = 0x54e3;
+/// Asking for a namespace while it is torn down upsets kernels before 6.10, so a device gets this long to go with it.
+const TEARDOWN_TIME: Duration = Duration::from_secs(2);
 
 /// Another network namespace.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,8 +36,8 @@ struct Container {
 #[derive(Default)]
 struct Whereabouts {
     container: Option<Container>,
-    /// The last look found the container dying.
-    dying: bool,
+    /// Since when netlink has not known the container.
+    dying_since: Option<Instant>,
     /// What the next run of the daemon has been told.
     record: Option<Record>,
     /// What else keeps alive the namespace in which the descriptor was opened, if that is a container's.
@@ -146,31 +149,40 @@ impl Tun {
 
     /// The device as it is now.
     pub(crate) fn link(&self) -> Option<Link> {
-        let (name, mac) = identity(&self.file)?;
-        let is_this = |link: &Link| is_tap(link) && link.mac == mac;
-        let look = |container: Option<Container>| match container {
-            Some(container) => netlink::link_in_namespace(container.id, 0, &name),
-            None => netlink::link_by_name(&name),
-        };
         let whereabouts = &mut *self.whereabouts.lock();
-        let found = look(whereabouts.container);
-        // Asking for a namespace while it is torn down upsets kernels before 6.10, so give the device time to go.
-        let was_dying = std::mem::replace(&mut whereabouts.dying, found.is_err());
-        if whereabouts.dying && !was_dying {
-            return None;
-        }
-        let link = found.ok().flatten().filter(is_this).or_else(|| {
-            let here = look(None).ok()?.filter(is_this);
-            whereabouts.container = if here.is_some() { None } else { Some(self.container().ok()?) };
-            here.or_else(|| look(whereabouts.container).ok()?.filter(is_this))
-        })?;
+        // It may be renamed or moved again between two of the questions.
+        let link = (0..3).find_map(|_| self.locate(whereabouts))?;
         self.tell_next_run(whereabouts, &link);
         Some(link)
     }
 
-    fn container(&self) -> io::Result<Container> {
-        let namespace = self.namespace()?;
-        Ok(Container { id: netlink::namespace_id(namespace.as_fd())?, inode: namespace.metadata()?.ino() })
+    fn locate(&self, whereabouts: &mut Whereabouts) -> Option<Link> {
+        let (name, mac) = identity(&self.file)?;
+        let look = |container: Option<Container>| {
+            let found = match container {
+                Some(container) => netlink::link_in_namespace(container.id, 0, &name),
+                None => netlink::link_by_name(&name),
+            };
+            found.map(|link| link.filter(|link| is_tap(link) && link.mac == mac))
+        };
+        let found = look(whereabouts.container);
+        whereabouts.dying_since = found.is_err().then(|| whereabouts.dying_since.unwrap_or_else(Instant::now));
+        if whereabouts.dying_since.is_some_and(|since| since.elapsed() < TEARDOWN_TIME) {
+            return None;
+        }
+        found.ok().flatten().or_else(|| {
+            whereabouts.container = self.container().ok()?;
+            look(whereabouts.container).ok()?
+        })
+    }
+
+    fn container(&self) -> io::Result<Option<Container>> {
+        let file = self.namespace()?;
+        let inode = file.metadata()?.ino();
+        if namespace::is_own(inode) {
+            return Ok(None);
+        }
+        Ok(Some(Container { id: netlink::namespace_id(file.as_fd())?, inode }))
     }
 
     fn tell_next_run(&self, whereabouts: &mut Whereabouts, link: &Link) {
@@ -207,9 +219,9 @@ impl Tun {
         identity(&self.file).is_none() || whereabouts.opened_in.as_mut().is_some_and(is_abandoned)
     }
 
-    /// Runs a netlink `change` to `link`, which is this device, in the namespace where it is.
-    pub(super) fn change(&self, link: &Link, change: impl FnOnce(u32) -> io::Result<()> + Send) -> io::Result<()> {
-        if link.foreign { namespace::enter(self.namespace()?, || change(link.index)) } else { change(link.index) }
+    /// Runs `work` on a thread in the device's namespace.
+    pub(super) fn enter<T: Send>(&self, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+        namespace::enter(self.namespace()?, work)
     }
 
     /// This works in any namespace without entering it.

@@ -81,7 +81,6 @@ impl Interfaces {
         for name in stalled.map(|interface| interface.name.clone()).collect::<Vec<_>>() {
             if !self.replace_if_gone(&name, switch, now) {
                 self.bring_up(&name, switch, now);
-                self.reopened.insert(name);
             }
         }
     }

@@ -320,6 +320,7 @@ impl Interfaces {
             let is_due = |open: &mut OpenDevice| open.device.has_stalled() || *open.device.port_kind() != config.kind;
             let Some(old) = interface.device.take_if(is_due) else { return Ok(()) };
             let (port, state) = (old.port, old.state);
+            self.reopened.insert(name.to_owned());
             return interface.reopen(old, &config, switch).inspect_err(|_| {
                 self.withdraw(name, switch);
                 self.forget_device(name, port, &state);
@@ -369,6 +370,10 @@ impl Interfaces {
         self.forget_ifindex(name, old_ifindex);
         let Some(interface) = self.all.get(name) else { return };
         let (Some(open), Some(ports)) = (&interface.device, self.bridges.get_mut(&interface.bridge)) else { return };
+        if matches!(open.device.port_kind(), PortKind::Internal | PortKind::Tap) && open.state.ifindex != old_ifindex {
+            open.device.forget_qos();
+            self.reopened.insert(name.to_owned());
+        }
         if open.state.ifindex != 0 && !open.device.needs_polling() {
             self.by_ifindex.insert(open.state.ifindex, name.to_owned());
         }

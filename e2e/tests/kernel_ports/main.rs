@@ -1,8 +1,14 @@
 //! System, internal and AF_XDP ports on real interfaces.
 
-use std::net::UdpSocket;
+mod containers;
+mod counters;
+mod members;
+mod offloads;
 
-use e2e::{Host, Namespace, Switch, TEST_ETHERTYPE, broadcast, hex, wait_for};
+use std::net::UdpSocket;
+use std::process::Command;
+
+use e2e::{Host, Namespace, Process, Switch, TEST_ETHERTYPE, broadcast, hex, program, wait_for};
 
 /// A bridge that copies frames between hosts 1 and 2.
 fn wire() -> (Switch, Host, Host) {
@@ -19,6 +25,30 @@ fn counter(switch: &Switch, port: u16, direction: &str, name: &str) -> u64 {
     let line = dump.split_once(&format!("{direction} pkts")).unwrap().1;
     let value = if name == "pkts" { &line[1..] } else { line.split_once(&format!("{name}=")).unwrap().1 };
     value.split(',').next().unwrap().parse().unwrap()
+}
+
+/// An entry of the `statistics` column, once it has been written with `expected`.
+#[track_caller]
+fn expect_statistic(switch: &Switch, interface: &str, key: &str, expected: u64) {
+    switch.vsctl("set Open_vSwitch . other_config:stats-update-interval=5000");
+    wait_for(&format!("{key}={expected} on {interface}"), || {
+        switch.appctl("time/warp 5000");
+        switch.vsctl(&format!("--if-exists get interface {interface} statistics:{key}")).trim() == expected.to_string()
+    });
+}
+
+/// The daemon without some of root's capabilities, as the service runs it. `setup` is shell text that comes first.
+fn confined_daemon(switch: &Switch, setup: &str, lacks: &str) -> Command {
+    let mut command = switch.command("sh");
+    let script = format!("{setup} exec setpriv --bounding-set={lacks} \"$0\" 2>>\"$OVS_RUNDIR/console.log\"");
+    command.args(["-c", &script]).arg(program("vswitchd"));
+    command
+}
+
+fn launch(switch: &Switch, command: Command) -> Process {
+    let daemon = Process::spawn(command);
+    wait_for("the daemon", || switch.attempt("appctl", "version").succeeded() && switch.attempt("vsctl", "show").succeeded());
+    daemon
 }
 
 fn numbered(size: usize, number: u16) -> Vec<u8> {
