@@ -23,7 +23,7 @@ impl Offload {
     /// Describes an aggregate of which little is known, and leaves its checksum unfinished as a sender would have.
     /// `count` is the number of packets, which is zero for a datagram that is to be fragmented.
     pub fn of_aggregate(frame: &mut [u8], segment_size: u16, count: u16) -> Option<Self> {
-        let (l3, l4, protocol) = innermost_transport(frame)?;
+        let (l3, l4, protocol) = innermost_transport(frame, segment_size, count)?;
         let (segmentation, checksum_offset) = match protocol {
             ip_protocol::TCP if frame[l3] >> 4 == 4 => (Segmentation::Tcp4, TCP_CHECKSUM_OFFSET),
             ip_protocol::TCP => (Segmentation::Tcp6, TCP_CHECKSUM_OFFSET),
@@ -219,8 +219,8 @@ fn inner_ip_header(frame: &[u8], l4: usize) -> Option<usize> {
 }
 
 /// The IP header, transport header and protocol that an aggregate is cut by. A tunnel may use any UDP port, so its
-/// inner packet is known by a sound IP header that covers all the rest, as that of no single segment does.
-fn innermost_transport(frame: &[u8]) -> Option<(usize, usize, u8)> {
+/// inner packet is known by a sound IP header that covers all the rest, and more than one segment.
+fn innermost_transport(frame: &[u8], segment_size: u16, count: u16) -> Option<(usize, usize, u8)> {
     let layout = parse(frame).1;
     let cuttable = |l3: usize| {
         let (l4, protocol) = covering_ip_header(frame, l3)?;
@@ -229,12 +229,16 @@ fn innermost_transport(frame: &[u8]) -> Option<(usize, usize, u8)> {
             ip_protocol::UDP => usize::from(be16(frame, l4 + 4)?) == frame.len() - l4,
             other => matches!(other, ip_protocol::TCP | ip_protocol::SCTP),
         };
-        (sound && whole).then_some((l3, l4, protocol))
+        // Linux gives SCTP's aggregates the largest segment size.
+        let several = segment_size == u16::MAX || frame.len() - l3 > segment_size.into();
+        (sound && whole && several).then_some((l3, l4, protocol))
     };
     let outer = (layout.l4 != 0).then_some((layout.l3.into(), layout.l4.into(), layout.protocol));
     let is = |protocols: &[u8]| outer.filter(|(.., protocol)| protocols.contains(protocol));
     let inner = || (usize::from(layout.l4.max(layout.l3))..MAX_TUNNEL_HEADERS_LEN).step_by(2).find_map(cuttable);
-    is(&[ip_protocol::TCP, ip_protocol::SCTP]).or_else(inner).or(is(&[ip_protocol::UDP]))
+    // Only a guest leaves a datagram unfragmented, and never inside a tunnel.
+    let outer_only = if count == 0 { ip_protocol::UDP } else { ip_protocol::TCP };
+    is(&[ip_protocol::TCP, ip_protocol::SCTP, outer_only]).or_else(inner).or(is(&[ip_protocol::UDP]))
 }
 
 fn renew_ip_header(segment: &mut [u8], l3: usize, index: usize) -> Option<()> {

@@ -46,7 +46,10 @@ fn datagrams_are_cut_by_the_innermost_udp_header() {
     let plain = ipv4(17, &udp(&data));
     for (frame, inner) in [(plain.clone(), 0), (vxlan(&plain), 50)] {
         let datagrams = cut(frame, 100, 3);
-        assert_eq!(datagrams.iter().map(|each| &each[inner + 42..]).collect::<Vec<_>>(), Vec::from_iter(data.chunks(100)));
+        assert_eq!(
+            datagrams.iter().map(|each| &each[inner + 42..]).collect::<Vec<_>>(),
+            Vec::from_iter(data.chunks(100))
+        );
         assert!(datagrams.iter().all(|each| is_sound(&each[inner..])));
         assert!(datagrams.iter().all(|each| usize::from(packet::be16(each, 38).unwrap()) == each.len() - 34));
     }
@@ -63,14 +66,18 @@ fn datagrams_that_each_hold_a_whole_packet_are_not_taken_for_a_tunnelled_aggrega
 fn fragments_hold_multiples_of_eight_bytes_and_share_an_identification() {
     let fragments = cut(ipv4(17, &udp(&[9; 200])), 100, 0);
     let fields = |each: &Vec<u8>| each[16..22].to_vec();
-    assert_eq!(fragments.iter().map(fields).collect::<Vec<_>>(), ["0074 0007 2000", "0074 0007 200c", "0024 0007 0018"].map(hex));
+    assert_eq!(
+        fragments.iter().map(fields).collect::<Vec<_>>(),
+        ["0074 0007 2000", "0074 0007 200c", "0024 0007 0018"].map(hex)
+    );
     assert!(is_sound(&ipv4(17, &fragments.iter().flat_map(|each| each[34..].to_vec()).collect::<Vec<_>>())));
 }
 
 #[test]
 fn sctp_is_cut_between_chunks_into_packets_no_longer_than_the_senders() {
     let chunk = |len: usize| [hex(&format!("0003 {len:04x}")), vec![5; len.next_multiple_of(4) - 4]].concat();
-    let (header, sent) = (hex("1000 2000 11223344 00000000"), [[chunk(601), chunk(500)].concat(), chunk(1000), chunk(900)]);
+    let (header, sent) =
+        (hex("1000 2000 11223344 00000000"), [[chunk(601), chunk(500)].concat(), chunk(1000), chunk(900)]);
     let packets = cut(ipv4(132, &[header.clone(), sent.concat()].concat()), u16::MAX, 3);
     assert_eq!(packets.iter().map(|each| each[46..].to_vec()).collect::<Vec<_>>(), sent);
     for packet in packets {
@@ -85,7 +92,8 @@ fn a_port_is_left_only_the_outer_header_and_only_the_work_that_it_takes() {
     let datagrams = |segment_size| Offload { segment_size, segmentation: Segmentation::Udp, ..partial(34) };
     let plain = ipv4(17, &udp(&[0; 650]));
     let tagged = [&plain[..12], &hex("8100 0005"), &plain[12..]].concat();
-    let options = [hex("020000000002 020000000001 86dd 60000000 0010 0040"), vec![1; 32], hex("1100 0104 00000000"), udp(&[])];
+    let options =
+        [hex("020000000002 020000000001 86dd 60000000 0010 0040"), vec![1; 32], hex("1100 0104 00000000"), udp(&[])];
     for (frame, offload, needs) in [
         (&plain, Offload::NONE, Some(Offloads::NONE)),
         (&plain, partial(34), Some(Offloads::CHECKSUM)),

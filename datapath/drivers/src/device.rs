@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use problems::{Problem, problem};
 
 use super::kernel::Interface;
-use super::kernel::stall::StallDetector;
+use super::kernel::stall::{Reception, StallDetector};
 use super::qos::{self, Policing};
 use super::{OpenError, PortConfig, PortKind, QosConfig, QueueStats};
 use datapath::{Losses, Port, RxQueue, TxQueue};
@@ -81,6 +81,10 @@ pub(super) trait Driver: Any + Send + Sync {
 
     /// Adapts to whatever has changed about the device.
     fn follow_link(&self) {}
+
+    fn reception(&self) -> Reception {
+        Reception::Sound
+    }
 
     fn problems(&self, _port: &str) -> Vec<Problem> {
         Vec::new()
@@ -244,6 +248,13 @@ impl Device {
             problems.push(problem!("interface", "interface {name}: cannot take the address {mac} ({error})"));
         }
         problems
+    }
+
+    /// Looks at the kernel's counters for signs that it has stalled. Call it now and then.
+    pub fn check_reception(&self) -> Reception {
+        let reception = self.driver.reception();
+        self.stalled.fetch_or(reception == Reception::Stopped, Ordering::SeqCst);
+        reception
     }
 
     /// Whether it has stopped receiving, and must be [reopened](super::reopen).

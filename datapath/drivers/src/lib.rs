@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub use device::{Device, DeviceState, LinkModes};
 pub use kernel::restart::{keep_interfaces, keep_state_in};
-pub use kernel::stall::stall_alarm;
+pub use kernel::stall::{Reception, stall_alarm};
 pub use port_types::{Backend, DummyMode, PortConfig, PortKind, SystemSettings, XdpMode, types};
 pub use qos::{ClassLimits, QosConfig, QueueStats, Rates, ShapedQueue, Shaper};
 pub use settings::Map as Options;

@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn frames_that_are_lost_after_the_kernel_took_them_are_counted_once() {
-    let (switch, a, b) = wire();
+    let (switch, a, b) = warped_wire();
     let sender = a.tap();
     // The first frame passes, the next two wait for minutes, and each further one pushes out the oldest unannounced.
     switch.sh("tc qdisc add dev p2 root handle 1: tbf rate 8bit burst 1600 limit 100k
@@ -33,7 +33,7 @@ fn frames_that_are_lost_after_the_kernel_took_them_are_counted_once() {
 
 #[test]
 fn drops_are_counted_by_reason_and_traffic_by_queue() {
-    let (switch, a, b) = wire();
+    let (switch, a, b) = warped_wire();
     switch.vsctl("set interface p2 mtu_request=1000");
     let (sender, receiver) = (a.tap(), b.tap());
     [1400, 86, 86].into_iter().for_each(|size| sender.send(&broadcast("", size)));
@@ -62,7 +62,9 @@ fn a_dummy_port_knows_no_errors_and_counts_each_queue() {
     switch.vsctl("add-br br0 -- add-port br0 p1 -- set interface p1 type=dummy-pmd ofport_request=1 options:n_rxq=2");
     switch.appctl("netdev-dummy/receive p1 --qid 1 ffffffffffff02000000000188b50000");
     let dump = switch.ofctl("-O OpenFlow14 dump-ports br0 1");
-    for expected in ["drop=?, errs=?, frame=?, over=?, crc=?", "drop=?, errs=?, coll=?", "rx_q0_packets=0", "rx_q1_packets=1"] {
+    for expected in
+        ["drop=?, errs=?, frame=?, over=?, crc=?", "drop=?, errs=?, coll=?", "rx_q0_packets=0", "rx_q1_packets=1"]
+    {
         assert!(dump.contains(expected), "{dump}");
     }
 }

@@ -12,7 +12,15 @@ use e2e::{Host, Namespace, Process, Switch, TEST_ETHERTYPE, broadcast, hex, prog
 
 /// A bridge that copies frames between hosts 1 and 2.
 fn wire() -> (Switch, Host, Host) {
-    let switch = Switch::start();
+    wire_on(Switch::start())
+}
+
+/// The same, with a clock that can be warped.
+fn warped_wire() -> (Switch, Host, Host) {
+    wire_on(Switch::builder().flag("--enable-dummy").start())
+}
+
+fn wire_on(switch: Switch) -> (Switch, Host, Host) {
     switch.add_bridge("br0", "fail_mode=secure");
     let (a, b) = (switch.add_host(1, "br0"), switch.add_host(2, "br0"));
     switch.add_flows("br0", &["priority=1,in_port=1,actions=2", "priority=1,in_port=2,actions=1"]);
@@ -30,7 +38,6 @@ fn counter(switch: &Switch, port: u16, direction: &str, name: &str) -> u64 {
 /// An entry of the `statistics` column, once it has been written with `expected`.
 #[track_caller]
 fn expect_statistic(switch: &Switch, interface: &str, key: &str, expected: u64) {
-    switch.vsctl("set Open_vSwitch . other_config:stats-update-interval=5000");
     wait_for(&format!("{key}={expected} on {interface}"), || {
         switch.appctl("time/warp 5000");
         switch.vsctl(&format!("--if-exists get interface {interface} statistics:{key}")).trim() == expected.to_string()
@@ -40,14 +47,17 @@ fn expect_statistic(switch: &Switch, interface: &str, key: &str, expected: u64) 
 /// The daemon without some of root's capabilities, as the service runs it. `setup` is shell text that comes first.
 fn confined_daemon(switch: &Switch, setup: &str, lacks: &str) -> Command {
     let mut command = switch.command("sh");
-    let script = format!("{setup} exec setpriv --bounding-set={lacks} \"$0\" 2>>\"$OVS_RUNDIR/console.log\"");
+    let script =
+        format!("{setup} exec setpriv --bounding-set={lacks} \"$0\" --enable-dummy 2>>\"$OVS_RUNDIR/console.log\"");
     command.args(["-c", &script]).arg(program("vswitchd"));
     command
 }
 
 fn launch(switch: &Switch, command: Command) -> Process {
     let daemon = Process::spawn(command);
-    wait_for("the daemon", || switch.attempt("appctl", "version").succeeded() && switch.attempt("vsctl", "show").succeeded());
+    wait_for("the daemon", || {
+        switch.attempt("appctl", "version").succeeded() && switch.attempt("vsctl", "show").succeeded()
+    });
     daemon
 }
 

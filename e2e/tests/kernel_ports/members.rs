@@ -41,7 +41,8 @@ fn a_tc_ingress_rule_is_a_problem_while_it_is_there() {
     let (switch, _a, _b) = wire();
     let is_listed = || switch.appctl("problems/show").contains("p1: its tc ingress rules do not hold");
     for (discipline, place) in [("ingress", "parent ffff:"), ("clsact", "ingress")] {
-        switch.sh(&format!("tc qdisc add dev p1 {discipline}; tc filter add dev p1 {place} u32 match u32 0 0 flowid 1"));
+        switch
+            .sh(&format!("tc qdisc add dev p1 {discipline}; tc filter add dev p1 {place} u32 match u32 0 0 flowid 1"));
         wait_for("the problem", is_listed);
         switch.sh(&format!("tc qdisc del dev p1 {discipline}"));
         wait_for("the problem to go", || !is_listed());

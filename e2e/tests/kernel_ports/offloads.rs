@@ -19,7 +19,8 @@ fn sum(bytes: &[u8]) -> u16 {
 
 /// A frame for host 2 from 10.0.0.1, with a right IP checksum.
 fn ipv4(protocol: u8, id: u16, payload: &[u8]) -> Vec<u8> {
-    let mut header = hex(&format!("4500 {:04x} {id:04x} 4000 40{protocol:02x} 0000 0a000001 0a000002", 20 + payload.len()));
+    let mut header =
+        hex(&format!("4500 {:04x} {id:04x} 4000 40{protocol:02x} 0000 0a000001 0a000002", 20 + payload.len()));
     let checksum = !sum(&header);
     header[10..12].copy_from_slice(&checksum.to_be_bytes());
     [&hex("020000000002 020000000001 0800"), &header, payload].concat()
@@ -89,7 +90,7 @@ fn send_unfragmented(mut guest: &File, frame: &[u8], l4: u16) {
 
 #[test]
 fn a_datagram_that_a_guest_leaves_unfragmented_arrives_and_the_port_goes_on() {
-    let (switch, _a, b) = wire();
+    let (switch, _a, b) = warped_wire();
     b.sh("sysctl -w net.ipv6.conf.eth0.disable_ipv6=0; ip addr add fd00::2/64 dev eth0 nodad");
     let (guest, receiver) = (guest(&switch), listener(&b));
     let data: Vec<u8> = (0..=250).cycle().take(4000).collect();
@@ -117,18 +118,15 @@ fn without_a_socket_filter_the_lack_is_a_problem_and_a_stopped_port_is_reopened(
     let needs_privilege = std::fs::read_to_string("/proc/sys/kernel/unprivileged_bpf_disabled").unwrap() != "0\n";
     assert!(!(is_filtered && needs_privilege));
     send_unfragmented(&guest, &ipv4(17, 1, &[hex("0007 0007 0fa8 0000"), vec![0; 4000]].concat()), 34);
-    let mut lost = 0;
     wait_for("ordinary frames to pass", || {
         (&guest).write_all(&[vec![0; 10], broadcast("", 46)].concat()).unwrap();
-        let passed = !receiver.frames(&TEST_ETHERTYPE).is_empty();
-        lost += u64::from(!passed);
-        passed
+        !receiver.frames(&TEST_ETHERTYPE).is_empty()
     });
     // Only some kernels lose the ring's slot along with the datagram.
     if switch.log().contains("vnet0: it stopped receiving") {
         expect_statistic(&switch, "vnet0", "rx_restarts", 1);
         assert!(!switch.log().contains("deleted interface"));
-        assert!(counter(&switch, 9, "rx", "drop") > lost.min(1), "the frames left in the old ring count as dropped");
+        assert!(counter(&switch, 9, "rx", "drop") > 1);
     }
     assert!(is_filtered || counter(&switch, 9, "rx", "drop") >= 1);
 }
@@ -144,7 +142,9 @@ fn udp_aggregates_keep_their_place_among_single_datagrams() {
         switch.vsctl(&format!("set interface p1 options:{options}"));
         while_stopped(&mut switch, || {
             for (single, aggregate) in datagrams.chunks(6).map(|chunk| chunk.split_at(1)) {
-                [single, aggregate].iter().for_each(|part| _ = sender.send_to(part.as_flattened(), "10.0.0.2:7").unwrap());
+                [single, aggregate]
+                    .iter()
+                    .for_each(|part| _ = sender.send_to(part.as_flattened(), "10.0.0.2:7").unwrap());
             }
         });
         datagrams.iter().for_each(|datagram| assert_eq!(next_datagram(&receiver), datagram));

@@ -18,7 +18,7 @@ use packet::{Offload, be32};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::filter::{self, FINGERPRINT_OFFSETS, Note};
-use super::{Tag, receiving_socket, complete_frame, set, stripped_tag};
+use super::{Tag, complete_frame, receiving_socket, set, stripped_tag};
 use crate::kernel::background::DropInBackground;
 use crate::kernel::bpf::RingBuffer;
 use crate::kernel::virtio;

@@ -17,6 +17,7 @@ use problems::{Problem, problem};
 use zerocopy::{Immutable, IntoBytes};
 
 use super::kernel::host_filter::DeviceChain;
+use super::kernel::stall::Reception;
 use super::kernel::{Interface, Member, TAG_STRIPPING, interface_methods};
 use super::{Driver, SystemSettings, sys};
 use crate::netlink::{self, Link};
@@ -172,6 +173,12 @@ impl Driver for AfPacket {
         if let Some(link) = self.interface.link().filter(|link| link.up) {
             self.egress.update(Capabilities::probe(self.rings[0].as_fd(), &link), link.carrier);
         }
+    }
+
+    fn reception(&self) -> Reception {
+        // Without the filter, one packet can stop a ring at any time.
+        let least = if self.aggregates.is_ok() { Reception::Sound } else { Reception::Doubtful };
+        self.rings.iter().map(|ring| ring.reception()).fold(least, Reception::max)
     }
 
     fn losses(&self) -> Losses {

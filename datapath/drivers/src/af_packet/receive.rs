@@ -15,11 +15,13 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::aggregates::{AggregateReader, AggregateSocket};
-use super::{Tag, receiving_socket, complete_frame, set, stripped_tag};
+use super::{Tag, complete_frame, receiving_socket, set, stripped_tag};
 use crate::kernel::background::{DropInBackground, Preallocated};
+use crate::kernel::stall::{Counts, Reception, RefusalWatch};
 use crate::kernel::virtio;
 use crate::scratch::Scratch;
 use crate::sys::{self, Mapping};
@@ -54,27 +56,50 @@ pub(super) struct Ring {
     /// Declared first, so that the socket's last reference is not the mapping's.
     slots: Mapping,
     socket: DropInBackground<OwnedFd>,
+    /// By the switch, or by the aggregate socket.
     dropped: AtomicU64,
+    kernel_counts: Mutex<Counts>,
+    refusals: Mutex<RefusalWatch>,
+}
+
+/// Reading a socket's counts resets them.
+fn take_counts(socket: BorrowedFd<'_>) -> Counts {
+    let [offered, refused]: [u32; 2] =
+        sys::option(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+    Counts { accepted: offered.wrapping_sub(refused).into(), refused: refused.into() }
 }
 
 impl Ring {
     pub(super) fn new() -> io::Result<Self> {
         let socket = DropInBackground::new(SOCKETS.take()?);
         let slots = Mapping::of(socket.as_fd(), 0, (SLOTS * SLOT_LEN) as usize)?;
-        Ok(Self { slots, socket, dropped: AtomicU64::new(0) })
+        Ok(Self {
+            slots,
+            socket,
+            dropped: AtomicU64::new(0),
+            kernel_counts: Mutex::default(),
+            refusals: Mutex::default(),
+        })
     }
 
     /// With those of its aggregate socket.
     pub(super) fn dropped(&self, aggregates: Option<&AggregateSocket>) -> u64 {
-        // Reading the kernel's counts resets them.
-        let read =
-            |socket| sys::option::<[u32; 2]>(socket, libc::SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
-        let sockets = aggregates.map(AsFd::as_fd).into_iter().chain([self.as_fd()]);
-        let overflowed = sockets.map(|socket| u64::from(read(socket)[1])).sum();
-        self.dropped.fetch_add(overflowed, Ordering::Relaxed) + overflowed
+        let overflowed = aggregates.map_or(0, |socket| take_counts(socket.as_fd()).refused);
+        self.kernel_counts().refused + self.dropped.fetch_add(overflowed, Ordering::Relaxed) + overflowed
     }
 
-    /// The frames that nobody has taken. Ask only once the receiver has gone.
+    fn kernel_counts(&self) -> Counts {
+        let (mut totals, more) = (self.kernel_counts.lock(), take_counts(self.as_fd()));
+        *totals = Counts { accepted: totals.accepted + more.accepted, refused: totals.refused + more.refused };
+        *totals
+    }
+
+    /// A ring that has lost a slot looks empty, and refuses every frame.
+    pub(super) fn reception(&self) -> Reception {
+        self.refusals.lock().review(self.kernel_counts(), || self.unread() == 0)
+    }
+
+    /// The frames that the receiver has not given back.
     fn unread(&self) -> u64 {
         (0..SLOTS).filter(|&slot| self.status(slot).load(Ordering::Acquire) & libc::TP_STATUS_USER != 0).count() as u64
     }

@@ -1,5 +1,5 @@
-//! Notices a receive queue that has stopped: its descriptor says that frames wait and none comes out, or it has failed
-//! for good. Either keeps its thread awake, so this needs no timer.
+//! Notices a receive queue that has stopped. Its own thread sees if the descriptor has failed for good, or says that
+//! frames wait and none comes out. If the kernel refuses frames for an empty queue, only its counters tell.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -21,6 +21,45 @@ static ALARM: OnceLock<Waker> = OnceLock::new();
 /// It is woken whenever a device [has stalled](crate::Device::has_stalled).
 pub fn stall_alarm() -> io::Result<&'static Waker> {
     ALARM.get().map_or_else(|| Waker::new().map(|waker| ALARM.get_or_init(|| waker)), Ok)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reception {
+    Sound,
+    /// Look again soon.
+    Doubtful,
+    Stopped,
+}
+
+/// The frames that the kernel has put on a queue, and those that it could not.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    pub accepted: u64,
+    pub refused: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct RefusalWatch {
+    last: Counts,
+    /// The reviews that have found frames refused with room to spare, since one was last accepted.
+    strikes: u8,
+}
+
+impl RefusalWatch {
+    /// One review can be misled by a queue that was full a moment ago, so it takes two.
+    pub(crate) fn review(&mut self, now: Counts, is_empty: impl FnOnce() -> bool) -> Reception {
+        let last = std::mem::replace(&mut self.last, now);
+        let refuses = now.refused != last.refused;
+        self.strikes = if now.accepted != last.accepted { 0 } else { self.strikes + u8::from(refuses && is_empty()) };
+        match self.strikes {
+            2.. => {
+                self.strikes = 0;
+                Reception::Stopped
+            }
+            _ if refuses => Reception::Doubtful,
+            _ => Reception::Sound,
+        }
+    }
 }
 
 pub(crate) struct StallDetector {
@@ -106,6 +145,23 @@ mod tests {
 
         fn descriptor(&self) -> Option<BorrowedFd<'_>> {
             Some(self.0.as_fd())
+        }
+    }
+
+    #[test]
+    fn a_queue_has_stopped_if_it_twice_takes_nothing_though_it_has_room() {
+        use Reception::{Doubtful, Sound, Stopped};
+        let mut watch = RefusalWatch::default();
+        for (accepted, refused, is_empty, expected) in [
+            (512, 10, false, Doubtful),
+            (512, 20, false, Doubtful),
+            (512, 30, true, Doubtful),
+            (600, 30, true, Sound),
+            (600, 31, true, Doubtful),
+            (600, 31, true, Sound),
+            (600, 32, true, Stopped),
+        ] {
+            assert_eq!(watch.review(Counts { accepted, refused }, || is_empty), expected, "{accepted} {refused}");
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use drivers::Reception;
 use drivers::netlink::{self, Link, LinkEvent};
 use ofproto::Switch;
 
@@ -10,6 +11,8 @@ use super::interface::{Cause, Fault, Interface};
 
 /// How often the link of a device that announces nothing is read.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the kernel's counters are read for NICs that give no cause for doubt.
+const RECEPTION_INTERVAL: Duration = Duration::from_secs(30);
 /// How long after a NIC appears it may still be given further names.
 const NAMING_TIME: Duration = Duration::from_secs(30);
 
@@ -85,6 +88,20 @@ impl Interfaces {
         }
     }
 
+    pub(super) fn check_reception_soon(&mut self, now: Instant) {
+        self.next_reception_check = self.next_reception_check.into_iter().chain([now + POLL_INTERVAL]).min();
+    }
+
+    fn check_reception(&mut self, switch: &mut Switch, now: Instant) {
+        let nics = self.iter().filter(|each| each.uses_nic()).filter_map(|each| each.device.as_ref());
+        let worst = nics.map(|open| open.device.check_reception()).max();
+        self.next_reception_check =
+            worst.map(|worst| now + if worst == Reception::Sound { RECEPTION_INTERVAL } else { POLL_INTERVAL });
+        if worst == Some(Reception::Stopped) {
+            self.reopen_stalled(switch, now);
+        }
+    }
+
     pub(crate) fn wait_for_dpdk(&self) -> bool {
         let mut faults = self.faulty.iter().filter_map(|name| self.all.get(name)?.fault.as_ref());
         faults.any(|fault| fault.cause == Cause::NoDpdk)
@@ -115,7 +132,7 @@ impl Interfaces {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.next_poll.into_iter().chain(self.monitor_retry_at).min()
+        [self.next_poll, self.monitor_retry_at, self.next_reception_check].into_iter().flatten().min()
     }
 
     /// Reads the links that are due to be read, and lets internal ports follow their bridges' MTU.
@@ -126,6 +143,9 @@ impl Interfaces {
         if self.next_poll.is_some_and(|due| due <= now) {
             self.next_poll = None;
             self.poll(switch, now);
+        }
+        if self.next_reception_check.is_some_and(|due| due <= now) {
+            self.check_reception(switch, now);
         }
         self.follow_bridge_mtus(switch);
         let waits = |name: &String| self.all.get(name).and_then(Interface::cause) == Some(Cause::NotYet);

@@ -67,6 +67,7 @@ pub(crate) struct Interfaces {
     /// Until when missing NICs are looked for at each poll: one that is down gains a name without any event.
     search_until: Option<Instant>,
     stall_alarm: &'static Waker,
+    next_reception_check: Option<Instant>,
     /// Datapath ports that the switch has let go of, but that its published state may still name.
     closed: Vec<PortId>,
     mtu_changed: BTreeSet<BridgeId>,
@@ -94,6 +95,7 @@ impl Interfaces {
             monitor_retry_at: None,
             search_until: None,
             stall_alarm: drivers::stall_alarm()?,
+            next_reception_check: None,
             closed: Vec::new(),
             mtu_changed: BTreeSet::new(),
             changed: BTreeSet::new(),
@@ -332,6 +334,9 @@ impl Interfaces {
             let message = format!("could not open network device {name} (interface {holder} is using it)");
             return Err(Fault::new(Cause::Absent, message));
         }
+        if config.kind.backend() == Backend::KernelNic {
+            self.check_reception_soon(now);
+        }
         self.all.get_mut(name).map_or(Ok(()), |interface| interface.open(&config, ifindex, switch))
     }
 
@@ -370,7 +375,7 @@ impl Interfaces {
         self.forget_ifindex(name, old_ifindex);
         let Some(interface) = self.all.get(name) else { return };
         let (Some(open), Some(ports)) = (&interface.device, self.bridges.get_mut(&interface.bridge)) else { return };
-        if matches!(open.device.port_kind(), PortKind::Internal | PortKind::Tap) && open.state.ifindex != old_ifindex {
+        if open.device.port_kind().backend() == Backend::Tap && open.state.ifindex != old_ifindex {
             open.device.forget_qos();
             self.reopened.insert(name.to_owned());
         }
