@@ -8,6 +8,8 @@ pub fn flush_connections(conntrack: &Conntrack, request: &CtFlush) {
         Some(zone) if *request == (CtFlush { zone: Some(zone), ..CtFlush::default() }) => conntrack.flush_zone(zone),
         _ => conntrack.flush(|connection| {
             request.zone.is_none_or(|zone| zone == connection.original.zone)
+                && (connection.mark ^ request.mark.0) & request.mark.1 == 0
+                && (connection.label ^ request.labels.0) & request.labels.1 == 0
                 && agrees(request.ip_protocol, connection.original.protocol)
                 && selects(&request.original, &connection.original)
                 && selects(&request.reply, &connection.reply)

@@ -129,9 +129,8 @@ impl From<Vec<u8>> for Writer {
 
 impl Writer {
     /// From now on, an action that names a `tun_metadata` field states its length in `table`, not the largest possible.
-    pub fn use_tlv_table(&mut self, table: &TlvTable) -> &mut Self {
+    pub(crate) fn use_tlv_table(&mut self, table: &TlvTable) {
         self.tunnel_options = table.mappings().map(|mapping| (mapping.index, mapping.length)).collect();
-        self
     }
 
     pub(crate) fn tunnel_option_length(&self, index: u8) -> Option<u8> {

@@ -128,7 +128,12 @@ pub const COMMANDS: &[Command] = &[
         show::ask(context, Request::IpfixFlow)
     }),
     writes("ct-flush-zone", "SWITCH ZONE", "Forget a zone's connections", modify::ct_flush_zone),
-    writes("ct-flush", "SWITCH [zone=N] [ORIGINAL] [REPLY]", "Forget the connections that match", modify::ct_flush),
+    writes(
+        "ct-flush",
+        "SWITCH [zone=N] [mark=N] [labels=N] [ORIGINAL] [REPLY]",
+        "Forget the connections that match",
+        modify::ct_flush,
+    ),
     reads(
         "monitor",
         "SWITCH [MISS-LEN] [invalid_ttl] [watch:SPEC]...",

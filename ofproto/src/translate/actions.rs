@@ -103,6 +103,11 @@ impl<'a> Run<'a> {
             Action::Exit => self.exit(),
             Action::Multipath(multipath) => self.multipath(multipath),
             Action::Sample(sample) => self.sample(sample),
+            Action::DebugRecirc => {
+                self.packet.commit();
+                self.recirculate();
+            }
+            Action::DebugSlow => self.packet.out.uncacheable = true,
             &Action::Meter(meter) => self.meter(meter),
             Action::ClearActions => self.clear_actions(),
             Action::WriteActions(actions) => self.write_actions(actions),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datapath::{Action, Dependency, HashAlgorithm, PortId, Shared};
-use openflow::action::{Sample, SampleDirection};
+use openflow::action::{ObservationId, Sample, SampleDirection};
 use openflow::message::PortConfig;
 use openflow::{Match, PortNo};
 use packet::KeyField;
@@ -20,11 +20,15 @@ use crate::snapshot::PortKind;
 impl Run<'_> {
     /// The `sample` action.
     pub fn sample(&mut self, sample: &Sample) {
+        let [domain, point] = [sample.observation_domain_id, sample.observation_point_id].map(|id| match id {
+            ObservationId::Fixed(id) => id,
+            ObservationId::Field(source) => u32::try_from(self.read(source)).unwrap_or(u32::MAX),
+        });
         let action = l2::SampleAction {
             probability: sample.probability,
             collector_set: sample.collector_set_id,
-            domain: sample.observation_domain_id,
-            point: sample.observation_point_id,
+            domain,
+            point,
             port: sample.port,
             egress: sample.direction.map(|direction| direction == SampleDirection::Egress),
         };

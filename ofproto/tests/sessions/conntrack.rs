@@ -31,3 +31,17 @@ fn a_flush_takes_only_the_connections_that_it_describes() {
         assert_eq!([1, 2].map(|zone| bench.switch.datapath().conntrack().zone_len(zone)), left, "{request:?}");
     }
 }
+
+#[test]
+fn a_flush_selects_by_the_masked_bits_of_marks_and_labels() {
+    let (mut bench, client) = Bench::managed();
+    let exec = "exec(move:udp_src[]->ct_mark[0..15],move:udp_src[]->ct_label[112..127])";
+    bench.flows(client, &[&format!("udp,in_port=1,actions=ct(commit,{exec}),3")]);
+    (1..=8).for_each(|source| assert_eq!(bench.receive(1, datagram(source)), [3]));
+    let label = |bits: u128| format!("{:#x}", bits << 112);
+    let odd = format!("labels={}/{}", label(1), label(1));
+    for (words, left) in [(&["mark=0"][..], 8), (&["mark=8"], 7), (&["mark=4/4", &odd], 5), (&[&odd], 3)] {
+        bench.accept(client, &Message::CtFlush(parse_ct_flush(words).unwrap()));
+        assert_eq!(bench.switch.datapath().conntrack().len(), left, "{words:?}");
+    }
+}

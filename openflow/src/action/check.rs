@@ -161,6 +161,7 @@ impl Walk {
             Action::StackPop(destination) | Action::CheckPacketLarger { destination, .. } => {
                 writable(layers, *destination)?
             }
+            Action::Sample(sample) => sample.sources().try_for_each(|source| readable(layers, source))?,
             Action::Multipath(multipath) => writable(layers, multipath.destination)?,
             Action::Move { source, destination, .. } => {
                 readable(layers, *source).and(writable(layers, *destination))?

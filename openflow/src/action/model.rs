@@ -109,6 +109,10 @@ pub enum Action {
     },
     Note(Box<[u8]>),
     Sample(Box<Sample>),
+    /// For tests: the packet recirculates here.
+    DebugRecirc,
+    /// For tests: the flow is not cached, so every packet is translated.
+    DebugSlow,
 
     Meter(MeterId),
     ClearActions,
@@ -315,13 +319,35 @@ pub enum SampleDirection {
     Egress,
 }
 
+/// Where a sample's observation domain or point comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ObservationId {
+    Fixed(u32),
+    /// Of at most 32 bits.
+    Field(Subfield),
+}
+
+impl Default for ObservationId {
+    fn default() -> Self {
+        Self::Fixed(0)
+    }
+}
+
+impl Sample {
+    /// The subfields that it reads.
+    pub(crate) fn sources(&self) -> impl Iterator<Item = Subfield> {
+        let field = |id| if let ObservationId::Field(source) = id { Some(source) } else { None };
+        [self.observation_domain_id, self.observation_point_id].into_iter().filter_map(field)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Sample {
     /// Out of 65,535.
     pub probability: u16,
     pub collector_set_id: u32,
-    pub observation_domain_id: u32,
-    pub observation_point_id: u32,
+    pub observation_domain_id: ObservationId,
+    pub observation_point_id: ObservationId,
     pub port: Option<PortNo>,
     pub direction: Option<SampleDirection>,
 }
@@ -366,6 +392,8 @@ impl Action {
                 | Conjunction { .. }
                 | Note(_)
                 | Sample(_)
+                | DebugRecirc
+                | DebugSlow
                 | ClearActions
                 | WriteActions(_)
                 | WriteMetadata { .. }
@@ -384,6 +412,7 @@ impl Action {
             Self::SetField(set) => visit(set.extent()),
             Self::DeleteField(field) => visit(Subfield { field: *field, offset: 0, bits: 0 }),
             Self::Bundle(bundle) => bundle.destination.into_iter().for_each(visit),
+            Self::Sample(sample) => sample.sources().for_each(visit),
             Self::Multipath(multipath) => visit(multipath.destination),
             Self::Conntrack(conntrack) => {
                 if let Zone::Field(subfield) = conntrack.zone {

@@ -1,4 +1,4 @@
-//! Flushing tracked connections by zone and partial tuple.
+//! Flushing tracked connections by zone, mark, labels and partial tuple.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -25,7 +25,18 @@ pub struct CtFlush {
     pub ip_protocol: u8,
     pub original: CtTuple,
     pub reply: CtTuple,
+    /// A value and a mask. A mask of zero matches any.
+    pub mark: (u32, u32),
+    pub labels: (u128, u128),
 }
+
+const ORIGINAL: u16 = 0;
+const REPLY: u16 = 1;
+const ZONE: u16 = 2;
+const MARK: u16 = 3;
+const MARK_MASK: u16 = 4;
+const LABELS: u16 = 5;
+const LABELS_MASK: u16 = 6;
 
 impl CtTuple {
     fn decode(reader: &mut Reader<'_>) -> Result<Self, Error> {
@@ -77,27 +88,44 @@ impl CtFlush {
     pub(super) fn decode(reader: &mut Reader<'_>) -> Result<Self, Error> {
         let mut flush = Self { ip_protocol: reader.u8()?, ..Self::default() };
         reader.zeros(7, Error::NXBRC_MUST_BE_ZERO)?;
+        let (mut mark, mut mark_mask, mut labels, mut labels_mask) = (None, None, None, None);
         properties(reader, |kind, payload| {
             match kind {
-                0 => flush.original = CtTuple::decode(payload)?,
-                1 => flush.reply = CtTuple::decode(payload)?,
-                2 => flush.zone = Some(payload.u16()?),
+                ORIGINAL => flush.original = CtTuple::decode(payload)?,
+                REPLY => flush.reply = CtTuple::decode(payload)?,
+                ZONE => flush.zone = Some(payload.u16()?),
+                MARK => mark = Some(payload.u32()?),
+                MARK_MASK => mark_mask = Some(payload.u32()?),
+                LABELS => labels = Some(payload.uint(16)?),
+                LABELS_MASK => labels_mask = Some(payload.uint(16)?),
                 _ => return Err(unknown_property(kind)),
             }
             Ok(())
         })?;
+        // A value without a mask is exact.
+        flush.mark = (mark.unwrap_or(0), mark_mask.or(mark.and(Some(u32::MAX))).unwrap_or(0));
+        flush.labels = (labels.unwrap_or(0), labels_mask.or(labels.and(Some(u128::MAX))).unwrap_or(0));
         Ok(flush)
     }
 
     pub(super) fn encode(&self, writer: &mut Writer) {
         writer.u8(self.ip_protocol).zeros(7);
-        for (kind, tuple) in [(0, self.original), (1, self.reply)] {
+        for (kind, tuple) in [(ORIGINAL, self.original), (REPLY, self.reply)] {
             if tuple != CtTuple::default() {
                 property(writer, kind, |writer| tuple.encode(writer));
             }
         }
         if let Some(zone) = self.zone {
-            property(writer, 2, |writer| writer.u16(zone).zeros(2));
+            property(writer, ZONE, |writer| writer.u16(zone).zeros(2));
+        }
+        let mark = (self.mark.0.into(), self.mark.1.into());
+        for (kinds, (value, mask), bytes) in [([MARK, MARK_MASK], mark, 4), ([LABELS, LABELS_MASK], self.labels, 16)] {
+            if mask != 0 {
+                property(writer, kinds[0], |writer| writer.uint(value, bytes));
+            }
+            if mask != 0 && mask.count_ones() as usize != 8 * bytes {
+                property(writer, kinds[1], |writer| writer.uint(mask, bytes));
+            }
         }
     }
 }

@@ -44,6 +44,11 @@ impl MultipartWriter {
         Ok(())
     }
 
+    /// Has actions state the lengths that `table` gives the `tun_metadata` fields.
+    pub fn use_tlv_table(&mut self, table: &crate::TlvTable) {
+        self.part.use_tlv_table(table);
+    }
+
     /// Writes the last part.
     pub fn finish(self, out: &mut Writer) {
         self.close(out, false);

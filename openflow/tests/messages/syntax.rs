@@ -104,3 +104,43 @@ fn a_deletion_that_names_no_group_is_for_all() {
     let parse = |text| parse_bundle_entry(text, Names::none()).unwrap();
     assert_eq!(parse("group delete"), parse("group delete group_id=all"));
 }
+
+/// These bytes and lines are from `ovs-ofctl` 3.5.
+#[test]
+fn marks_labels_and_sampled_fields_are_sent_and_printed_as_ovs_does() {
+    let flush = |words: &str| Message::CtFlush(parse_ct_flush(&words.split(' ').collect::<Vec<_>>()).unwrap());
+    let sample = |arguments: &str| {
+        let text = format!("flow actions=sample(probability=9,collector_set_id=1,{arguments})");
+        parse_bundle_entry(&text, Names::none()).unwrap().0
+    };
+    let cases = [
+        (flush("mark=1"), "00000000 00000000 00030008 00000001", "zone=0 mark=0x1 'ct_ipv6_src"),
+        (
+            flush("zone=5 mark=0x10/0xf0 labels=0x2/0xff"),
+            "00020008 00050000 00030008 00000010 00040008 000000f0 00050014 00000000 00000000 00000000 00000002 \
+             00000000 00060014 00000000 00000000 00000000 000000ff 00000000",
+            "zone=5 mark=0x10/0xf0 labels=0x2/0xff '",
+        ),
+        (
+            flush("labels=0x112233445566778899aabbccddeeff00"),
+            "00000000 00050014 11223344 55667788 99aabbcc ddeeff00 00000000",
+            "zone=0 labels=0x112233445566778899aabbccddeeff00 '",
+        ),
+        (
+            sample("obs_domain_id=reg1[4..11],obs_point_id=7,sampling_port=2,egress"),
+            "ffff0028 00002320 00330009 00000001 00010204 01070000 00000000 00000007 00020200 00000000",
+            "obs_domain_id=NXM_NX_REG1[4..11],obs_point_id=7,sampling_port=2,egress)",
+        ),
+        (
+            sample("obs_domain_id=5,obs_point_id=ct_label[96..127]"),
+            "ffff0028 00002320 00330009 00000001 00000000 00000005 0001d810 181f0000 ffff0000 00000000",
+            "obs_domain_id=5,obs_point_id=NXM_NX_CT_LABEL[96..127])",
+        ),
+    ];
+    for (message, end, text) in cases {
+        let bytes = message.to_bytes(Protocol::Of13, 1).unwrap();
+        assert!(bytes.ends_with(&crate::bytes(end)), "{text}: {bytes:02x?}");
+        assert!(describe(&bytes).contains(text), "{}", describe(&bytes));
+    }
+    assert!(parse_bundle_entry("flow actions=sample(probability=9,obs_point_id=xreg0)", Names::none()).is_err());
+}

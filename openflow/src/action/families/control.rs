@@ -1,34 +1,40 @@
 //! Actions that steer the pipeline or observe the packet: `resubmit`, `clone`, `exit`, `conjunction`, `note`,
-//! `fin_timeout`, `check_pkt_larger` and `sample`.
+//! `fin_timeout`, `check_pkt_larger` and the two for debugging.
 
 use super::load::writable;
 use super::{Decoded, Parsed, decode_last_field, encode_field};
 use crate::action::text::{Parser, Printer, bare, malformed, sized_subfield};
 use crate::action::wire::{Code, Decoder, Encoder};
-use crate::action::{Action, Sample, SampleDirection, encode_actions};
-use crate::text::{KeyValue, KeyValues, parse_hex_bytes, parse_number, parse_ranged, push_hex_bytes};
-use crate::{Error, ParseError, PortNo, Reader, Subfield, TableId};
+use crate::action::{Action, encode_actions};
+use crate::text::{Color, KeyValue, KeyValues, parse_hex_bytes, parse_number, parse_ranged, push_hex_bytes};
+use crate::{Error, ParseError, PortNo, Subfield, TableId};
 
-pub(super) const KEYWORDS: &[&str] =
-    &["resubmit", "clone", "exit", "conjunction", "note", "fin_timeout", "check_pkt_larger", "sample"];
+pub(super) const KEYWORDS: &[&str] = &[
+    "resubmit",
+    "clone",
+    "exit",
+    "conjunction",
+    "note",
+    "fin_timeout",
+    "check_pkt_larger",
+    "debug_recirc",
+    "debug_slow",
+];
 
 const RESUBMIT: Code = Code::Nicira(1);
 const NOTE: Code = Code::Nicira(8);
 const RESUBMIT_TABLE: Code = Code::Nicira(14);
 const EXIT: Code = Code::Nicira(17);
 const FIN_TIMEOUT: Code = Code::Nicira(19);
-const SAMPLE: Code = Code::Nicira(29);
 const CONJUNCTION: Code = Code::Nicira(34);
-const SAMPLE2: Code = Code::Nicira(38);
-const SAMPLE3: Code = Code::Nicira(41);
 const CLONE: Code = Code::Nicira(42);
 const RESUBMIT_TABLE_CT: Code = Code::Nicira(44);
 const CHECK_PKT_LARGER: Code = Code::Nicira(49);
+const DEBUG_SLOW: Code = Code::Nicira(254);
+const DEBUG_RECIRC: Code = Code::Nicira(255);
 
 /// The most dimensions of a conjunction; more get `NXBAC_BAD_CONJUNCTION`.
 const MAX_CLAUSES: u8 = 64;
-/// In the order of their numbers.
-const DIRECTIONS: [Option<SampleDirection>; 3] = [None, Some(SampleDirection::Ingress), Some(SampleDirection::Egress)];
 
 pub(super) fn decode(code: Code, decoder: &mut Decoder<'_>) -> Decoded {
     let body = &mut decoder.body;
@@ -56,27 +62,10 @@ pub(super) fn decode(code: Code, decoder: &mut Decoder<'_>) -> Decoded {
             let destination = Subfield::new(decode_last_field(&mut decoder.body)?, offset, 1)?;
             Action::CheckPacketLarger { length, destination: writable(destination)? }
         }
-        SAMPLE | SAMPLE2 | SAMPLE3 => Action::Sample(Box::new(decode_sample(code, body)?)),
+        DEBUG_RECIRC => Action::DebugRecirc,
+        DEBUG_SLOW => Action::DebugSlow,
         _ => return Ok(None),
     }))
-}
-
-fn decode_sample(code: Code, body: &mut Reader<'_>) -> Result<Sample, Error> {
-    let mut sample = Sample {
-        probability: body.u16()?,
-        collector_set_id: body.u32()?,
-        observation_domain_id: body.u32()?,
-        observation_point_id: body.u32()?,
-        ..Sample::default()
-    };
-    if code != SAMPLE {
-        sample.port = Some(PortNo(body.u16()?)).filter(|&port| port != PortNo::NONE);
-    }
-    if code == SAMPLE3 {
-        sample.direction = *DIRECTIONS.get(usize::from(body.u8()?)).ok_or(Error::OFPBAC_BAD_ARGUMENT)?;
-        body.zeros(5, Error::NXBRC_MUST_BE_ZERO)?;
-    }
-    if sample.probability == 0 { Err(Error::OFPBAC_BAD_ARGUMENT) } else { Ok(sample) }
 }
 
 pub(super) fn encode(action: &Action, out: &mut Encoder<'_>) -> bool {
@@ -101,21 +90,8 @@ pub(super) fn encode(action: &Action, out: &mut Encoder<'_>) -> bool {
                 encode_field(body.u16(length).u16(destination.offset), destination.field, 10)
             });
         }
-        Action::Sample(ref sample) => {
-            let code = if sample.direction.is_some() {
-                SAMPLE3
-            } else if sample.port.is_some() {
-                SAMPLE2
-            } else {
-                SAMPLE
-            };
-            out.put(code, |body| {
-                body.u16(sample.probability).u32(sample.collector_set_id);
-                body.u32(sample.observation_domain_id).u32(sample.observation_point_id);
-                let direction = sample.direction.map_or(0, |direction| direction as u8 + 1);
-                if code == SAMPLE { body } else { body.u16(sample.port.unwrap_or(PortNo::NONE).0).u8(direction) }
-            });
-        }
+        Action::DebugRecirc => out.put(DEBUG_RECIRC, |body| body),
+        Action::DebugSlow => out.put(DEBUG_SLOW, |body| body),
         _ => return false,
     }
     true
@@ -159,7 +135,8 @@ pub(super) fn parse(name: &str, text: &str, parser: Parser<'_>) -> Parsed {
                 destination: sized_subfield(bit, 1, 1)?,
             }
         }
-        "sample" => Action::Sample(Box::new(parse_sample(text, parser)?)),
+        "debug_recirc" => bare(name, text, Action::DebugRecirc)?,
+        "debug_slow" => bare(name, text, Action::DebugSlow)?,
         _ => return Ok(None),
     }))
 }
@@ -177,29 +154,6 @@ fn parse_resubmit(text: &str, parser: Parser<'_>) -> Result<Action, ParseError> 
             text,
             "resubmit:PORT, resubmit(,TABLE) or resubmit(PORT,TABLE,ct), with a table from 0 to 254",
         )),
-    }
-}
-
-fn parse_sample(text: &str, parser: Parser<'_>) -> Result<Sample, ParseError> {
-    const ARGUMENTS: [&str; 7] =
-        ["probability", "collector_set_id", "obs_domain_id", "obs_point_id", "sampling_port", "ingress", "egress"];
-    let mut sample = Sample::default();
-    for KeyValue { key, value } in KeyValues::new(text) {
-        match key {
-            "probability" => sample.probability = parse_ranged(value, key, 1, u16::MAX)?,
-            "collector_set_id" => sample.collector_set_id = parse_number(value, key)?,
-            "obs_domain_id" => sample.observation_domain_id = parse_number(value, key)?,
-            "obs_point_id" => sample.observation_point_id = parse_number(value, key)?,
-            "sampling_port" => sample.port = Some(parser.names.parse_port(value)?).filter(|&port| port != PortNo::NONE),
-            "ingress" => sample.direction = Some(SampleDirection::Ingress),
-            "egress" => sample.direction = Some(SampleDirection::Egress),
-            _ => return Err(ParseError::unknown(key, "argument of sample", ARGUMENTS)),
-        }
-    }
-    if sample.probability == 0 {
-        Err(malformed(text, "sample(probability=N,...), with N from 1 to 65535"))
-    } else {
-        Ok(sample)
     }
 }
 
@@ -239,17 +193,8 @@ pub(super) fn print(action: &Action, out: &mut Printer<'_>) -> Option<()> {
         Action::CheckPacketLarger { length, destination } => {
             out.param("check_pkt_larger(").decimal(length).text(")->").subfield(destination)
         }
-        Action::Sample(ref sample) => {
-            out.paren("sample(").param("probability=").decimal(sample.probability).text(",");
-            out.param("collector_set_id=").decimal(sample.collector_set_id).text(",");
-            out.param("obs_domain_id=").decimal(sample.observation_domain_id).text(",");
-            out.param("obs_point_id=").decimal(sample.observation_point_id).text(",");
-            sample.port.map(|port| out.param("sampling_port=").port(port).text(","));
-            sample
-                .direction
-                .map(|direction| out.param(if direction == SampleDirection::Ingress { "ingress" } else { "egress" }));
-            out.close()
-        }
+        Action::DebugRecirc => out.paint(Color::Value, "debug_recirc"),
+        Action::DebugSlow => out.paint(Color::Value, "debug_slow"),
         _ => return None,
     };
     Some(())

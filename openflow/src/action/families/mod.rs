@@ -8,6 +8,7 @@ mod learn;
 mod load;
 mod output;
 mod rewrite;
+mod sample;
 mod select;
 
 pub(super) use rewrite::has_own_action;
@@ -43,7 +44,7 @@ macro_rules! families {
     };
 }
 
-families!(output, load, rewrite, control, instructions, headers, conntrack, learn, select);
+families!(output, load, rewrite, control, instructions, headers, conntrack, learn, select, sample);
 
 /// A field's header where Nicira's older actions have room for 32 bits only.
 fn decode_short_field(body: &mut Reader<'_>) -> Result<Field, Error> {

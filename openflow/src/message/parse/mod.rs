@@ -133,14 +133,25 @@ pub fn parse_tlv_mappings(text: &str) -> Result<Vec<TlvMapping>, ParseError> {
     Ok(mappings)
 }
 
-/// The arguments of `ct-flush`: `zone=N`, the original tuple and the reply tuple, each optional.
+/// The arguments of `ct-flush`, each optional: `zone=N`, `mark=VALUE[/MASK]` and `labels=VALUE[/MASK]` in any order,
+/// then the original tuple and the reply tuple.
 pub fn parse_ct_flush(arguments: &[&str]) -> Result<CtFlush, ParseError> {
     let (mut flush, mut tuples) = (CtFlush::default(), arguments);
-    if let Some(zone) = arguments.first().and_then(|first| first.strip_prefix("zone=")) {
-        (flush.zone, tuples) = (Some(parse_number(zone, "zone")?), &arguments[1..]);
+    while let [first, rest @ ..] = tuples {
+        match first.split_once('=') {
+            Some(("zone", zone)) => flush.zone = Some(parse_number(zone, "zone")?),
+            Some(("mark", mark)) => {
+                let (value, mask) = mark.split_once('/').unwrap_or((mark, "-1"));
+                flush.mark = (parse_number(value, "mark")?, parse_number(mask, "mask")?);
+            }
+            Some(("labels", labels)) => flush.labels = Field::CtLabel.parse_value(labels, Names::none())?,
+            _ => break,
+        }
+        tuples = rest;
     }
     if let Some(extra) = tuples.get(2) {
-        return Err(ParseError::at(extra, "too many arguments").suggest("give a zone, then at most two tuples"));
+        let error = ParseError::at(extra, "too many arguments");
+        return Err(error.suggest("give a zone, a mark and labels, then at most two tuples"));
     }
     let mut ipv4 = None;
     for (text, tuple) in tuples.iter().zip([&mut flush.original, &mut flush.reply]) {

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use super::{Printer, bit_names, hex_dump};
 use crate::message::asynchronous::valid_reasons;
 use crate::message::*;
-use crate::{Error, TlvMapping, Version};
+use crate::{Error, Field, TlvMapping, Version};
 
 impl Capabilities {
     /// As `show` lists them.
@@ -149,7 +149,16 @@ impl Printer<'_> {
             };
             format!("ct_{family}_src={source},ct_{family}_dst={destination},{rest}")
         };
-        put!(self.out, " zone={} '{},", flush.zone.unwrap_or(0), tuple(flush.original));
+        put!(self.out, " zone={}", flush.zone.unwrap_or(0));
+        let mark = (flush.mark.0.into(), flush.mark.1.into());
+        for (key, field, (value, mask)) in [(" mark=", Field::CtMark, mark), (" labels=", Field::CtLabel, flush.labels)]
+        {
+            if mask != 0 {
+                self.out.push_str(key);
+                field.print_value(self.out, value, mask, self.style);
+            }
+        }
+        put!(self.out, " '{},", tuple(flush.original));
         put!(self.out, "ct_nw_proto={}' '{}'", flush.ip_protocol, tuple(flush.reply));
     }
 }

@@ -15,7 +15,12 @@ use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpctl/dump-conntrack", "[-m] [-s] [dp] [zone=N]", 0..=4, dump),
-    Command::new("dpctl/flush-conntrack", "[dp] [zone=N] [ct-orig-tuple] [ct-reply-tuple]", 0..=4, flush),
+    Command::new(
+        "dpctl/flush-conntrack",
+        "[dp] [zone=N] [mark=X[/M]] [labels=Y[/N]] [ct-orig-tuple [ct-reply-tuple]]",
+        0..=6,
+        flush,
+    ),
     Command::new("dpctl/ct-stats-show", "[dp] [zone=N]", 0..=3, show_statistics),
     Command::new("dpctl/ct-bkts", "[dp] [gt=N]", 0..=2, show_buckets),
     Command::new("dpctl/ct-get-nconns", "[dp]", 0..=1, count),
