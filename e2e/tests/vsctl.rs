@@ -13,7 +13,7 @@ add-bond br0 bond0 p4 p5 lacp=active ¶ --may-exist add-bond br0 bond0 p5 p4 ¶ 
 add-bond-iface bond0 x3 -- list-ifaces br0 ¶ del-bond-iface x3 ¶ del-bond-iface p1 ¶ iface-to-br p5 ¶ --with-iface del-port p5
 del-port br0 p2 ¶ del-port br0 ¶ --if-exists del-port p9 ¶ del-port p6 -- add-port br0 p6 -- port-to-br p6
 set-controller br1 tcp:127.0.0.1:1 ptcp:2 -- get-controller br1 ¶ set-controller br1 tcp:127.0.0.1 -- get controller br1 target
---bootstrap set-ssl /k /c /a -- get-ssl ¶ add-aa-mapping br1 100 10 -- get-aa-mapping br1 ¶ --dry-run add-br br2 ¶ br-exists br2
+--bootstrap set-ssl /k /c /a -- get-ssl ¶ add-aa-mapping br1 100 10 -- get-aa-mapping br1 ¶ del-aa-mapping br1 100 10 -- get-aa-mapping br1 ¶ --dry-run add-br br2 ¶ br-exists br2
 set port p3 'external_ids={a=1,b="x,y",c=true,d="",e="\\\"\n",f=a-b.c,"g h"="<é&>"}' -- get po p3 external-ids external_ids:a
 set port p3 'external_ids:k=a b:c' -- get port p3 external_ids:k ¶ set port p3 mac=a:b ¶ set port p3 name=x ¶ set port p3 tag=5000
 add port p1 trunks 9 -- remove port p1 trunks 5-6 -- get port p1 trunks ¶ remove port p3 external_ids a=9 k -- get port p3 external_ids
@@ -139,15 +139,36 @@ fn a_stopped_or_absent_daemon_is_named() {
 }
 
 #[test]
-fn the_mirror_filter_column_appears_when_first_set() {
-    let mut switch = Switch::sandbox();
-    switch.vsctl("add-br br0 -- --id=@m create mirror name=m output_vlan=5 -- set bridge br0 mirrors=@m");
+fn the_mirror_filter_column_appears_in_an_older_server_when_first_set() {
+    let switch = only_ovsdb_server();
+    switch.vsctl("--no-wait add-br br0 -- --id=@m create mirror name=m output_vlan=5 -- set bridge br0 mirrors=@m");
     assert_eq!(switch.get("mirror m filter"), "[]");
-    assert!(!switch.vsctl("list mirror").contains("filter"));
-    switch.vsctl("set mirror m filter=udp");
-    switch.stop();
-    switch.launch_ovsdb_server();
+    switch.vsctl("--no-wait set mirror m filter=udp");
     assert!(switch.vsctl("list mirror").contains("filter              : udp"));
+}
+
+/// The output is that of `ovs-vsctl` 3.5.
+#[test]
+fn a_zone_has_a_limit_and_a_policy_apart_and_goes_with_the_last_of_them() {
+    let switch = Switch::sandbox();
+    switch.vsctl("-- --id=@d create Datapath datapath_version=0 -- set Open_vSwitch . datapaths:netdev=@d");
+    let zones = || switch.vsctl("list-zone-limits netdev -- list-zone-tp netdev");
+    switch.vsctl("set-zone-limit netdev 7 1 -- set-zone-limit netdev 7 3 -- set-zone-limit netdev default 9");
+    assert_eq!(zones(), "Default, Limit: 9\nZone: 7, Limit: 3\nZone:7, Timeout Policies: system default\n");
+    for (command, complaint) in [
+        ("del-zone-tp netdev zone=7", "zone id 7 does not have a policy"),
+        ("del-zone-limit netdev 2", "zone_id 2 does not have a limit"),
+        ("set-zone-limit netdev 70000 1", "zone_id (70000) out of range"),
+        ("set-zone-limit netdev 5 4294967296", "limit (4294967296) out of range"),
+    ] {
+        assert!(switch.attempt("vsctl", command).failure().contains(complaint), "{command}");
+    }
+    switch.vsctl("add-zone-tp netdev zone=7 udp_first=3 -- del-zone-limit netdev default");
+    assert_eq!(zones(), "Zone: 7, Limit: 3\nZone:7, Timeout Policies: udp_first=3\n");
+    switch.vsctl("del-zone-limit netdev 7 -- --if-exists del-zone-limit netdev 7");
+    assert_eq!(zones(), "Zone:7, Timeout Policies: udp_first=3\n");
+    switch.vsctl("del-zone-tp netdev zone=7");
+    assert_eq!(zones(), "");
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use ovsdb_lite::Schema;
 
 use super::commands::{self, Spec};
 use super::table::Style;
@@ -121,7 +122,7 @@ fn definition() -> Command {
     let described =
         |spec: &Spec| PossibleValue::new(spec.name).help(format!("{}. Usage: {}", spec.summary, spec.usage()));
     let command = Command::new("vsctl")
-        .version(common::version_text(&["DB Schema 8.3.1"]))
+        .version(common::version_text(&[&format!("DB Schema {}", Schema::OPEN_VSWITCH_VERSION)]))
         .about("Query and configure the switch")
         .after_help(EXAMPLES)
         .args([

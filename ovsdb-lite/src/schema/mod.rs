@@ -156,12 +156,15 @@ pub struct Schema {
 }
 
 impl Schema {
-    /// The Open_vSwitch schema, version 8.3.1.
+    /// The version of [`Schema::open_vswitch`], without the cost of parsing that.
+    pub const OPEN_VSWITCH_VERSION: &str = "8.8.0";
+
+    /// The Open_vSwitch schema.
     pub fn open_vswitch() -> Self {
         compact::built_in(include_str!("../../../schema/vswitch.schema"))
     }
 
-    /// The columns of later Open_vSwitch schemas that are added to a database on first use.
+    /// The columns that are added to an older server's database on first use.
     pub fn open_vswitch_optional() -> Self {
         compact::built_in(include_str!("../../../schema/optional.schema"))
     }

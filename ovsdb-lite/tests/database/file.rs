@@ -116,7 +116,9 @@ fn a_converted_database_keeps_its_rows_and_its_new_column() {
     let mut bench = Bench::new();
     bench.commit(add_bridge("br0"));
     bench.database.take_changes();
-    let extended = Schema::open_vswitch().extended_by(&Schema::open_vswitch_optional()).unwrap();
+    let mut extended = Schema::open_vswitch().to_json();
+    extended["tables"]["Mirror"]["columns"]["novel"] = json!({"type": "string"});
+    let extended = Schema::from_json(&extended).unwrap();
     bench.client.call(&mut bench.database, "set_db_change_aware", json!([true])).unwrap();
     bench.client.call(&mut bench.database, "monitor", json!([DB, "m", {"Bridge": {}}])).unwrap();
     bench.client.call(&mut bench.database, "convert", json!([DB, extended.to_json()])).unwrap();

@@ -36,9 +36,30 @@ fn created_by_ovs(schema: &Value) -> tempfile::TempDir {
     directory
 }
 
+/// Adds to Open vSwitch 3.1's schema what the server of 3.5 reports beyond it.
+fn with_later_columns(mut schema: Value) -> Value {
+    if schema["version"] == "8.3.1" {
+        let integer = |low, high| json!({"type": "integer", "minInteger": low, "maxInteger": high});
+        for (table, column, key, max) in [
+            ("CT_Zone", "limit", integer(0, u32::MAX), 1),
+            ("Datapath", "ct_zone_default_limit", integer(0, u32::MAX), 1),
+            ("Flow_Sample_Collector_Set", "local_group_id", integer(0, u32::MAX), 1),
+            ("Flow_Table", "prefixes", json!("string"), 4),
+            ("IPFIX", "stats_interval", integer(1, 3600), 1),
+            ("IPFIX", "template_interval", integer(1, 3600), 1),
+            ("Mirror", "filter", json!("string"), 1),
+        ] {
+            schema["tables"][table]["columns"][column] = json!({"type": {"key": key, "min": 0, "max": max}});
+        }
+        schema["version"] = json!("8.8.0");
+    }
+    schema
+}
+
 #[test]
 fn the_schema_equals_the_installed_one_column_by_column() {
-    let (ours, theirs) = (Schema::open_vswitch(), Schema::from_json(&installed_schema()).unwrap());
+    let (ours, theirs) = (Schema::open_vswitch(), Schema::from_json(&with_later_columns(installed_schema())).unwrap());
+    assert_eq!(ours.version, Schema::OPEN_VSWITCH_VERSION);
     assert_eq!((&ours.name, &ours.version, ours.tables.len()), (&theirs.name, &theirs.version, theirs.tables.len()));
     for (ours, theirs) in ours.tables.iter().zip(&theirs.tables) {
         ours.columns.iter().zip(&theirs.columns).for_each(|(ours, theirs)| assert_eq!(ours, theirs));
@@ -77,7 +98,7 @@ fn difference_records_are_read_both_ways() {
 #[test]
 fn a_newer_schemas_columns_and_tables_survive() {
     let mut schema = installed_schema();
-    schema["version"] = json!("8.8.0");
+    schema["version"] = json!("9.1.0");
     schema["tables"]["Bridge"]["columns"]["novel"] = json!({"type": "real"});
     schema["tables"]["Novel"] = json!({"isRoot": true, "columns": {"name": {"type": "string"}}});
     let directory = created_by_ovs(&schema);
@@ -87,7 +108,7 @@ fn a_newer_schemas_columns_and_tables_survive() {
     bench.commit(add_port("p1"));
     bench.compact();
     let directory = bench.stop();
-    assert_eq!(tool(directory.path(), &["db-version", "conf.db"]), "8.8.0\n");
+    assert_eq!(tool(directory.path(), &["db-version", "conf.db"]), "9.1.0\n");
     let select = |table, column| json!({"op": "select", "table": table, "where": [], "columns": [column]});
     let rows = tool_transact(directory.path(), json!([select("Bridge", "novel"), select("Novel", "name")]));
     assert_eq!(rows, json!([{"rows": [{"novel": 1.5}]}, {"rows": [{"name": "n"}]}]));
@@ -105,7 +126,7 @@ fn an_older_file_is_upgraded_and_kept() {
     assert_eq!(names(&bench.database, "Bridge"), ["br0"]);
     let directory = bench.stop();
     let versions = ["conf.db", "conf.db.backup-1"].map(|file| tool(directory.path(), &["db-version", file]));
-    assert_eq!(versions, ["8.3.1\n", "7.0.0\n"]);
+    assert_eq!(versions, ["8.8.0\n", "7.0.0\n"]);
 }
 
 #[test]

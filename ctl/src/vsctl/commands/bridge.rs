@@ -167,7 +167,7 @@ fn change_mapping(context: &mut Context<'_>, command: &Invocation, add: bool) ->
     };
     context.transaction.set(bridge, "auto_attach", record.uuid)?;
     let old = context.transaction.get(record, "mappings")?;
-    context.transaction.set(record, "mappings", if add { mapping.union(&old) } else { old.without(&mapping) })?;
+    context.transaction.set(record, "mappings", if add { old.union(&mapping) } else { old.without(&mapping) })?;
     Ok(Output::Nothing)
 }
 

@@ -40,3 +40,21 @@ fn opens_whole(release: &str) {
 fn the_files_of_0_1_0_open_whole() {
     opens_whole("0.1.0");
 }
+
+#[test]
+fn the_database_of_0_1_0_is_upgraded_with_a_copy_kept_and_converts_back() {
+    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/daemon/released/0.1.0/conf.db");
+    let mut switch = Switch::builder().sandbox().prepare();
+    fs::copy(&released, switch.dir().join("conf.db")).unwrap();
+    switch.launch();
+    assert_eq!(switch.get("Open_vSwitch . db_version"), "8.8.0");
+    switch.vsctl("-- --id=@d create Datapath ct_zone_default_limit=5 -- set Open_vSwitch . datapaths:netdev=@d");
+    let ports = switch.vsctl("list-ports br0");
+    switch.stop();
+    assert_eq!(fs::read(switch.dir().join("conf.db.backup-1")).unwrap(), fs::read(&released).unwrap());
+
+    // The way back that the manual gives.
+    switch.sh("ovsdb-tool convert $OVS_DBDIR/conf.db /usr/share/openvswitch/vswitch.ovsschema");
+    switch.launch_ovsdb_server();
+    assert_eq!(switch.vsctl("list-ports br0"), ports);
+}
