@@ -119,18 +119,24 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
     /// Records a frame from `station` on `port`.
     pub fn learn(&mut self, station: Station, port: P, now: Instant) -> Learned {
         let learned = match self.entries.get(&station) {
-            Some(entry) if entry.port == port || entry.seen.is_none() => {
+            Some(entry) if entry.port == port => {
                 self.refresh(station, port, now);
+                return Learned::Nothing;
+            }
+            Some(Entry { seen: None, .. }) => {
+                coverage::Event::StaticMacNotMoved.count();
                 return Learned::Nothing;
             }
             Some(_) => {
                 self.remove(station);
                 self.counters.moved += 1;
+                coverage::Event::MacMoved.count();
                 Learned::Moved
             }
             None => {
                 let Ok(evicted) = self.make_room(port) else { return Learned::Nothing };
                 self.counters.learned += 1;
+                coverage::Event::MacLearned.count();
                 Learned::New { evicted }
             }
         };
@@ -194,6 +200,7 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         let old = self.by_age.iter().take_while(|(seen, _)| *seen + self.ageing <= now);
         let stations: Vec<_> = old.map(|(_, station)| *station).collect();
         self.counters.expired += stations.len() as u64;
+        coverage::Event::MacExpired.add(stations.len());
         self.remove_all(stations)
     }
 
@@ -220,6 +227,7 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         let &(_, station) = self.by_port.get(&payer)?.first()?;
         self.remove(station);
         self.counters.evicted += 1;
+        coverage::Event::MacEvicted.count();
         Some(station)
     }
 

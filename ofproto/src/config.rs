@@ -36,6 +36,8 @@ pub enum FailMode {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct BridgeConfig {
     pub datapath_id: u64,
+    /// What the user calls the datapath, for messages.
+    pub datapath_type: &'static str,
     pub fail_mode: FailMode,
     /// The local port's address.
     pub mac: MacAddr,

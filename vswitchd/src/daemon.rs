@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Registry, Token};
 use ovsdb_lite::Database;
-use transport::unixctl::{Call, Reply};
+use transport::unixctl::{Call, Format, Reply};
 
 use crate::capture::Captures;
 use crate::commands::{self, Context, Exit, FollowUp, Request};
@@ -154,8 +154,15 @@ impl Daemon {
     pub(crate) fn run_command(&mut self, call: &Call) -> Reply {
         let Self { running, database, captures, causes, history, flow_rates, .. } = self;
         let mut context = Context { running, database, captures, causes, history, flow_rates, follow_up: None };
-        let reply =
-            commands::dispatch(&mut context, &call.command, &Request { arguments: &call.arguments, json: call.json });
+        let reply = commands::dispatch(
+            &mut context,
+            &call.command,
+            &Request {
+                arguments: &call.arguments,
+                json: call.format == Format::Json,
+                ovs_json: call.format == Format::OvsJson,
+            },
+        );
         match context.follow_up {
             Some(FollowUp::Exit(exit)) => self.exit = Some(exit),
             Some(FollowUp::Warp { total, step }) => self.warp(total, step),

@@ -5,7 +5,8 @@ pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The release of Open vSwitch that this one stands in for. Scripts choose their behaviour by it.
 pub(crate) const OVS_VERSION: &str = "3.1.0";
 
-/// What follows the program's name in `--version`.
-pub(crate) fn text() -> String {
-    format!("(Open vSwitch) {OVS_VERSION}\nTurnout {VERSION}")
+/// What follows the program's name in `--version`. Under Open vSwitch's name it has only Open vSwitch's line.
+pub(crate) fn text(program: &str) -> String {
+    let own = if program.starts_with("ovs-") { String::new() } else { format!("\nTurnout {VERSION}") };
+    format!("(Open vSwitch) {OVS_VERSION}{own}")
 }

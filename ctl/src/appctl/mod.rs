@@ -21,6 +21,9 @@ Examples:
   appctl ofproto/trace br0 in_port=1,tcp,tp_dst=22
   appctl --json dpif-netdev/pmd-stats-show";
 
+/// The commands for which Open vSwitch has JSON of its own, and not just text in a wrapper.
+const SHAPED_BY_OVS: [&str; 2] = ["dpif/show", "list-commands"];
+
 fn command() -> Command {
     let flag = |name| Arg::new(name).long(name).action(ArgAction::SetTrue);
     common::with_common_options(Command::new("appctl"), 'T')
@@ -38,7 +41,8 @@ fn command() -> Command {
                 .long("format")
                 .value_name("FORMAT")
                 .value_parser(["text", "json"])
-                .help("The form of the output"),
+                .ignore_case(true)
+                .help("The form of the output; json has Open vSwitch's shapes"),
             flag("pretty").help("Indent JSON"),
             flag("execute").short('e').hide(true),
             Arg::new("command")
@@ -60,9 +64,11 @@ pub fn main() -> Result<()> {
     };
     let text = |name| matches.get_one::<String>(name).map_or("", String::as_str);
     let mut client = Client::connect(text("target"), &options)?;
-    let answer = if options.json || text("format") == "json" {
+    let answer = if options.json || text("format").eq_ignore_ascii_case("json") {
         let pretty = matches.get_flag("pretty");
-        client.call_json(name, arguments)?.map(|json| if pretty { format!("{json:#}\n") } else { format!("{json}\n") })
+        let as_ovs = !options.json && (common::has_ovs_name() || SHAPED_BY_OVS.contains(&name.as_str()));
+        let answer = if as_ovs { client.call_ovs_json(name, arguments)? } else { client.call_json(name, arguments)? };
+        answer.map(|json| if pretty { format!("{json:#}\n") } else { format!("{json}\n") })
     } else {
         client.call(name, arguments)?
     };

@@ -55,7 +55,20 @@ impl Client {
 
     /// The same as JSON. Output that exists only as text comes as `{"reply-format": "plain", "reply": TEXT}`.
     pub fn call_json(&mut self, command: &str, arguments: &[String]) -> Result<Result<Value, String>> {
-        let speaks_json = self.0.call("set-options", vec![json!("--format"), json!("json")])?.is_ok();
+        self.call_in(&["turnout", "json"], command, arguments)
+    }
+
+    /// The same in the shapes that Open vSwitch gives.
+    pub fn call_ovs_json(&mut self, command: &str, arguments: &[String]) -> Result<Result<Value, String>> {
+        self.call_in(&["json"], command, arguments)
+    }
+
+    /// Uses the first of the JSON `formats` that the daemon has.
+    fn call_in(&mut self, formats: &[&str], command: &str, arguments: &[String]) -> Result<Result<Value, String>> {
+        let mut speaks_json = false;
+        for format in formats {
+            speaks_json = speaks_json || self.0.call("set-options", vec![json!("--format"), json!(format)])?.is_ok();
+        }
         let wrap = |reply| if speaks_json { reply } else { json!({"reply-format": "plain", "reply": reply}) };
         Ok(self.call_raw(command, arguments)?.map(wrap))
     }

@@ -65,6 +65,7 @@ impl Datapath {
     }
 
     pub fn flush_flows(&self) {
+        coverage::Event::MegaflowsFlushed.count();
         self.each_engine(|engine, now| engine.cache.invalidate([Invalidation::All], now));
     }
 

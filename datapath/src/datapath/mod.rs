@@ -143,6 +143,7 @@ impl Datapath {
 
     /// Runs `actions` on `packet`, on this thread. The packet type, input port and other metadata come from `metadata`.
     pub fn execute(&self, packet: &[u8], metadata: &FlowKey, actions: &[Action]) {
+        coverage::Event::PacketExecuted.count();
         self.control.lock().inline.execute(packet, metadata, actions, self.common.clock.nanos());
     }
 

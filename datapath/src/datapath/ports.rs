@@ -146,6 +146,7 @@ impl Datapath {
             tx_queues: Arc::default(),
         }));
         registry.settings.insert(id, settings);
+        coverage::Event::PortAdded.count();
         Ok(id)
     }
 
@@ -178,6 +179,7 @@ impl Datapath {
         if control.registry.settings.remove(&id).is_none() {
             return;
         }
+        coverage::Event::PortRemoved.count();
         let port = self.common.ports.write()[id.index()].take();
         drop(control.pool.take(|queue| queue.port == id));
         control.each_engine(self.common.clock.nanos(), |engine, now| _ = engine.close_port(id, now));

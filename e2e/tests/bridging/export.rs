@@ -138,6 +138,22 @@ fn ipfix_is_whole_for_a_collector_that_starts_late() {
 }
 
 #[test]
+fn ipfix_sends_templates_and_statistics_at_their_intervals() {
+    let lab = Lab::new("set bridge br0 ipfix=@i -- --id=@i create ipfix 'targets=\"127.0.0.1:4739\"' sampling=1");
+    let collector = lab.collector(4739);
+    lab.switch.vsctl("set ipfix br0 stats_interval=1 template_interval=1");
+    lab.send_traffic();
+    // Each message's first set, and whether it is the only one.
+    let (mut seen, mut datagram) = (Vec::new(), [0; 2000]);
+    while !(seen.contains(&(2, true)) && seen.contains(&(3, false))) {
+        let length = collector.recv(&mut datagram).unwrap();
+        seen.push((datagram[17], 16 + usize::from(u16::from_be_bytes([datagram[18], datagram[19]])) == length));
+    }
+    let [not_sent] = lab.decode(&collector, ["cflow.notsent_flows"], |counts| !counts.is_empty());
+    assert!(all_are(&not_sent, "0"));
+}
+
+#[test]
 fn the_sample_action_feeds_its_collector_set() {
     let lab = Lab::new(
         "-- --id=@b get bridge br0 -- --id=@i create ipfix 'targets=\"127.0.0.1:4739\"' cache_active_timeout=1 cache_max_flows=10 \
@@ -146,7 +162,8 @@ fn the_sample_action_feeds_its_collector_set() {
     let collector = lab.collector(4739);
     lab.switch.add_flows(
         "br0",
-        &["priority=1,in_port=1,actions=sample(probability=65535,collector_set_id=7,obs_domain_id=3,obs_point_id=4),2"],
+        &["priority=1,in_port=1,actions=load:0x45->reg0[],\
+           sample(probability=65535,collector_set_id=7,obs_domain_id=3,obs_point_id=reg0[4..7]),2"],
     );
     lab.send_traffic();
     let fields = ["cflow.packets", "cflow.od_id", "cflow.observation_point_id"];

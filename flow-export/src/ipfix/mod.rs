@@ -24,6 +24,10 @@ pub struct IpfixConfig {
     /// exported alone.
     pub cache_timeout: Duration,
     pub cache_size: usize,
+    /// How often the templates are sent on their own, besides with every record.
+    pub template_interval: Duration,
+    /// How often the count of records that could not be sent is reported.
+    pub statistics_interval: Duration,
     /// Whether records describe the tunnel that a packet came from.
     pub tunnels: bool,
     /// Accompanies every record; at most 254 bytes.
@@ -78,6 +82,8 @@ pub struct Ipfix {
     /// The cached flows, the oldest first.
     order: VecDeque<(Instant, FlowKey)>,
     stats: IpfixStats,
+    /// When the templates and the statistics were last sent, or else when the exporter first ran.
+    periodic: Option<[Instant; 2]>,
 }
 
 impl Ipfix {
@@ -88,6 +94,7 @@ impl Ipfix {
             cache: HashMap::new(),
             order: VecDeque::new(),
             stats: IpfixStats::default(),
+            periodic: None,
         }
     }
 
@@ -117,10 +124,22 @@ impl Ipfix {
         if self.sender.next_deadline().is_some_and(|due| due <= now) {
             self.sender.flush();
         }
+        let [templates, statistics] = self.periodic.get_or_insert([now; 2]);
+        if *templates + self.config.template_interval <= now {
+            *templates = now;
+            self.sender.send_templates();
+        }
+        if *statistics + self.config.statistics_interval <= now {
+            *statistics = now;
+            self.sender.send_statistics();
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.cache_deadline().into_iter().chain(self.sender.next_deadline()).min()
+        let periodic = self.periodic.map(|[templates, statistics]| {
+            (templates + self.config.template_interval).min(statistics + self.config.statistics_interval)
+        });
+        [self.cache_deadline(), self.sender.next_deadline(), periodic].into_iter().flatten().min()
     }
 
     /// Sends everything that is held.

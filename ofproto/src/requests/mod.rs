@@ -14,7 +14,7 @@ mod unsupported;
 use std::time::Instant;
 
 use openflow::message::{AsyncKind, CtFlush, Envelope, GroupMod, Header, Kind, Message, Role, TlvTableReply, describe};
-use openflow::{Error, FlowMod, Reader, TlvTable, action};
+use openflow::{Error, FlowMod, Protocol, Reader, TlvTable, Version, action};
 
 use crate::bridge::Bridge;
 use crate::session::{Peer, Session};
@@ -194,7 +194,14 @@ impl Request<'_> {
                 }
                 Ok(())
             }
-            Message::EchoRequest(data) => self.reply(Message::EchoReply(data)),
+            Message::EchoRequest(data) => match Version::from_wire(self.bytes[0]) {
+                Some(version) if version != self.session().version() => {
+                    let xid = self.xid;
+                    self.session().send_as(Protocol::standard(version), &Message::EchoReply(data), xid);
+                    Ok(())
+                }
+                _ => self.reply(Message::EchoReply(data)),
+            },
             Message::BarrierRequest => self.reply(Message::BarrierReply),
             Message::FeaturesRequest => self.features(),
             Message::GetConfigRequest => self.get_config(),

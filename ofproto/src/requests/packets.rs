@@ -30,6 +30,7 @@ impl Request<'_> {
     pub(super) fn packet_out(&mut self, request: &mut PacketOut) -> Result<(), Error> {
         let flow = self.prepare_packet_out(request)?;
         self.bridge.store.lock().check_actions(&request.actions)?;
+        coverage::Event::PacketOut.count();
         let work = self.bridge.translator.packet_out(self.bridge.id, &flow, &request.actions, &request.packet);
         self.cost += work.steps / STEPS_PER_REQUEST;
         // Open vSwitch's choice of error.

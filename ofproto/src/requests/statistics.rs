@@ -29,7 +29,8 @@ impl Request<'_> {
             Asks::Flows { filter, nxm } => {
                 let mut rules = self.counted_flows(&filter)?;
                 rules.sort_by_cached_key(|rule| rule.dump_order());
-                return self.session().stream_flows(xid, nxm, rules);
+                let options = self.bridge.store.lock().tlv_table().clone();
+                return self.session().stream_flows(xid, nxm, rules, &options);
             }
             Asks::GroupStats(id) => return self.group_stats(id),
             Asks::GroupDesc(id) => {

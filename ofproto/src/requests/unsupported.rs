@@ -3,6 +3,7 @@
 use openflow::action::{self, Conntrack};
 use openflow::message::{BundleFlags, FragmentMode, Group, Message, MeterCommand, Selection};
 use openflow::{Action, MeterId};
+use packet::protocol::ETHERNET_HEADER_LEN;
 
 use crate::translate::runs_in_set;
 
@@ -10,6 +11,11 @@ use crate::translate::runs_in_set;
 pub(super) fn warning(request: &Message) -> Option<String> {
     match request {
         Message::FlowMod(request) => in_actions(&request.actions),
+        Message::PacketOut(request)
+            if request.metadata.is_any() && (1..ETHERNET_HEADER_LEN).contains(&request.packet.len()) =>
+        {
+            Some("a packet-out that is shorter than an Ethernet header sends nothing".to_owned())
+        }
         Message::PacketOut(request) => in_actions(&request.actions),
         Message::GroupMod(request) => in_group(&request.group),
         Message::BundleAdd { message, .. } => warning(message),

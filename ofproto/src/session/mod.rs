@@ -14,7 +14,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use openflow::message::{AsyncConfig, ErrorMessage, Header, Hello, Message, PacketInFormat, Role, describe};
+use openflow::message::{
+    AsyncConfig, ErrorMessage, Header, Hello, Message, PacketInFormat, Role, describe, split_messages,
+};
 use openflow::{Error, Protocol, Version};
 
 pub(crate) use asynchronous::{PUNTS_PER_RUN, Removal};
@@ -147,6 +149,7 @@ impl Session {
             config,
         };
         session.send(&Message::Hello(versions), 0);
+        coverage::Event::SessionOpened.count();
         session
     }
 
@@ -213,6 +216,10 @@ impl Session {
         if count > 0 && self.output.is_backed_up() {
             self.note_activity(now);
         }
+        for message in split_messages(self.output.take_unlogged()) {
+            coverage::Event::MessageSent.count();
+            log::debug!("{}: sent: {}", self.name, describe(message));
+        }
         self.output.advance(count);
     }
 
@@ -255,6 +262,7 @@ impl Session {
         }
         let message = waiting.get(..header.length)?;
         self.consumed += header.length;
+        coverage::Event::MessageReceived.count();
         if log::log_enabled!(log::Level::Debug) {
             log::debug!("{}: received: {}", self.name, describe(message));
         }
@@ -272,12 +280,18 @@ impl Session {
         }
         let (header, message) = self.next_message(input)?;
         self.output.tap_received(message);
+        coverage::Event::Request.count();
         Some((header, message))
     }
 
     /// Queues a message, unless the session's version lacks it.
     pub fn send(&mut self, message: &Message, xid: u32) {
-        if let Err(error) = message.encode(self.protocol, xid, self.output.writer()) {
+        self.send_as(self.protocol, message, xid);
+    }
+
+    /// The same in another protocol, for an answer that a peer of another version must be able to read.
+    pub fn send_as(&mut self, protocol: Protocol, message: &Message, xid: u32) {
+        if let Err(error) = message.encode(protocol, xid, self.output.writer()) {
             log::debug!("{}: a message could not be encoded: {error}", self.name);
         }
     }
@@ -296,14 +310,16 @@ impl Session {
         }
     }
 
-    /// Answers `request` with an error.
+    /// Answers `request` with an error, in the request's version if that is a known one.
     pub fn refuse(&mut self, error: Error, request: &[u8], now: Instant) {
         if self.may_log_error(now) {
             let name = openflow::message::Envelope::open(request).map_or("malformed", |envelope| envelope.name());
             log::info!("{}: sending {error} error reply to {name} message", self.name);
         }
-        let xid = Header::peek(request).map_or(0, |header| header.xid);
-        self.send(&Message::Error(ErrorMessage::new(error, self.version(), request)), xid);
+        let header = Header::peek(request);
+        let version = header.and_then(|header| Version::from_wire(header.version)).unwrap_or(self.version());
+        let (message, xid) = (ErrorMessage::new(error, version, request), header.map_or(0, |header| header.xid));
+        self.send_as(Protocol::standard(version), &Message::Error(message), xid);
     }
 
     fn probe_deadline(&self) -> Option<Instant> {

@@ -25,6 +25,8 @@ pub(crate) struct Output {
     offset: u64,
     /// Where the output ended when the daemon was last told of it.
     announced: u64,
+    /// Where the output ended when it was last logged.
+    logged: u64,
     /// The end and the length of each unsent packet-in. They have a limit of their own, and hold up no request.
     packet_ins: VecDeque<(u64, usize)>,
     packet_in_bytes: usize,
@@ -71,6 +73,13 @@ impl Output {
     pub fn take_fresh(&mut self) -> bool {
         let end = self.end();
         std::mem::replace(&mut self.announced, end) != end
+    }
+
+    /// The whole messages that were queued since the last call, and have not been discarded.
+    pub fn take_unlogged(&mut self) -> &[u8] {
+        let end = self.end();
+        let start = std::mem::replace(&mut self.logged, end).saturating_sub(self.offset);
+        self.bytes.as_slice().get(usize::try_from(start).unwrap_or(usize::MAX)..).unwrap_or_default()
     }
 
     pub fn advance(&mut self, count: usize) {

@@ -5,7 +5,7 @@ use std::time::Instant;
 use std::vec;
 
 use openflow::message::{Message, MultipartWriter, Reply};
-use openflow::{Error, Protocol, Writer};
+use openflow::{Error, Protocol, TlvTable, Writer};
 
 use super::Session;
 use crate::tables::Rule;
@@ -86,9 +86,17 @@ impl Session {
     }
 
     /// Sends a flow dump, without copying a match or an action.
-    pub fn stream_flows(&mut self, xid: u32, nxm: bool, rules: Vec<Arc<Rule>>) -> Result<(), Error> {
+    pub fn stream_flows(
+        &mut self,
+        xid: u32,
+        nxm: bool,
+        rules: Vec<Arc<Rule>>,
+        options: &TlvTable,
+    ) -> Result<(), Error> {
         let format = Protocol::standard(self.version()).with_nxm(nxm);
-        let mut parts = Some(MultipartWriter::flows(self.protocol, nxm, xid)?);
+        let mut parts = MultipartWriter::flows(self.protocol, nxm, xid)?;
+        parts.use_tlv_table(options);
+        let mut parts = Some(parts);
         self.stream(rules, move |rules, more, out, now| {
             let now = now.into();
             if let Some(parts) = &mut parts {

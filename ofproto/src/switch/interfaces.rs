@@ -85,7 +85,8 @@ impl Switch {
         let interface = self.interface_at(self.interface_number(name)?)?;
         match &interface.config.kind {
             InterfaceKind::Patch { peer } if interface.peer.is_none() => {
-                Some(format!("No usable peer '{peer}' exists in 'system' datapath."))
+                let datapath = self.bridges.get(&self.interfaces.get(name)?.0)?.config.datapath_type;
+                Some(format!("No usable peer '{peer}' exists in '{datapath}' datapath."))
             }
             _ => None,
         }

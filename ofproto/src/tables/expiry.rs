@@ -45,7 +45,10 @@ impl Store {
             let Some(first) = self.timers.queue.first_entry().filter(|first| first.key().0 <= now) else { return };
             let rule = first.remove();
             match rule.expiry() {
-                (due, reason) if due <= now => self.remove(&rule, reason),
+                (due, reason) if due <= now => {
+                    coverage::Event::FlowExpired.count();
+                    self.remove(&rule, reason);
+                }
                 _ => self.timers.insert(&rule),
             }
         }

@@ -178,6 +178,7 @@ impl Store {
 
     /// Deletes every flow that controllers can see, every group and every meter.
     pub fn flush(&mut self) {
+        coverage::Event::TablesFlushed.count();
         self.deferred.lock().discard();
         for rule in self.select(&Filter::new(TableId::ALL, &Match::default())) {
             self.remove(&rule, FlowRemovedReason::Delete);

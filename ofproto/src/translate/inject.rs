@@ -25,9 +25,6 @@ impl Translator {
         given.bind(&bridge.tlv_table)?;
         let mut flow = given.value;
         let kind = flow.key.packet_type();
-        if kind == packet_type::ETHERNET && packet.len() < ETHERNET_HEADER_LEN {
-            return Err(Error::OFPBRC_BAD_PACKET);
-        }
         flow.key.words[FlowKey::RARE_HEADER_WORDS].fill(0);
         packet::parse_headers(packet, kind, vlan_limit, &mut flow.key);
         flow.key.set(KeyField::RecircId, 0);
@@ -64,6 +61,10 @@ impl Translator {
     }
 
     fn inject(&self, start: Start<'_>, key: &FlowKey, packet: &[u8]) -> Work {
+        // Controllers send empty packet-outs as a matter of course, and some hang up on an error.
+        if key.packet_type() == packet_type::ETHERNET && packet.len() < ETHERNET_HEADER_LEN {
+            return Work::default();
+        }
         let datapath = self.shared.datapath();
         let now = datapath.clock().now();
         let mut translation = Translation::default();

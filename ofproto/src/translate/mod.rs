@@ -58,7 +58,7 @@ pub struct Translator {
 }
 
 /// How a translation went.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Work {
     pub steps: usize,
     /// It met an error, and only drops the packet.
@@ -91,6 +91,7 @@ impl Translator {
         trace: Option<&mut Trace>,
         out: &mut Translation,
     ) -> Work {
+        coverage::Event::Translation.count();
         let snapshot = self.shared.snapshot();
         let frozen = Some(key.recirc_id()).filter(|&id| id != 0).and_then(|id| self.recirculation_ids.find(id));
         let is_traced = trace.is_some();

@@ -17,7 +17,10 @@ fn the_newest_common_version_is_spoken_and_others_are_refused() {
     let client = bench.open(Peer::Management, Version::Of13);
     bench.ask(client, &Message::Hello(Hello::new(Version::ALL)));
     assert_eq!(bench.ask(client, &Message::BarrierRequest), [Message::BarrierReply]);
-    bench.write(client, &[1, 18, 0, 8, 0, 0, 0, 1]);
+    // As in Open vSwitch, both answers are in the version of their request.
+    bench.write(client, &[2, 2, 0, 8, 0, 0, 0, 1, 1, 18, 0, 8, 0, 0, 0, 2]);
+    bench.run();
+    assert_eq!(bench.switch.session_output(client.id)[..10], [2, 3, 0, 8, 0, 0, 0, 1, 1, 1]);
     assert_eq!(errors(&bench.read(client), client), [Error::OFPBRC_BAD_VERSION]);
 
     let stranger = bench.open(Peer::Management, Version::Of14);

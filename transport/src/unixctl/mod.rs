@@ -32,12 +32,22 @@ const TURN_PIECES: usize = 16;
 pub struct Call {
     pub command: String,
     pub arguments: Vec<String>,
-    /// Whether the client asked for JSON. A command may answer with text regardless.
-    pub json: bool,
+    /// A command may answer with text regardless.
+    pub format: Format,
     /// Whether it came through a socket from [`Server::add_alias`].
     pub is_for_alias: bool,
     client: u64,
     id: Value,
+}
+
+/// The form in which a client has asked for answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Text,
+    /// Turnout's shapes.
+    Json,
+    /// Open vSwitch's, which few commands have.
+    OvsJson,
 }
 
 /// The answer to `list-commands`, from each command's name and usage.
@@ -68,7 +78,7 @@ pub struct Server {
 struct Client {
     link: Link,
     decoder: Decoder,
-    json: bool,
+    format: Format,
     is_for_alias: bool,
     awaits_reply: bool,
     /// The rest of its answer, with the id of the request.
@@ -154,11 +164,15 @@ impl Server {
             return Some(call);
         }
         let reply = match call.arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-            ["--format", format @ ("json" | "text")] => {
-                self.clients.get_mut(&call.client)?.json = format == "json";
+            ["--format", format @ ("text" | "json" | "turnout")] => {
+                self.clients.get_mut(&call.client)?.format = match format {
+                    "json" => Format::OvsJson,
+                    "turnout" => Format::Json,
+                    _ => Format::Text,
+                };
                 Ok("".into())
             }
-            _ => Err("usage: set-options --format text|json".to_owned()),
+            _ => Err("usage: set-options --format text|json|turnout".to_owned()),
         };
         self.reply(call, reply);
         None
@@ -181,7 +195,7 @@ impl Server {
                         Client {
                             link,
                             decoder,
-                            json: false,
+                            format: Format::Text,
                             is_for_alias,
                             awaits_reply: false,
                             answer: None,
@@ -248,11 +262,11 @@ impl Client {
             return None;
         };
         self.awaits_reply = true;
-        Some(Call { command, arguments, json: self.json, is_for_alias: self.is_for_alias, client, id })
+        Some(Call { command, arguments, format: self.format, is_for_alias: self.is_for_alias, client, id })
     }
 
     fn answer(&mut self, id: Value, reply: Reply) {
-        let encoded = answer::encode(&id, reply, self.json);
+        let encoded = answer::encode(&id, reply, self.format != Format::Text);
         (self.answer, self.awaits_reply) = (Some((id, encoded)), false);
         self.send_answer();
     }
@@ -262,7 +276,7 @@ impl Client {
         for _ in 0..TURN_PIECES {
             match &mut self.answer {
                 Some((id, Encoded::Later(poll))) => match poll() {
-                    Some(reply) => self.answer = Some((id.clone(), answer::encode(id, reply, self.json))),
+                    Some(reply) => self.answer = Some((id.clone(), answer::encode(id, reply, self.format != Format::Text))),
                     None => return false,
                 },
                 Some((_, Encoded::Now(pieces))) if self.link.backlog() < TURN_BYTES => match pieces.next() {

@@ -1,4 +1,4 @@
-//! Counts of the datapath's events, among them every reason for dropping a packet, with their recent rates.
+//! Counts of events, among them every reason for dropping a packet, with their recent rates.
 
 use serde_json::Value;
 
@@ -13,7 +13,7 @@ pub(super) static COMMANDS: &[Command] = &[
 
 #[expect(clippy::cast_precision_loss, reason = "rates are approximate")]
 fn show(Context { running, history, .. }: &mut Context, request: &Request) -> Reply {
-    let counters = counters(&running.switch.datapath().totals());
+    let counters = counters(running.switch.datapath());
     if request.json {
         return Ok(Value::from_iter(counters).into());
     }
@@ -30,7 +30,7 @@ fn show(Context { running, history, .. }: &mut Context, request: &Request) -> Re
 }
 
 fn read_counter(running: &mut Running, request: &Request) -> Reply {
-    let counters = counters(&running.switch.datapath().totals());
+    let counters = counters(running.switch.datapath());
     let &(_, total) = counters.iter().find(|(name, _)| *name == request.arguments[0]).ok_or("No such counter")?;
     Ok(if request.json { Value::from(total).into() } else { format!("{total}\n").into() })
 }

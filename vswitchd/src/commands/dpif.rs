@@ -66,7 +66,7 @@ fn dump_datapaths(running: &mut Running, request: &Request) -> Reply {
 
 fn show(running: &mut Running, request: &Request) -> Reply {
     let Some(target) = Target::shared(running) else {
-        return Ok(if request.json { json!({}).into() } else { "".into() });
+        return Ok(if request.json || request.ovs_json { json!({}).into() } else { "".into() });
     };
     let [hit, missed, _] = show::lookups(&target);
     let (mut text, mut bridges) = (format!("{}: hit:{hit} missed:{missed}\n", target.name), Map::new());
@@ -88,12 +88,24 @@ fn show(running: &mut Running, request: &Request) -> Reply {
             let port = interface.port.or_else(|| tunnel_port(running, interface.name));
             let id = port.map_or("none".into(), |id| id.to_string());
             text += &format!("    {} {}/{id}: {description}\n", interface.name, interface.number);
-            let port = json!({"ofport": interface.number, "port": port.map(|id| id.0), "type": kind, "config": Value::from_iter(settings)});
+            let (has_settings, config) = (!settings.is_empty(), Value::from_iter(settings));
+            let port = if request.ovs_json {
+                // Open vSwitch gives its numbers as strings.
+                let mut port = json!({"ofport": interface.number.to_string(), "port_no": id, "type": kind});
+                if has_settings {
+                    port["config"] = config;
+                }
+                port
+            } else {
+                json!({"ofport": interface.number, "port": port.map(|id| id.0), "type": kind, "config": config})
+            };
             ports.insert(interface.name.into(), port);
         }
         bridges.insert(bridge.into(), ports.into());
     }
-    Ok(if request.json {
+    let [hit, missed] =
+        [hit, missed].map(|count| if request.ovs_json { json!(count.to_string()) } else { json!(count) });
+    Ok(if request.json || request.ovs_json {
         json!({target.name: {"stats": {"hit": hit, "missed": missed}, "bridges": bridges}}).into()
     } else {
         text.into()

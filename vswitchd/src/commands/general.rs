@@ -1,5 +1,8 @@
 //! The commands that every OVS daemon has: `version`, `exit`, `list-commands` and `memory/show`.
 
+use std::sync::Arc;
+
+use ovsdb_lite::TableSchema;
 use serde_json::{Value, json};
 use transport::unixctl;
 
@@ -25,7 +28,7 @@ fn exit(context: &mut Context, request: &Request) -> Reply {
 fn list_commands(running: &mut Running, request: &Request) -> Reply {
     let mut commands: Vec<_> = super::commands(&running.options).collect();
     commands.sort_by_key(|command| command.name);
-    if request.json {
+    if request.json || request.ovs_json {
         return Ok(commands.iter().map(|command| (command.name, command.usage)).collect::<Value>().into());
     }
     Ok(unixctl::list_commands(commands.iter().map(|command| (command.name, command.usage))).into())
@@ -37,17 +40,23 @@ fn version(running: &mut Running, request: &Request) -> Reply {
         let (turnout, ovs) = (crate::version::VERSION, crate::version::OVS_VERSION);
         return Ok(json!({ "program": program, "version": turnout, "ovs_version": ovs }).into());
     }
-    Ok(format!("{program} {}", crate::version::text()).into())
+    Ok(format!("{program} {}", crate::version::text(program)).into())
 }
 
 fn show_memory(Context { running, database, .. }: &mut Context, request: &Request) -> Reply {
     let usage: Vec<_> = running.bridges.iter().map(|(_, bridge)| running.switch.usage(bridge.id)).collect();
     let total = |count: fn(&ofproto::Usage) -> usize| usage.iter().map(count).sum::<usize>();
+    let cells = |table: &Arc<TableSchema>| database.rows(&table.name).count() * table.data_columns().len();
+    // PMD threads do the work of both handlers and revalidators.
+    let threads = running.switch.datapath().pmds().len();
     let counts = [
         ("groups", total(|usage| usage.groups)),
+        ("handlers", threads),
+        ("idl-cells-Open_vSwitch", database.schema().tables.iter().map(cells).sum()),
         ("meters", total(|usage| usage.meters)),
         ("ofconns", total(|usage| usage.sessions)),
         ("ports", total(|usage| usage.ports)),
+        ("revalidators", threads),
         ("rules", total(|usage| usage.flows)),
         ("sessions", database.client_count()),
         ("udpif keys", running.switch.datapath().flow_count()),

@@ -138,8 +138,10 @@ pub(crate) enum Exit {
 
 pub(crate) struct Request<'a> {
     pub arguments: &'a [String],
-    /// Whether the client asked for JSON. A command may answer with text regardless.
+    /// Whether the client asked for Turnout's JSON. A command may answer with text regardless.
     pub json: bool,
+    /// Whether it asked for Open vSwitch's instead, which few commands have.
+    pub ovs_json: bool,
 }
 
 impl Request<'_> {
@@ -150,6 +152,7 @@ impl Request<'_> {
 
 /// Runs the command called `name`.
 pub(crate) fn dispatch(context: &mut Context, name: &str, request: &Request) -> Reply {
+    ::coverage::Event::Command.count();
     let command = commands(&context.running.options)
         .find(|command| command.name == name)
         .ok_or_else(|| unixctl::unknown_command(name))?;

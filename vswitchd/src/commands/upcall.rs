@@ -1,6 +1,7 @@
 //! Controls how upcalls are cached. PMD threads do the work of Open vSwitch's handlers and revalidators.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datapath::{Datapath, Settings, SlowPath, Translation, Upcall};
 use packet::{FlowKey, KeyField, Network};
@@ -17,6 +18,10 @@ pub(super) static COMMANDS: &[Command] = &[
     Command::new("upcall/disable-megaflows", "", 0..=0, disable_megaflows),
     Command::new("upcall/enable-megaflows", "", 0..=0, enable_megaflows),
     Command::new("revalidator/wait", "", 0..=0, wait),
+    Command::new("revalidator/pause", "", 0..=0, |running, _| set_max_idle(running, Duration::MAX)),
+    Command::new("revalidator/resume", "", 0..=0, |running, _| {
+        set_max_idle(running, running.settings.datapath.max_idle)
+    }),
     Command::new("revalidator/purge", "", 0..=0, purge),
 ];
 
@@ -71,6 +76,14 @@ fn disable_megaflows(running: &mut Running, _: &Request) -> Reply {
 fn enable_megaflows(running: &mut Running, _: &Request) -> Reply {
     running.switch.datapath().set_slow_path(running.switch.translator().clone());
     Ok("megaflows enabled\n".into())
+}
+
+/// A pause keeps idle megaflows, until the database next changes the datapath's settings. Those that a change of the
+/// tables outdates still go.
+fn set_max_idle(running: &Running, max_idle: Duration) -> Reply {
+    let datapath = running.switch.datapath();
+    datapath.configure(Settings { max_idle, ..datapath.settings() });
+    Ok("".into())
 }
 
 fn wait(running: &mut Running, _: &Request) -> Reply {

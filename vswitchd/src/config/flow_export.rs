@@ -37,9 +37,12 @@ pub(crate) fn sflow(row: &Row, agent: IpAddr) -> SflowConfig {
 
 pub(crate) fn ipfix(row: &Row) -> IpfixConfig {
     let keys = &string_map(row, "other_config");
+    let interval = |column| Duration::from_secs(integer(row, column).unwrap_or(600));
     IpfixConfig {
         cache_timeout: row.integer("cache_active_timeout").and_then(period).unwrap_or_default(),
         cache_size: integer(row, "cache_max_flows").unwrap_or(0),
+        template_interval: interval("template_interval"),
+        statistics_interval: interval("stats_interval"),
         tunnels: ipfix::ENABLE_TUNNEL_SAMPLING.get(keys),
         virtual_observation_id: ipfix::VIRTUAL_OBS_ID.get(keys),
     }

@@ -21,7 +21,7 @@ mod tunnel;
 mod warnings;
 
 pub(crate) use bridge::{BridgeSettings, DatapathType};
-pub(crate) use conntrack::timeout_policies;
+pub(crate) use conntrack::{ZoneLimits, timeout_policies, zone_limits};
 pub(crate) use global::GlobalSettings;
 pub(crate) use interface::{InterfaceSettings, InterfaceType};
 pub(crate) use membership::{Affected, Membership};

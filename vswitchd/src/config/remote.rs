@@ -154,7 +154,10 @@ fn is_in_band(row: &Row) -> bool {
 
 fn literal_address(endpoint: &Endpoint) -> Option<SocketAddr> {
     match &endpoint.address {
-        Address::Inet { host, port } if !endpoint.passive => Some((host.parse::<IpAddr>().ok()?, *port).into()),
+        // A link-local address is followed by its interface, as in `fe80::1%br0`.
+        Address::Inet { host, port } if !endpoint.passive => {
+            Some((host.split('%').next()?.parse::<IpAddr>().ok()?, *port).into())
+        }
         _ => None,
     }
 }

@@ -100,7 +100,7 @@ fn parse_numa(text: &str) -> Result<Vec<u8>, String> {
 fn command() -> Command {
     Command::new("vswitchd")
         .about("The Turnout switch daemon, with its configuration database built in")
-        .version(crate::version::text())
+        .version(crate::version::text("vswitchd"))
         .after_help(EXAMPLES)
         .args_override_self(true)
         .infer_long_args(true)
@@ -192,7 +192,7 @@ impl Options {
         let arguments: Vec<OsString> = arguments.map(attach_verbosity).collect();
         let called = arguments.first().and_then(|path| Path::new(path).file_name());
         let program = called.map_or("vswitchd".into(), |name| name.to_string_lossy().into_owned());
-        match command().name(program.clone()).try_get_matches_from(arguments) {
+        match command().name(program.clone()).version(crate::version::text(&program)).try_get_matches_from(arguments) {
             Ok(matches) => match print_generated(&program, &matches) {
                 Some(printed) => std::process::exit(printed.is_err().into()),
                 None => Self::from_matches(program, &matches),

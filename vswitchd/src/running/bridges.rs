@@ -31,7 +31,11 @@ impl Bridge {
             });
         let managers = managers.iter().filter_map(|manager| manager.in_band_address);
         let in_band_remotes: Vec<SocketAddr> = controllers.chain(managers).filter(|_| self.settings.in_band).collect();
-        BridgeConfig { in_band_remotes, ..self.settings.switch.clone() }
+        BridgeConfig {
+            in_band_remotes,
+            datapath_type: self.settings.datapath_type.name(),
+            ..self.settings.switch.clone()
+        }
     }
 
     /// The bridge's listening sockets and controllers. Controllers are left out while flows are being restored.

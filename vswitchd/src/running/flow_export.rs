@@ -72,8 +72,13 @@ impl Applied {
 
         let sets =
             database.rows("Flow_Sample_Collector_Set").filter(|set| set.reference("bridge") == Some(bridge.uuid()));
+        let sets: Vec<&Row> = sets.collect();
+        for id in sets.iter().filter(|set| set.integer("local_group_id").is_some()).filter_map(|set| set.integer("id"))
+        {
+            warnings.add(format!("local_group_id of collector set {id} has no effect: there is no local sampling"));
+        }
         let sets: BTreeMap<u32, &Row> =
-            sets.filter_map(|set| Some((integer(set, "id")?, linked(set, "ipfix", "IPFIX")?))).collect();
+            sets.into_iter().filter_map(|set| Some((integer(set, "id")?, linked(set, "ipfix", "IPFIX")?))).collect();
         for id in sets.keys() {
             self.collector_sets.entry(*id).or_default();
         }

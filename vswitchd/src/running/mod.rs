@@ -26,7 +26,7 @@ use mio::Registry;
 use ofproto::{Event, Switch};
 use ovsdb_lite::{Change, Database};
 
-use crate::config::{GlobalSettings, Membership};
+use crate::config::{GlobalSettings, Membership, ZoneLimits};
 use crate::event_sources::Source;
 use crate::process::options::Options;
 use bridges::Bridges;
@@ -52,6 +52,8 @@ pub(crate) struct Running {
     pub underlay: Underlay,
     /// The datapaths that `dpctl add-dp` made, by `type@name`.
     pub standalone: BTreeMap<String, Standalone>,
+    /// Those that the database sets.
+    pub zone_limits: ZoneLimits,
     saved_flows: SavedFlows,
     layer2: Layer2,
     membership: Membership,
@@ -78,6 +80,7 @@ impl Running {
             managers: Managers::new(&options),
             underlay: Underlay::new(&options, registry.try_clone()?),
             standalone: BTreeMap::new(),
+            zone_limits: ZoneLimits::new(),
             saved_flows: SavedFlows::new(options.database_dir.clone(), tasks),
             layer2: Layer2::new(registry.try_clone()?),
             membership: Membership::default(),

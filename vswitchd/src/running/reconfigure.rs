@@ -26,6 +26,7 @@ pub(crate) struct Applied {
 impl Running {
     pub(crate) fn apply(&mut self, database: &mut Database, changes: &[Change]) -> Applied {
         let mut affected = self.membership.update(changes, database);
+        coverage::Event::Reconfiguration.count();
         let touched = |table: &str| changes.iter().any(|change| change.table() == table);
         let root_touched =
             |column| changes.iter().any(|change| change.table() == "Open_vSwitch" && change.touches(column));
@@ -43,10 +44,13 @@ impl Running {
         let mut applied =
             Applied { datapaths_changed: root_touched("datapaths") || touched("Datapath"), ..Applied::default() };
         self.apply_bridges(database, &affected, &mut applied);
+        if changes.iter().any(|change| !matches!(change.table(), "Open_vSwitch" | "Manager" | "SSL")) {
+            coverage::Event::BridgeChange.count();
+        }
         self.underlay.reconfigured |= !affected.interfaces.is_empty();
         self.layer2.reconfigure(database, changes, &mut self.switch, now);
         if applied.datapaths_changed || touched("CT_Zone") || touched("CT_Timeout_Policy") {
-            self.apply_timeout_policies(database);
+            self.apply_zones(database);
         }
         Applied { bridges: affected.bridges, ..applied }
     }
@@ -83,10 +87,18 @@ impl Running {
         was_restoring && !self.restoring
     }
 
-    fn apply_timeout_policies(&mut self, database: &Database) {
+    fn apply_zones(&mut self, database: &Database) {
         let mut warnings = Warnings::default();
         let policies = config::timeout_policies(database, &mut warnings);
-        self.switch.datapath().conntrack().set_timeout_policies(policies);
+        let conntrack = self.switch.datapath().conntrack();
+        conntrack.set_timeout_policies(policies);
+        // Limits that `dpctl` set stay, unless the database has or had one for the same zone.
+        let old = std::mem::replace(&mut self.zone_limits, config::zone_limits(database, &mut warnings));
+        let mut limits = conntrack.limits();
+        limits.zones.retain(|&zone, _| !old.contains_key(&Some(zone)));
+        limits.zones.extend(self.zone_limits.iter().filter_map(|(&zone, &limit)| Some((zone?, limit))));
+        limits.per_zone = self.zone_limits.get(&None).copied().or(old.get(&None).map(|_| 0)).unwrap_or(limits.per_zone);
+        conntrack.set_limits(limits);
         self.setting_problems.set(Subject::Zones, warnings.problems("CT_Zone"));
     }
 

@@ -61,7 +61,18 @@ fn parse_zone_limit(word: &str) -> Option<(u16, u32)> {
     Some((value("zone=")?.parse().ok()?, value("limit=")?.parse().ok()?))
 }
 
+/// A limit has one owner, or the next change of the database would undo the command.
+fn refuse_if_configured(running: &Running, instead: &str) -> Result<(), String> {
+    if running.zone_limits.is_empty() {
+        return Ok(());
+    }
+    Err(format!(
+        "the zone limits are set via database, use 'ovs-vsctl {instead} <...>' instead. (Operation not permitted)"
+    ))
+}
+
 fn set_limits(running: &mut Running, request: &Request) -> Reply {
+    refuse_if_configured(running, "set-zone-limit")?;
     let (datapath, arguments) = open(running, request)?;
     let mut limits = datapath.conntrack().limits();
     for word in arguments.words {
@@ -77,6 +88,7 @@ fn set_limits(running: &mut Running, request: &Request) -> Reply {
 }
 
 fn delete_limits(running: &mut Running, request: &Request) -> Reply {
+    refuse_if_configured(running, "del-zone-limit")?;
     let (datapath, arguments) = open(running, request)?;
     let mut limits = datapath.conntrack().limits();
     for zone in parse_zones(&arguments.words)? {
