@@ -14,7 +14,7 @@ use super::{Error, Options, Result, warn};
 use crate::bail;
 
 /// After this much silence the user is told, and a peer that is not visibly at work is given up on.
-const PATIENCE: Duration = Duration::from_secs(4);
+const SILENCE_LIMIT: Duration = Duration::from_secs(4);
 /// How many such periods a peer gets that has answered before and cannot be observed.
 const REMOTE_PERIODS: u32 = 8;
 /// The largest JSON-RPC reply, in bytes. A larger one is an error.
@@ -25,7 +25,7 @@ const MAX_REPLY: usize = 1 << 30;
 pub struct Connection {
     stream: BlockingStream,
     /// Whether only `--timeout` may end a wait.
-    patient: bool,
+    has_timeout: bool,
     has_answered: bool,
     has_warned: bool,
 }
@@ -50,10 +50,10 @@ impl Connection {
                 }
             }
         } else {
-            BlockingStream::connect(endpoint, &options.socket, Some(PATIENCE).filter(|_| !options.has_timeout))?
+            BlockingStream::connect(endpoint, &options.socket, Some(SILENCE_LIMIT).filter(|_| !options.has_timeout))?
         };
-        let mut connection = Self { stream, patient: options.has_timeout, has_answered: false, has_warned: false };
-        connection.stream.set_timeout(Some(PATIENCE / 2));
+        let mut connection = Self { stream, has_timeout: options.has_timeout, has_answered: false, has_warned: false };
+        connection.stream.set_timeout(Some(SILENCE_LIMIT / 2));
         Ok(connection)
     }
 
@@ -87,7 +87,7 @@ impl Connection {
 
     /// Reads at least one byte. The peer's hanging up is an error.
     pub fn read(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        let count = self.persist(|stream| stream.read(buffer))?;
+        let count = self.retry_while_alive(|stream| stream.read(buffer))?;
         if count == 0 {
             bail!("{}: the connection was closed; the daemon has exited or refused the request", self.name());
         }
@@ -97,13 +97,13 @@ impl Connection {
 
     pub fn write_all(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            bytes = &bytes[self.persist(|stream| stream.write(bytes))?..];
+            bytes = &bytes[self.retry_while_alive(|stream| stream.write(bytes))?..];
         }
-        self.persist(Write::flush)
+        self.retry_while_alive(Write::flush)
     }
 
-    /// Repeats `attempt`, each of which times out after half the patience, for as long as there is hope.
-    pub fn persist<T>(&mut self, mut attempt: impl FnMut(&mut BlockingStream) -> io::Result<T>) -> Result<T> {
+    /// Repeats `attempt`, each of which times out after half the silence limit, while the peer seems alive.
+    pub fn retry_while_alive<T>(&mut self, mut attempt: impl FnMut(&mut BlockingStream) -> io::Result<T>) -> Result<T> {
         let (mut halves, mut earlier) = (0, None);
         loop {
             match attempt(&mut self.stream) {
@@ -113,7 +113,7 @@ impl Connection {
             }
             let process = self.stream.stream().peer_process();
             let seen = process.and_then(observe);
-            let verdict = match (process, seen) {
+            let diagnosis = match (process, seen) {
                 _ if halves < 2 => None,
                 (Some(process), Some(('T' | 't', _))) => {
                     Some(format!("process {process} is stopped; resume it with `kill -CONT {process}`"))
@@ -123,13 +123,15 @@ impl Connection {
                 _ => Some("it seems to be stuck; restart it, or wait longer with --timeout".into()),
             };
             earlier = seen;
-            match verdict {
-                Some(verdict) if !self.patient => bail!("{}: the daemon does not answer: {verdict}", self.name()),
+            match diagnosis {
+                Some(diagnosis) if !self.has_timeout => {
+                    bail!("{}: the daemon does not answer: {diagnosis}", self.name())
+                }
                 _ if halves >= 2 && !std::mem::replace(&mut self.has_warned, true) => {
                     warn(&format!(
                         "{}: still waiting for the daemon: {}",
                         self.name(),
-                        verdict.as_deref().unwrap_or("it is busy")
+                        diagnosis.as_deref().unwrap_or("it is busy")
                     ));
                 }
                 _ => {}

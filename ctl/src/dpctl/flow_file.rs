@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::Daemon;
 use crate::common::{Error, Result};
-use crate::ofctl::source::{Line, Source};
+use crate::ofctl::text_file::{Line, TextFile};
 
 pub(super) fn exists(file: &str) -> bool {
     file == "-" || Path::new(file).is_file()
@@ -12,7 +12,7 @@ pub(super) fn exists(file: &str) -> bool {
 
 /// `command` is `add-flows`, `mod-flows` or `del-flows`. A line may choose another by its first word.
 pub(super) fn run(daemon: &mut Daemon, command: &str, datapath: &[String], file: &str) -> Result<()> {
-    for Line { number, text } in Source::read(file)?.lines() {
+    for Line { number, text } in TextFile::read(file)?.lines() {
         let words: Vec<&str> = text.split_whitespace().collect();
         let (command, words) = match &words[..] {
             ["add", rest @ ..] => ("add-flow", rest),

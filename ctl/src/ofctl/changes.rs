@@ -7,10 +7,10 @@ use openflow::action::{exact_protocols, walk};
 use openflow::message::{BundleCommand, BundleControl, BundleFlags, Envelope, Kind, Message, hex_dump};
 use openflow::{Action, Error as Refusal, Names, ParseError, Protocol, Protocols, Version, Writer};
 
-use super::need::{Need, Preference};
+use super::negotiation::{Preference, Requirements};
 use super::session::Session;
-use super::source::{Line, Source, plain_text};
-use super::{Context, explain};
+use super::text_file::{Line, TextFile, plain_text};
+use super::{Context, diagnostics};
 use crate::bail;
 use crate::common::{self, Error, Result, warn};
 
@@ -49,7 +49,7 @@ impl Change {
     }
 
     /// The first action that `protocol` would turn into another, among those that `wanted` picks.
-    fn misstated(&self, protocol: Protocol, wanted: fn(&Action) -> bool) -> Option<&Action> {
+    fn altered_action(&self, protocol: Protocol, wanted: fn(&Action) -> bool) -> Option<&Action> {
         let lists: Vec<&[Action]> = match &self.message {
             _ if self.exact.contains(protocol) => return None,
             Message::FlowMod(flow) => vec![&flow.actions],
@@ -91,10 +91,10 @@ impl Changes {
     }
 
     pub fn from_file(context: &Context<'_>, path: &str, parse: impl Parser) -> Result<Self> {
-        let source = Source::read(path)?;
+        let source = TextFile::read(path)?;
         let parse_line = |line: &Line<'_>| match context.resolve(|names| parse(line.text, names)) {
             Ok(parsed) => Ok(Change::new(parsed, line.number)),
-            Err(failure) => Err(explain::parse_error(failure, Some(format!("{path}:{}", line.number)), line.text)),
+            Err(failure) => Err(diagnostics::parse_error(failure, Some(format!("{path}:{}", line.number)), line.text)),
         };
         let parse_part = |lines: &[Line<'_>]| {
             let mut list = Vec::with_capacity(lines.len());
@@ -122,35 +122,42 @@ impl Changes {
     }
 
     /// What the changes ask of a connection. Fails at the first that no protocol in `allowed` can carry.
-    pub fn need(&self, allowed: Protocols) -> Result<Need> {
-        let mut need = Need::ANY;
+    pub fn requirements(&self, allowed: Protocols) -> Result<Requirements> {
+        let mut requirements = Requirements::ANY;
         for change in &self.list {
             if (change.usable & allowed).is_empty() {
                 let why = match &change.message {
                     Message::FlowMod(flow) => flow.explain_unusable(allowed),
                     _ => {
-                        format!("this needs one of {}: {}", change.usable, explain::option_for(change.usable, allowed))
+                        format!(
+                            "this needs one of {}: {}",
+                            change.usable,
+                            diagnostics::option_for(change.usable, allowed)
+                        )
                     }
                 };
                 bail!("{}{why}", self.place(change));
-            } else if (need.usable & change.usable & allowed).is_empty() {
-                let (earlier, this) = (need.usable & allowed, change.usable & allowed);
+            } else if (requirements.usable & change.usable & allowed).is_empty() {
+                let (earlier, this) = (requirements.usable & allowed, change.usable & allowed);
                 bail!(
                     "{}this needs one of {this}, but earlier lines need {earlier}: load them apart",
                     self.place(change)
                 );
             }
-            need.usable &= change.usable;
-            need.exact &= change.exact;
+            requirements.usable &= change.usable;
+            requirements.exact &= change.exact;
         }
-        Ok(need)
+        Ok(requirements)
     }
 
     /// Makes the changes, as a bundle if `atomic`.
     pub fn apply(self, context: &Context<'_>, atomic: bool) -> Result<()> {
         let preference = if atomic { Preference::Bundle } else { Preference::Plain };
-        let need = Need { preference, ..self.need(Need { preference, ..Need::ANY }.allowed(context.settings))? };
-        let mut session = context.connect(need)?;
+        let requirements = Requirements {
+            preference,
+            ..self.requirements(Requirements { preference, ..Requirements::ANY }.allowed(context.settings))?
+        };
+        let mut session = context.connect(requirements)?;
 
         self.warn_of_loss(session.protocol);
         let progress = self.progress();
@@ -165,12 +172,12 @@ impl Changes {
         outcome
     }
 
-    /// Warns of the first change that `protocol` alters, and of the first that loses a mask, which is the graver.
+    /// Warns of the first change that `protocol` alters, and of the first that loses a mask, which matters more.
     pub fn warn_of_loss(&self, protocol: Protocol) {
         let mut lossy = self.list.iter().filter(|change| !change.exact.contains(protocol));
         let (version, is_masked) = (protocol.version(), |action: &Action| matches!(action, Action::SetField(_)));
-        if let Some(change) = lossy.clone().find(|change| change.misstated(protocol, is_masked).is_none()) {
-            let action = change.misstated(protocol, |_| true);
+        if let Some(change) = lossy.clone().find(|change| change.altered_action(protocol, is_masked).is_none()) {
+            let action = change.altered_action(protocol, |_| true);
             let what = action.map_or("all of this".to_owned(), |action| format!("action \"{action}\""));
             let remedy = change.exact.iter().next().map(|exact| format!("; {} can", exact.version()));
             warn(&format!(
@@ -179,7 +186,8 @@ impl Changes {
                 remedy.unwrap_or_default()
             ));
         }
-        if let Some((change, action)) = lossy.find_map(|change| Some((change, change.misstated(protocol, is_masked)?)))
+        if let Some((change, action)) =
+            lossy.find_map(|change| Some((change, change.altered_action(protocol, is_masked)?)))
         {
             warn(&format!(
                 "{}warning: action \"{action}\" loses its mask in {version} and overwrites the whole field: \
@@ -199,7 +207,7 @@ impl Changes {
     }
 
     fn encode_error(&self, change: &Change, error: Refusal, version: Version) -> Error {
-        Error::new(format!("{}this cannot be sent: {}", self.place(change), explain::unencodable(error, version)))
+        Error::new(format!("{}this cannot be sent: {}", self.place(change), diagnostics::unencodable(error, version)))
     }
 
     /// Each change waits for the one before it, so that none follows one that failed.
@@ -219,8 +227,8 @@ impl Changes {
                     0 => String::new(),
                     _ => format!("\nChanges made before it: {done}. With --bundle, all are made or none."),
                 };
-                let advice = format!("{}{}{summary}", self.place(change), explain::advice(&refusal));
-                return Err(Error::new(advice).after(&explain::quote(&refusal)));
+                let advice = format!("{}{}{summary}", self.place(change), diagnostics::advice(&refusal));
+                return Err(Error::new(advice).after(&diagnostics::quote(&refusal)));
             }
             progress.inc(1);
         }
@@ -265,12 +273,12 @@ impl Changes {
                 if count <= MAX_REFUSALS {
                     let change = self.list.get(xid.wrapping_sub(first_xid) as usize);
                     let refused = change.map_or(request, |change| &change.message).to_bytes(session.protocol, xid)?;
-                    errors.push(match explain::refusal_code(&message) {
-                        Some(code) => format!("Error {code} for: {}", explain::quote(&refused)),
-                        None => explain::quote(&message),
+                    errors.push(match diagnostics::refusal_code(&message) {
+                        Some(code) => format!("Error {code} for: {}", diagnostics::quote(&refused)),
+                        None => diagnostics::quote(&message),
                     });
                     let place = change.map(|change| self.place(change)).unwrap_or_default();
-                    advice.extend(is_cause.then(|| place + explain::advice(&message)));
+                    advice.extend(is_cause.then(|| place + diagnostics::advice(&message)));
                 }
             }
             if xid == awaited && matches!(kind, Kind::Error | Kind::BarrierReply | Kind::BundleControl) {

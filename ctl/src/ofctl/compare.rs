@@ -15,7 +15,7 @@ use super::Context;
 use super::changes::{Change, Changes};
 use super::dump::{OnLoss, fetch_flows};
 use super::modify::flow_parser;
-use super::need::Need;
+use super::negotiation::Requirements;
 use crate::bail;
 use crate::common::{self, Error, Result};
 
@@ -38,7 +38,8 @@ fn mapped_identity(flow: &FlowMod, map: &TlvTable) -> Identity {
 fn tlv_table(context: &Context<'_>, flows: &[FlowMod]) -> Result<TlvTable> {
     let mut map = TlvTable::new();
     if flows.iter().any(|flow| !flow.matching.options().is_empty())
-        && let Some(Message::TlvTableReply(reply)) = context.connect(Need::ANY)?.ask(&Message::TlvTableRequest)?.pop()
+        && let Some(Message::TlvTableReply(reply)) =
+            context.connect(Requirements::ANY)?.ask(&Message::TlvTableRequest)?.pop()
     {
         map.add(&reply.mappings)?;
     }

@@ -5,9 +5,9 @@ use std::sync::OnceLock;
 use openflow::message::{Envelope, Message, Request, print_message};
 use openflow::{Names, ParseError, PortNo, Style, Version};
 
-use super::need::Need;
+use super::negotiation::Requirements;
 use super::session::Session;
-use super::{Settings, explain, json};
+use super::{Settings, diagnostics, json};
 use crate::common::{self, Error, Result};
 
 pub struct Context<'a> {
@@ -26,8 +26,8 @@ impl<'a> Context<'a> {
         Self { settings, target: "", names: Ok(Names::default()).into() }
     }
 
-    pub fn connect(&self, need: Need) -> Result<Session> {
-        Session::open(self.target, self.settings, need)
+    pub fn connect(&self, requirements: Requirements) -> Result<Session> {
+        Session::open(self.target, self.settings, requirements)
     }
 
     fn names(&self) -> Result<&Names> {
@@ -35,7 +35,7 @@ impl<'a> Context<'a> {
     }
 
     fn fetch_names(&self) -> Result<Names> {
-        let (mut session, mut names) = (self.connect(Need::ANY)?, Names::default());
+        let (mut session, mut names) = (self.connect(Requirements::ANY)?, Names::default());
         for port in session.ports(PortNo::ANY)? {
             names.ports.insert(port.port, &port.name);
         }
@@ -69,7 +69,7 @@ impl<'a> Context<'a> {
 
     /// Parses one argument.
     pub fn parse<T>(&self, text: &str, parse: impl Fn(&str, &Names) -> Result<T, ParseError>) -> Result<T> {
-        self.resolve(|names| parse(text, names)).map_err(|failure| explain::parse_error(failure, None, text))
+        self.resolve(|names| parse(text, names)).map_err(|failure| diagnostics::parse_error(failure, None, text))
     }
 
     /// A port given as an optional argument.

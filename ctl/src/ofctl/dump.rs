@@ -7,10 +7,10 @@ use openflow::action::{exact_protocols, walk};
 use openflow::message::{Envelope, Kind, Message, Reply, Request, print_message};
 use openflow::{Action, Field, FlowFlags, FlowStats, FlowStatsRequest, GroupId, Protocol, Protocols, Style, Version};
 
-use super::need::{Need, Preference};
+use super::negotiation::{Preference, Requirements};
 use super::options::SortKey;
 use super::session::decode_reply;
-use super::source::plain_text;
+use super::text_file::plain_text;
 use super::{Context, Settings, json, show};
 use crate::common::unixctl::{self, SWITCH_DAEMON};
 use crate::common::{self, Options, Result, Stdout};
@@ -61,7 +61,7 @@ fn fetch<T>(
     request: impl Fn(Protocol) -> Request + Sync,
     digest: impl Fn(Vec<u8>, bool) -> T,
 ) -> Result<Dump<T>> {
-    let connect = |preference| context.connect(Need { preference, ..Need::of(usable) });
+    let connect = |preference| context.connect(Requirements { preference, ..Requirements::of(usable) });
     let mut session = connect(Preference::Nxm)?;
     let (protocol, newest) = (session.protocol, (session.offered & usable).iter().next_back());
     let may_lose = context.settings.protocols.is_none()
@@ -229,7 +229,7 @@ fn sort_value<'a>(flow: &'a FlowStats<'_>, field: Option<Field>) -> Option<(u128
 
 pub fn aggregate(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (filter, usable) = filter(context, words)?;
-    let mut session = context.connect(Need { preference: Preference::Nxm, ..Need::of(usable) })?;
+    let mut session = context.connect(Requirements { preference: Preference::Nxm, ..Requirements::of(usable) })?;
     let request = Request::Aggregate { filter, nxm: session.protocol.is_nxm() };
     context.print(&session.exchange(&Message::Request(request))?)
 }
@@ -246,7 +246,8 @@ pub fn groups(context: &Context<'_>, words: &[&str]) -> Result<()> {
 /// What `dump-groups` prints for a bridge, for another tool.
 pub fn groups_as_text(bridge: &str, options: &Options) -> Result<String> {
     let settings = Settings::new(&super::command().get_matches_from(["ofctl"]), options.clone())?;
-    let mut session = Context::new(&settings, bridge).connect(Need { preference: Preference::Newest, ..Need::ANY })?;
+    let mut session = Context::new(&settings, bridge)
+        .connect(Requirements { preference: Preference::Newest, ..Requirements::ANY })?;
     let mut text = String::new();
     for part in session.exchange(&Message::Request(Request::GroupDesc(GroupId::ALL)))? {
         print_message(&mut text, &part, Style::default(), 1);

@@ -7,7 +7,7 @@ use openflow::text::{parse_number, parse_ranged};
 use serde_json::json;
 
 use super::Context;
-use super::need::Need;
+use super::negotiation::Requirements;
 use super::session::Session;
 use crate::bail;
 use crate::common::{self, Result};
@@ -41,12 +41,12 @@ fn milliseconds(time: Duration) -> f64 {
 }
 
 pub fn probe(context: &Context<'_>, _: &[&str]) -> Result<()> {
-    echo(&mut context.connect(Need::ANY)?, &[]).map(drop)
+    echo(&mut context.connect(Requirements::ANY)?, &[]).map(drop)
 }
 
 pub fn ping(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (payload, json) = (payload(words.get(1).unwrap_or(&"64"))?, context.settings.common.json);
-    let (mut session, mut replies) = (context.connect(Need::ANY)?, Vec::new());
+    let (mut session, mut replies) = (context.connect(Requirements::ANY)?, Vec::new());
     for _ in 0..PINGS {
         let (xid, time) = echo(&mut session, &payload)?;
         let (bytes, time) = (payload.len(), milliseconds(time));
@@ -65,7 +65,7 @@ pub fn benchmark(context: &Context<'_>, words: &[&str]) -> Result<()> {
     if !context.settings.common.json {
         common::print(&format!("Sending {count} packets * {size} bytes (with header) = {total} bytes total\n"))?;
     }
-    let mut session = context.connect(Need::ANY)?;
+    let mut session = context.connect(Requirements::ANY)?;
     let start = Instant::now();
     (0..count).try_for_each(|_| echo(&mut session, &payload).map(drop))?;
     let elapsed = start.elapsed();

@@ -165,11 +165,11 @@ fn table_features(table: &TableFeatures) -> Value {
         let names: Value = features.instructions.names().collect();
         json!({"instructions": names, "write": actions(&features.write), "apply": actions(&features.apply)})
     };
-    let abilities = table.abilities.as_ref().map(|abilities| {
+    let capabilities = table.capabilities.as_ref().map(|capabilities| {
         json!({
-            "regular": instructions(&abilities.regular), "miss": instructions(&abilities.miss),
-            "matchable": fields(&abilities.matchable), "maskable": fields(&abilities.maskable),
-            "wildcardable": fields(&abilities.wildcardable),
+            "regular": instructions(&capabilities.regular), "miss": instructions(&capabilities.miss),
+            "matchable": fields(&capabilities.matchable), "maskable": fields(&capabilities.maskable),
+            "wildcardable": fields(&capabilities.wildcardable),
         })
     });
     let head = json!({
@@ -178,7 +178,7 @@ fn table_features(table: &TableFeatures) -> Value {
         "metadata_write": format!("{:#x}", table.metadata_write),
         "eviction": table.supports_eviction, "vacancy_events": table.supports_vacancy_events,
     });
-    joined(head, abilities.unwrap_or_default())
+    joined(head, capabilities.unwrap_or_default())
 }
 
 fn table_desc(table: &TableDesc) -> Value {

@@ -11,7 +11,7 @@ use openflow::{FlowMod, FlowModCommand, Names};
 
 use super::Context;
 use super::changes::{Change, Changes, Parser};
-use super::need::Need;
+use super::negotiation::Requirements;
 use crate::common::{Result, warn};
 
 /// The flows with a contradictory match that get a warning. Further ones get none.
@@ -88,7 +88,7 @@ pub fn packet_out(context: &Context<'_>, words: &[&str]) -> Result<()> {
 
 /// Sends one message that no bundle can hold.
 fn execute(context: &Context<'_>, message: &Message) -> Result<()> {
-    context.connect(Need::message(message))?.execute(message)
+    context.connect(Requirements::message(message))?.execute(message)
 }
 
 pub fn meter(context: &Context<'_>, words: &[&str], command: MeterCommand) -> Result<()> {

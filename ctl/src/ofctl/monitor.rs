@@ -16,10 +16,10 @@ use openflow::text::{parse_hex_bytes, parse_number};
 use openflow::{Protocols, Style, Version};
 use transport::unixctl::{self, Call, Server};
 
-use super::need::Need;
+use super::negotiation::Requirements;
 use super::session::Session;
 use super::settings::switch_config;
-use super::{Context, explain, json};
+use super::{Context, diagnostics, json};
 use crate::bail;
 use crate::common::{Error, OVS_VERSION, Result, Stdout, program_name};
 
@@ -58,10 +58,11 @@ pub fn utc(time: Duration) -> String {
 
 pub fn snoop(context: &Context<'_>, _: &[&str]) -> Result<()> {
     context.settings.daemon.spawn()?;
-    let session = Session::open_socket(context.target, "snoop", context.settings, Need::ANY).map_err(|error| {
-        Error::new(format!("{error}\nOnly a bridge that is connected to a controller can be snooped."))
-    })?;
-    Watcher::new(context, session, false)?.run()
+    let session =
+        Session::open_socket(context.target, "snoop", context.settings, Requirements::ANY).map_err(|error| {
+            Error::new(format!("{error}\nOnly a bridge that is connected to a controller can be snooped."))
+        })?;
+    Monitor::new(context, session, false)?.run()
 }
 
 pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
@@ -91,7 +92,7 @@ pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
     // A management connection gets no packet-ins until it has set a length.
     let miss_len = miss_len.or(resume.then_some(u16::MAX));
     context.settings.daemon.spawn()?;
-    let mut session = context.connect(Need::of(usable))?;
+    let mut session = context.connect(Requirements::of(usable))?;
     let formats = context
         .settings
         .packet_in_format
@@ -102,27 +103,27 @@ pub fn monitor(context: &Context<'_>, words: &[&str]) -> Result<()> {
             Some(refusal)
                 if context.settings.packet_in_format.is_some_and(|format| format != PacketInFormat::Standard) =>
             {
-                return Err(explain::refusal(&refusal));
+                return Err(diagnostics::refusal(&refusal));
             }
             Some(_) => {}
         }
     }
-    let mut watcher = Watcher::new(context, session, true)?;
-    watcher.resume = resume;
+    let mut monitor = Monitor::new(context, session, true)?;
+    monitor.resume = resume;
     if miss_len.is_some() || invalid_ttl {
-        let old = switch_config(&mut watcher.session)?;
+        let old = switch_config(&mut monitor.session)?;
         let invalid_ttl_to_controller = if invalid_ttl { Some(true) } else { old.invalid_ttl_to_controller };
         let miss_send_len = miss_len.unwrap_or(old.miss_send_len);
-        watcher.session.execute(&Message::SetConfig(SwitchConfig {
+        monitor.session.execute(&Message::SetConfig(SwitchConfig {
             invalid_ttl_to_controller,
             miss_send_len,
             ..old
         }))?;
     }
     for watch in watches {
-        watcher.session.send(&Message::Request(Request::FlowMonitor(vec![watch])))?;
+        monitor.session.send(&Message::Request(Request::FlowMonitor(vec![watch])))?;
     }
-    watcher.run()
+    monitor.run()
 }
 
 /// Where a printed message came from.
@@ -133,7 +134,7 @@ enum Origin {
     PacketOut,
 }
 
-struct Watcher<'a> {
+struct Monitor<'a> {
     context: &'a Context<'a>,
     session: Session,
     style: Style<'a>,
@@ -148,7 +149,7 @@ struct Watcher<'a> {
     barrier: Option<(u32, Call)>,
 }
 
-impl<'a> Watcher<'a> {
+impl<'a> Monitor<'a> {
     fn new(context: &'a Context<'a>, session: Session, answers: bool) -> Result<Self> {
         let output: Box<dyn Write> =
             if context.settings.common.json { Box::new(Stdout::default()) } else { Box::new(std::io::stderr()) };

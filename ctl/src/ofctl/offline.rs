@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 
 use super::changes::{Changes, Parser};
 use super::modify::{flow_parser, group_parser};
-use super::source::read_bytes;
-use super::{Context, Settings, explain, json};
+use super::text_file::read_bytes;
+use super::{Context, Settings, diagnostics, json};
 use crate::bail;
 use crate::common::{self, Error, Result, Stdout};
 
@@ -35,25 +35,25 @@ fn print<'a>(settings: &Settings, messages: impl IntoIterator<Item = &'a [u8]>, 
 /// Prints the changes as they would be sent. For groups, `ovs-ofctl` names the version and not the flow format.
 fn print_changes(settings: &Settings, changes: &Changes, by_version: bool) -> Result<()> {
     let allowed = settings.protocols.unwrap_or(Protocols::ANY);
-    let need = changes.need(allowed)?;
-    let possible = need.usable & allowed;
-    let exact = if settings.protocols.is_none() { possible & need.exact } else { possible };
+    let requirements = changes.requirements(allowed)?;
+    let possible = requirements.usable & allowed;
+    let exact = if settings.protocols.is_none() { possible & requirements.exact } else { possible };
     let protocol = exact.iter().chain(possible.iter()).next().ok_or(Error::exit(1))?;
     changes.warn_of_loss(protocol);
     let encode = |(change, xid): (&super::changes::Change, u32)| {
         change
             .message
             .to_bytes(protocol, xid)
-            .map_err(|error| Error::new(explain::unencodable(error, protocol.version())))
+            .map_err(|error| Error::new(diagnostics::unencodable(error, protocol.version())))
     };
     let messages = changes.list.iter().zip(1..).map(encode).collect::<Result<Vec<_>>>()?;
     if settings.common.json {
         let messages: Value = messages.iter().map(|message| json::message(message)).collect();
-        let usable: Vec<_> = need.usable.iter().map(|protocol| protocol.name()).collect();
+        let usable: Vec<_> = requirements.usable.iter().map(|protocol| protocol.name()).collect();
         return common::print_json(&json!({"usable": usable, "chosen": protocol.name(), "messages": messages}));
     }
     let chosen = if by_version { format!("version: {}", protocol.version()) } else { format!("protocol: {protocol}") };
-    common::print(&format!("usable protocols: {}\nchosen {chosen}\n", need.usable))?;
+    common::print(&format!("usable protocols: {}\nchosen {chosen}\n", requirements.usable))?;
     print(settings, messages.iter().map(Vec::as_slice), settings.verbosity)
 }
 

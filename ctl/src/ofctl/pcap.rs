@@ -16,7 +16,7 @@ use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use serde_json::json;
 
-use super::source::read_bytes;
+use super::text_file::read_bytes;
 use super::{Context, json, monitor};
 use crate::bail;
 use crate::common::{self, Error, Result, Stdout};

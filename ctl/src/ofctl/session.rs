@@ -7,8 +7,8 @@ use openflow::{PortNo, Protocol, Protocols, Version, Writer};
 use transport::{BlockingStream, Endpoint};
 
 use super::locate::locate;
-use super::need::Need;
-use super::{Settings, explain};
+use super::negotiation::Requirements;
+use super::{Settings, diagnostics};
 use crate::bail;
 use crate::common::{Connection, Error, Result};
 
@@ -56,38 +56,47 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn open(target: &str, settings: &Settings, need: Need) -> Result<Self> {
-        Self::open_socket(target, "mgmt", settings, need)
+    pub fn open(target: &str, settings: &Settings, requirements: Requirements) -> Result<Self> {
+        Self::open_socket(target, "mgmt", settings, requirements)
     }
 
-    pub fn open_socket(target: &str, suffix: &str, settings: &Settings, need: Need) -> Result<Self> {
-        let allowed = need.allowed(settings);
-        if (allowed & need.usable).is_empty() {
-            let advice = explain::option_for(need.usable, allowed);
-            bail!("none of the usable flow formats ({}) is among the allowed ones ({allowed}): {advice}", need.usable);
+    pub fn open_socket(target: &str, suffix: &str, settings: &Settings, requirements: Requirements) -> Result<Self> {
+        let allowed = requirements.allowed(settings);
+        if (allowed & requirements.usable).is_empty() {
+            let advice = diagnostics::option_for(requirements.usable, allowed);
+            bail!(
+                "none of the usable flow formats ({}) is among the allowed ones ({allowed}): {advice}",
+                requirements.usable
+            );
         }
         let endpoint = locate(target, suffix)?;
         let automatic = settings.protocols.is_none();
-        let mut session = Self::greet(target, &endpoint, settings, need, automatic)?;
+        let mut session = Self::exchange_hellos(target, &endpoint, settings, requirements, automatic)?;
         // A hello without a bitmap claims every older version, which a remote switch may not really have.
         let newest = session.offered.iter().next_back().map(Protocol::version);
         if automatic && !endpoint.is_unix() && newest != Some(session.version()) {
             let xid = session.xid;
             if session.ask(&Message::EchoRequest(Vec::new())).is_err() {
-                session = Self::greet(target, &endpoint, settings, need, false)?;
+                session = Self::exchange_hellos(target, &endpoint, settings, requirements, false)?;
             }
             session.xid = xid;
         }
-        for format in need.rank(allowed & Protocols::of_version(session.version()), automatic) {
+        for format in requirements.rank(allowed & Protocols::of_version(session.version()), automatic) {
             if session.try_format(format)? {
                 return Ok(session);
             }
         }
-        bail!("{target}: the switch has none of the usable flow formats ({})", need.usable & allowed)
+        bail!("{target}: the switch has none of the usable flow formats ({})", requirements.usable & allowed)
     }
 
     /// If `automatic`, reads the switch's hello first and offers only the best version in it.
-    fn greet(target: &str, endpoint: &Endpoint, settings: &Settings, need: Need, automatic: bool) -> Result<Self> {
+    fn exchange_hellos(
+        target: &str,
+        endpoint: &Endpoint,
+        settings: &Settings,
+        requirements: Requirements,
+        automatic: bool,
+    ) -> Result<Self> {
         let connection = Connection::open(endpoint, &settings.common).map_err(|error| {
             let remedy = if endpoint.is_unix() || error.kind() != ErrorKind::ConnectionRefused {
                 Connection::remedy(&error)
@@ -98,7 +107,7 @@ impl Session {
         })?;
         let (protocol, offered, input) = (Protocol::Of10, Protocols::NONE, Input::default());
         let mut session = Self { connection, protocol, offered, input, xid: 0 };
-        let wanted = need.allowed(settings) & need.usable;
+        let wanted = requirements.allowed(settings) & requirements.usable;
         if !automatic {
             session.send_hello(Hello::new(wanted.iter().map(Protocol::version)))?;
         }
@@ -107,14 +116,14 @@ impl Session {
             bail!("{target}: this is no OpenFlow peer: it began with {}", describe(&first));
         };
         session.offered = protocols_of(hello);
-        let Some(&best) = need.rank(wanted & session.offered, automatic).first() else {
-            let remedy = match session.offered & need.usable {
+        let Some(&best) = requirements.rank(wanted & session.offered, automatic).first() else {
+            let remedy = match session.offered & requirements.usable {
                 possible if settings.protocols.is_some() && !possible.is_empty() => {
-                    explain::option_for(possible, wanted)
+                    diagnostics::option_for(possible, wanted)
                 }
                 _ => "add one of these to the bridge's protocols column".to_owned(),
             };
-            let (theirs, ours) = (explain::versions(session.offered), explain::versions(wanted));
+            let (theirs, ours) = (diagnostics::versions(session.offered), diagnostics::versions(wanted));
             bail!("{target}: version negotiation failed: the switch speaks {theirs}, and this needs {ours}: {remedy}");
         };
         if automatic {
@@ -167,7 +176,7 @@ impl Session {
         let xid = self.next_xid();
         match message.encode(self.protocol, xid, out) {
             Ok(()) => Ok(xid),
-            Err(error) => bail!("the request cannot be sent: {}", explain::unencodable(error, self.version())),
+            Err(error) => bail!("the request cannot be sent: {}", diagnostics::unencodable(error, self.version())),
         }
     }
 
@@ -185,7 +194,7 @@ impl Session {
             }
         }
         while !bytes.is_empty() {
-            let count = self.connection.persist(|stream| {
+            let count = self.connection.retry_while_alive(|stream| {
                 loop {
                     match stream.stream_mut().write(bytes) {
                         Err(error) if error.kind() == ErrorKind::WouldBlock => {}
@@ -198,15 +207,15 @@ impl Session {
             })?;
             bytes = &bytes[count..];
         }
-        self.connection.persist(Write::flush)
+        self.connection.retry_while_alive(Write::flush)
     }
 
     /// The next message that has been read already.
     pub fn buffered(&mut self) -> Result<Option<Vec<u8>>> {
         let rest = &self.input.bytes[self.input.taken..];
         let Some(header) = Header::peek(rest) else { return Ok(None) };
-        let greeted = !self.offered.is_empty();
-        if header.length < Header::LEN || (!greeted && header.type_code > 1) {
+        let has_hello = !self.offered.is_empty();
+        if header.length < Header::LEN || (!has_hello && header.type_code > 1) {
             bail!(
                 "{}: what the peer sends is not OpenFlow; check the port, and tcp: against ssl:",
                 self.connection.name()
@@ -299,7 +308,7 @@ impl Session {
 
     /// Makes a change and waits until it has been made.
     pub fn execute(&mut self, request: &Message) -> Result<()> {
-        self.attempt(request)?.map_or(Ok(()), |refusal| Err(explain::refusal(&refusal)))
+        self.attempt(request)?.map_or(Ok(()), |refusal| Err(diagnostics::refusal(&refusal)))
     }
 
     /// The switch's ports. Some versions give them all, whichever `port` is asked for.
@@ -320,7 +329,7 @@ impl Session {
 /// A reply's contents. A refusal is an error.
 pub fn decode_reply(bytes: &[u8]) -> Result<Message> {
     match Message::decode(bytes, Protocol::Of10) {
-        Ok(Message::Error(_)) => Err(explain::refusal(bytes)),
+        Ok(Message::Error(_)) => Err(diagnostics::refusal(bytes)),
         Ok(message) => Ok(message),
         Err(error) => bail!("the switch's reply cannot be understood ({error})\n{}", describe(bytes)),
     }

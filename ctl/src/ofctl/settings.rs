@@ -9,7 +9,7 @@ use openflow::{Names, PortNo, Protocol, Protocols, TableId, Version};
 use serde_json::json;
 
 use super::Context;
-use super::need::Need;
+use super::negotiation::Requirements;
 use super::session::Session;
 use crate::bail;
 use crate::common::{self, Result, did_you_mean, warn};
@@ -37,7 +37,7 @@ pub fn mod_port(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let number = Names::none().parse_port(words[1]).ok();
     let everywhere = PortConfig::defined(Version::Of11).contains(mask);
     let exact = if everywhere { Protocols::ANY } else { Protocols::of_version(Version::Of10) };
-    let mut session = context.connect(Need { exact, ..Need::ANY })?;
+    let mut session = context.connect(Requirements { exact, ..Requirements::ANY })?;
     let ports = session.ports(number.unwrap_or(PortNo::ANY))?;
     let mut names = Names::default();
     ports.iter().for_each(|desc| names.ports.insert(desc.port, &desc.name));
@@ -79,10 +79,10 @@ pub fn mod_table(context: &Context<'_>, words: &[&str]) -> Result<()> {
     }
     if change.miss.is_some() {
         let usable = Protocols::from(Protocol::Of11) | Protocol::Of12.into();
-        return context.connect(Need::of(usable))?.execute(&Message::TableMod(change));
+        return context.connect(Requirements::of(usable))?.execute(&Message::TableMod(change));
     }
     // The message sets both eviction and vacancy, so the one that is to stay must be read first.
-    let mut session = context.connect(Need::of(Protocols::since(Version::Of14)))?;
+    let mut session = context.connect(Requirements::of(Protocols::since(Version::Of14)))?;
     let mut tables = Vec::new();
     for part in session.ask(&Message::Request(Request::TableDesc))? {
         if let Message::Reply { body: Reply::TableDesc(part), .. } = part {
@@ -104,7 +104,8 @@ fn rename_table(context: &Context<'_>, table: TableId, name: &str) -> Result<()>
         bail!("a table's name has at most 31 bytes");
     }
     let usable = Protocols::since(Version::Of13);
-    let mut session = context.connect(Need { exact: Protocols::since(Version::Of15), ..Need::of(usable) })?;
+    let mut session =
+        context.connect(Requirements { exact: Protocols::since(Version::Of15), ..Requirements::of(usable) })?;
     let mut tables = Vec::new();
     for part in session.ask(&Message::Request(Request::TableFeatures { tables: Vec::new(), more: false }))? {
         if let Message::Reply { body: Reply::TableFeatures(part), .. } = part {
@@ -117,7 +118,7 @@ fn rename_table(context: &Context<'_>, table: TableId, name: &str) -> Result<()>
     chosen.name = name.to_owned();
     // Earlier versions can only replace the whole list.
     if session.version() >= Version::Of15 {
-        tables = vec![TableFeatures { command: TableFeaturesCommand::Modify, abilities: None, ..chosen.clone() }];
+        tables = vec![TableFeatures { command: TableFeaturesCommand::Modify, capabilities: None, ..chosen.clone() }];
     }
     session.execute(&Message::Request(Request::TableFeatures { tables, more: false }))
 }
@@ -130,7 +131,7 @@ pub fn switch_config(session: &mut Session) -> Result<SwitchConfig> {
 }
 
 pub fn get_frags(context: &Context<'_>, _: &[&str]) -> Result<()> {
-    let mode = switch_config(&mut context.connect(Need::ANY)?)?.fragments.name();
+    let mode = switch_config(&mut context.connect(Requirements::ANY)?)?.fragments.name();
     if context.settings.common.json {
         common::print_json(&json!({"frags": mode}))
     } else {
@@ -148,7 +149,7 @@ pub fn set_frags(context: &Context<'_>, words: &[&str]) -> Result<()> {
             names.join(", ")
         );
     };
-    let mut session = context.connect(Need::ANY)?;
+    let mut session = context.connect(Requirements::ANY)?;
     let config = SwitchConfig { fragments, ..switch_config(&mut session)? };
     session.execute(&Message::SetConfig(config))?;
     if switch_config(&mut session)?.fragments != fragments {

@@ -7,13 +7,13 @@ use openflow::text::parse_number;
 use openflow::{GroupId, MeterId, PortNo, Version};
 
 use super::Context;
-use super::need::Need;
+use super::negotiation::Requirements;
 use super::session::decode_reply;
 use crate::common::{self, Result};
 
 /// As in `ovs-ofctl`, a refusal is printed as the answer.
 pub fn exchange(context: &Context<'_>, request: &Message) -> Result<()> {
-    context.print(&context.connect(Need::message(request))?.exchange(request)?)
+    context.print(&context.connect(Requirements::message(request))?.exchange(request)?)
 }
 
 pub fn ask(context: &Context<'_>, request: Request) -> Result<()> {
@@ -21,7 +21,7 @@ pub fn ask(context: &Context<'_>, request: Request) -> Result<()> {
 }
 
 pub fn show(context: &Context<'_>, _: &[&str]) -> Result<()> {
-    let mut session = context.connect(Need::ANY)?;
+    let mut session = context.connect(Requirements::ANY)?;
     let mut replies = session.exchange(&Message::FeaturesRequest)?;
     if let Message::FeaturesReply(features) = decode_reply(&replies[0])?
         && features.ports.len() >= Features::max_ports(session.version())
@@ -57,7 +57,7 @@ pub fn queue_stats(context: &Context<'_>, words: &[&str]) -> Result<()> {
 
 pub fn queue_config(context: &Context<'_>, words: &[&str]) -> Result<()> {
     let (port, queue) = port_and_queue(context, words)?;
-    let mut session = context.connect(Need::ANY)?;
+    let mut session = context.connect(Requirements::ANY)?;
     // OpenFlow 1.0 cannot ask about every port at once.
     let ports = if port == PortNo::ANY && session.version() == Version::Of10 {
         session.ports(port)?.into_iter().map(|desc| desc.port).filter(|port| !port.is_reserved()).collect()
@@ -74,7 +74,7 @@ pub fn table_features(context: &Context<'_>, _: &[&str]) -> Result<()> {
         return exchange(context, &request);
     }
     let mut tables = Vec::new();
-    for part in context.connect(Need::message(&request))?.ask(&request)? {
+    for part in context.connect(Requirements::message(&request))?.ask(&request)? {
         if let Message::Reply { body: Reply::TableFeatures(part), .. } = part {
             tables.extend(part);
         }

@@ -28,7 +28,7 @@ fn features(store: &Store, table: TableId) -> TableFeatures {
         max_entries: limit.map_or(NOMINAL_SIZE, |limit| limit.min(NOMINAL_SIZE)),
         next_tables: (table.0 + 1..VISIBLE_TABLES).collect(),
         miss_next_tables: None,
-        abilities: Some(capabilities::of_table(table.0 + 1 == VISIBLE_TABLES)),
+        capabilities: Some(capabilities::of_table(table.0 + 1 == VISIBLE_TABLES)),
     }
 }
 

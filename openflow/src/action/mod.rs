@@ -18,7 +18,7 @@ pub(crate) use check::{Fault, find_fault};
 pub use model::*;
 pub use query::{footprint, outputs_to_group, outputs_to_port, tunnel_options_used, walk};
 pub use set_field::{SetField, Spelling};
-pub(crate) use support::obstacle;
+pub(crate) use support::first_unsupported;
 pub use support::{exact_protocols, protocols};
 pub(crate) use text::fault_in_text;
 pub use text::{parse_actions, parse_instructions, print_actions};

@@ -18,7 +18,7 @@ fn accepted(action: &Action) -> Protocols {
 }
 
 /// The protocols in which the action keeps its meaning.
-fn faithful(action: &Action) -> Protocols {
+fn exact(action: &Action) -> Protocols {
     match action {
         // OpenFlow 1.0 gets a resubmit.
         Action::GotoTable(_) => Protocols::since(Version::Of11),
@@ -54,11 +54,11 @@ fn final_goto(actions: &[Action]) -> Option<(&Action, Protocols)> {
 
 /// The protocols in which every action is written as what it is, so that a dump shows them all rightly.
 pub fn exact_protocols(actions: &[Action]) -> Protocols {
-    common(actions, faithful)
+    common(actions, exact)
 }
 
 /// The first action that none of `allowed` can carry, and the protocols that can.
-pub(crate) fn obstacle(actions: &[Action], allowed: Protocols) -> Option<(&Action, Protocols)> {
+pub(crate) fn first_unsupported(actions: &[Action], allowed: Protocols) -> Option<(&Action, Protocols)> {
     let mut found = None;
     walk(actions, &mut |action| {
         if found.is_none() && (accepted(action) & allowed).is_empty() {

@@ -73,7 +73,7 @@ impl FlowMod {
 
     /// Why none of the `allowed` protocols can carry this request, and what to do about it.
     pub fn explain_unusable(&self, allowed: Protocols) -> String {
-        if let Some((Action::SetField(set), _)) = action::obstacle(&self.actions, allowed)
+        if let Some((Action::SetField(set), _)) = action::first_unsupported(&self.actions, allowed)
             && set.clears_tag()
         {
             let (value, tagged) = (set.value(), set.value() | u128::from(VLAN_PRESENT));
@@ -81,7 +81,8 @@ impl FlowMod {
         }
         let part = self.protocols_of_selection().into_iter().find(|part| (part.1 & allowed).is_empty());
         let action = || {
-            action::obstacle(&self.actions, allowed).map(|(action, usable)| (format!("action \"{action}\""), usable))
+            action::first_unsupported(&self.actions, allowed)
+                .map(|(action, usable)| (format!("action \"{action}\""), usable))
         };
         if let Some((what, usable)) = part.map(|(what, usable)| (what.to_owned(), usable)).or_else(action) {
             let newest = allowed.iter().next_back().map(|protocol| protocol.version());

@@ -1,7 +1,7 @@
 //! From the model to a message's bytes.
 
 use super::queue::encode_port;
-use super::table_features::AbilitiesCache;
+use super::table_features::CapabilitiesCache;
 use super::table_stats::TableStatsCodec;
 use super::*;
 use crate::{Error, Protocol, Version, Writer};
@@ -180,7 +180,7 @@ impl Message {
 }
 
 fn table_features(kind: Kind, more: bool, tables: &[TableFeatures], sink: Sink<'_>) -> Result<(), Error> {
-    let (version, mut cache) = (sink.version, AbilitiesCache::default());
+    let (version, mut cache) = (sink.version, CapabilitiesCache::default());
     sink.list(kind, more, tables, |table, writer| table.encode(version, &mut cache, writer))
 }
 

@@ -3,9 +3,9 @@
 //! [`Header::peek`] finds a message's end in a stream, [`Message::decode`] and [`Message::encode`] convert it, and
 //! [`describe`] prints it. Long replies are split by [`MultipartWriter`].
 
-mod abilities;
 mod asynchronous;
 mod bundle;
+mod capabilities;
 mod connection;
 mod conntrack;
 mod decode;
@@ -32,9 +32,9 @@ mod table_features;
 mod table_stats;
 mod tlv;
 
-pub use abilities::*;
 pub use asynchronous::*;
 pub use bundle::*;
+pub use capabilities::*;
 pub use connection::*;
 pub use conntrack::*;
 pub use group::*;

@@ -37,7 +37,7 @@ pub struct InstructionFeatures {
 
 /// What a table can match and do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableAbilities {
+pub struct TableCapabilities {
     pub regular: InstructionFeatures,
     /// For the table-miss flow.
     pub miss: InstructionFeatures,
@@ -75,7 +75,7 @@ pub struct TableFeatures {
     /// `None` if the table-miss flow can go to the same tables.
     pub miss_next_tables: Option<Vec<u8>>,
     /// `None` if the message has no properties. Neighbours that share one `Arc` are encoded faster.
-    pub abilities: Option<Arc<TableAbilities>>,
+    pub capabilities: Option<Arc<TableCapabilities>>,
 }
 
 /// A list of action or instruction headers, as a bitmap of their types.
@@ -139,7 +139,7 @@ impl InstructionFeatures {
     }
 }
 
-impl TableAbilities {
+impl TableCapabilities {
     /// A table-miss property that is left out equals its regular twin.
     fn encode(&self, version: Version, writer: &mut Writer) {
         self.regular.encode(false, version, writer);
@@ -151,9 +151,9 @@ impl TableAbilities {
     }
 }
 
-/// The wire form of the last table's abilities, which the next table usually shares.
+/// The wire form of the last table's capabilities, which the next table usually shares.
 #[derive(Default)]
-pub(super) struct AbilitiesCache(Option<Arc<TableAbilities>>, Writer);
+pub(super) struct CapabilitiesCache(Option<Arc<TableCapabilities>>, Writer);
 
 impl TableFeatures {
     /// The fixed part alone, and the properties that follow it.
@@ -188,28 +188,28 @@ impl TableFeatures {
         if rest.is_empty() {
             return Ok(table);
         }
-        let mut abilities = TableAbilities::default();
+        let mut capabilities = TableCapabilities::default();
         properties(&mut { rest }, |kind, payload| {
             match kind {
                 NEXT_TABLES => table.next_tables = payload.rest().to_vec(),
-                MATCH => (abilities.matchable, abilities.maskable) = decode_fields(payload)?,
-                WILDCARDS => abilities.wildcardable = decode_fields(payload)?.0,
-                _ => abilities.regular.decode_property(kind, payload, version)?,
+                MATCH => (capabilities.matchable, capabilities.maskable) = decode_fields(payload)?,
+                WILDCARDS => capabilities.wildcardable = decode_fields(payload)?.0,
+                _ => capabilities.regular.decode_property(kind, payload, version)?,
             }
             Ok(())
         })?;
-        abilities.miss = abilities.regular.clone();
+        capabilities.miss = capabilities.regular.clone();
         properties(&mut { rest }, |kind, payload| match kind ^ 1 {
             NEXT_TABLES => {
                 table.miss_next_tables = Some(payload.rest().to_vec()).filter(|next| *next != table.next_tables);
                 Ok(())
             }
-            twin => abilities.miss.decode_property(twin, payload, version),
+            twin => capabilities.miss.decode_property(twin, payload, version),
         })?;
-        Ok(Self { abilities: Some(Arc::new(abilities)), ..table })
+        Ok(Self { capabilities: Some(Arc::new(capabilities)), ..table })
     }
 
-    pub(super) fn encode(&self, version: Version, cache: &mut AbilitiesCache, writer: &mut Writer) {
+    pub(super) fn encode(&self, version: Version, cache: &mut CapabilitiesCache, writer: &mut Writer) {
         let start = writer.len();
         let command = if version >= Version::Of15 { self.command as u8 } else { 0 };
         let flag = |supported, flag| if version >= Version::Of14 && supported == Some(true) { flag } else { 0 };
@@ -217,14 +217,14 @@ impl TableFeatures {
         writer.u64(self.metadata_match).u64(self.metadata_write);
         writer.u32(flag(self.supports_eviction, EVICTION) | flag(self.supports_vacancy_events, VACANCY_EVENTS));
         writer.u32(self.max_entries);
-        if let Some(abilities) = &self.abilities {
+        if let Some(capabilities) = &self.capabilities {
             property(writer, NEXT_TABLES, |writer| writer.bytes(&self.next_tables));
             if let Some(next) = &self.miss_next_tables {
                 property(writer, NEXT_TABLES + 1, |writer| writer.bytes(next));
             }
-            if cache.0.as_ref() != Some(abilities) {
-                *cache = AbilitiesCache(Some(abilities.clone()), Writer::new());
-                abilities.encode(version, &mut cache.1);
+            if cache.0.as_ref() != Some(capabilities) {
+                *cache = CapabilitiesCache(Some(capabilities.clone()), Writer::new());
+                capabilities.encode(version, &mut cache.1);
             }
             writer.bytes(cache.1.as_slice());
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::table_features::TABLE_NAME_LEN;
 use super::{
-    ActionFeatures, ActionKinds, InstructionFeatures, InstructionKinds, TableAbilities, TableFeatures, TableMiss,
+    ActionFeatures, ActionKinds, InstructionFeatures, InstructionKinds, TableCapabilities, TableFeatures, TableMiss,
     TableStats,
 };
 use crate::{Error, Field, Reader, TableId, Version, Writer};
@@ -51,7 +51,7 @@ impl TableStatsCodec {
         if self.version < Version::Of13 {
             reader.skip(if self.version == Version::Of10 { 0 } else { 4 })?;
             features.name = reader.string(TABLE_NAME_LEN)?;
-            features.abilities = Some(Arc::new(self.decode_abilities(reader, &mut features)?));
+            features.capabilities = Some(Arc::new(self.decode_capabilities(reader, &mut features)?));
             if self.version != Version::Of10 {
                 features.miss = TableMiss::from_config(reader.u32()?, self.version);
             }
@@ -60,7 +60,11 @@ impl TableStatsCodec {
         Ok((features, TableStats { active: reader.u32()?, lookups: reader.u64()?, matched: reader.u64()? }))
     }
 
-    fn decode_abilities(&self, reader: &mut Reader<'_>, table: &mut TableFeatures) -> Result<TableAbilities, Error> {
+    fn decode_capabilities(
+        &self,
+        reader: &mut Reader<'_>,
+        table: &mut TableFeatures,
+    ) -> Result<TableCapabilities, Error> {
         let first = self.decode_fields(reader)?;
         let second = if self.version == Version::Of10 { first.clone() } else { self.decode_fields(reader)? };
         let (matchable, wildcardable) = if self.version == Version::Of12 { (first, second) } else { (second, first) };
@@ -78,14 +82,14 @@ impl TableStatsCodec {
             (table.metadata_match, table.metadata_write) = (reader.u64()?, reader.u64()?);
             regular.instructions = InstructionKinds::from_bits_truncate(reader.u32()?);
         }
-        Ok(TableAbilities { miss: regular.clone(), regular, matchable, maskable: BTreeSet::new(), wildcardable })
+        Ok(TableCapabilities { miss: regular.clone(), regular, matchable, maskable: BTreeSet::new(), wildcardable })
     }
 
     pub(super) fn encode(&self, (features, stats): &(TableFeatures, TableStats), writer: &mut Writer) {
         writer.u8(features.table.0).zeros(3);
         if self.version < Version::Of13 {
             writer.zeros(if self.version == Version::Of10 { 0 } else { 4 }).string(&features.name, TABLE_NAME_LEN);
-            self.encode_abilities(features, writer);
+            self.encode_capabilities(features, writer);
             if self.version != Version::Of10 {
                 writer.u32(features.miss.map_or(0, |miss| miss as u32));
             }
@@ -94,20 +98,20 @@ impl TableStatsCodec {
         writer.u32(stats.active).u64(stats.lookups).u64(stats.matched);
     }
 
-    fn encode_abilities(&self, table: &TableFeatures, writer: &mut Writer) {
-        let abilities = table.abilities.clone().unwrap_or_default();
-        let InstructionFeatures { instructions, write, apply } = &abilities.regular;
+    fn encode_capabilities(&self, table: &TableFeatures, writer: &mut Writer) {
+        let capabilities = table.capabilities.clone().unwrap_or_default();
+        let InstructionFeatures { instructions, write, apply } = &capabilities.regular;
         let actions = |features: &ActionFeatures| features.actions.to_wire(self.version);
         match self.version {
-            Version::Of10 => self.encode_fields(&abilities.wildcardable, writer),
+            Version::Of10 => self.encode_fields(&capabilities.wildcardable, writer),
             Version::Of11 => {
-                self.encode_fields(&abilities.wildcardable, writer);
-                self.encode_fields(&abilities.matchable, writer);
+                self.encode_fields(&capabilities.wildcardable, writer);
+                self.encode_fields(&capabilities.matchable, writer);
                 writer.u32(instructions.to_wire(self.version)).u32(actions(write)).u32(actions(apply));
             }
             _ => {
-                self.encode_fields(&abilities.matchable, writer);
-                self.encode_fields(&abilities.wildcardable, writer);
+                self.encode_fields(&capabilities.matchable, writer);
+                self.encode_fields(&capabilities.wildcardable, writer);
                 self.encode_fields(&write.set_fields, writer.u32(actions(write)).u32(actions(apply)));
                 self.encode_fields(&apply.set_fields, writer);
                 writer.u64(table.metadata_match).u64(table.metadata_write).u32(instructions.to_wire(self.version));

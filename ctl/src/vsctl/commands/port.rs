@@ -110,7 +110,7 @@ fn create_port(
 }
 
 /// The port that `del-port` names.
-fn doomed_port(context: &mut Context<'_>, command: &Invocation, name: &str) -> Result<Option<Port>> {
+fn port_to_delete(context: &mut Context<'_>, command: &Invocation, name: &str) -> Result<Option<Port>> {
     let must_exist = !command.has("if-exists");
     match (context.find_bridge(name)?, context.find_port(name)?) {
         (Some(_), _) if must_exist => bail!(
@@ -129,7 +129,7 @@ fn doomed_port(context: &mut Context<'_>, command: &Invocation, name: &str) -> R
 
 fn delete_port(context: &mut Context<'_>, command: &Invocation) -> Result<Output> {
     let name = &command.arguments[command.arguments.len() - 1];
-    let Some(port) = doomed_port(context, command, name)? else { return Ok(Output::Nothing) };
+    let Some(port) = port_to_delete(context, command, name)? else { return Ok(Output::Nothing) };
     if let [bridge_name, _] = &command.arguments[..] {
         let bridge = context.bridge(bridge_name)?;
         if bridge != port.bridge {

@@ -98,7 +98,7 @@ pub(super) fn print_tables<'a>(
         }
         if !same_features {
             print_features(out, table, before.map(|(before, _)| before));
-        } else if table.max_entries != 0 || table.abilities.is_some() {
+        } else if table.max_entries != 0 || table.capabilities.is_some() {
             out.push_str("    (same features)\n");
         }
     }
@@ -123,10 +123,10 @@ struct Flows<'a> {
 
 impl<'a> Flows<'a> {
     fn of(table: &'a TableFeatures) -> Option<[Self; 2]> {
-        let abilities = table.abilities.as_ref()?;
-        let regular = Self { table: table.table, next_tables: &table.next_tables, features: &abilities.regular };
+        let capabilities = table.capabilities.as_ref()?;
+        let regular = Self { table: table.table, next_tables: &table.next_tables, features: &capabilities.regular };
         let next_tables = table.miss_next_tables.as_ref().unwrap_or(&table.next_tables);
-        Some([regular, Self { next_tables, features: &abilities.miss, ..regular }])
+        Some([regular, Self { next_tables, features: &capabilities.miss, ..regular }])
     }
 
     /// Equal, but for the one table that a later table can no longer go to: itself.
@@ -137,7 +137,10 @@ impl<'a> Flows<'a> {
 }
 
 fn match_fields(table: &TableFeatures) -> Option<[&BTreeSet<Field>; 3]> {
-    table.abilities.as_ref().map(|abilities| [&abilities.matchable, &abilities.maskable, &abilities.wildcardable])
+    table
+        .capabilities
+        .as_ref()
+        .map(|capabilities| [&capabilities.matchable, &capabilities.maskable, &capabilities.wildcardable])
 }
 
 fn same_features(before: &TableFeatures, table: &TableFeatures) -> bool {

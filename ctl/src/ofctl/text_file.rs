@@ -16,7 +16,7 @@ pub fn read_bytes(path: &str) -> Result<Vec<u8>> {
 }
 
 /// A file's text.
-pub struct Source {
+pub struct TextFile {
     pub name: String,
     text: String,
 }
@@ -28,7 +28,7 @@ pub struct Line<'a> {
     pub text: &'a str,
 }
 
-impl Source {
+impl TextFile {
     pub fn read(path: &str) -> Result<Self> {
         Ok(Self::new(path, read_bytes(path)?))
     }
@@ -131,7 +131,7 @@ mod tests {
         for form in forms {
             let expected =
                 [Line { number: 2, text: "in_port=\"a#b\" actions=1" }, Line { number: 4, text: "tcp,actions=drop" }];
-            assert_eq!(Source::new("-", form.clone()).lines(), expected, "{form:?}");
+            assert_eq!(TextFile::new("-", form.clone()).lines(), expected, "{form:?}");
         }
     }
 }

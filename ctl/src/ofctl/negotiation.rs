@@ -1,4 +1,4 @@
-//! Which protocol a command should use.
+//! Choosing the OpenFlow version and flow format for a command.
 
 use openflow::message::Message;
 use openflow::{Protocol, Protocols, Version};
@@ -19,14 +19,14 @@ pub enum Preference {
 
 /// What a command asks of its connection.
 #[derive(Clone, Copy, Debug)]
-pub struct Need {
+pub struct Requirements {
     pub usable: Protocols,
     /// Those that lose nothing. Without `-O`, one of them is taken if the switch has any.
     pub exact: Protocols,
     pub preference: Preference,
 }
 
-impl Need {
+impl Requirements {
     pub const ANY: Self = Self::of(Protocols::ANY);
 
     pub const fn of(usable: Protocols) -> Self {

@@ -1,4 +1,4 @@
-//! Words for what went wrong, and for what to do about it.
+//! Error messages: what went wrong, and what to do about it.
 
 use openflow::message::{Envelope, Kind, Message, describe};
 use openflow::{Error as Refusal, Protocol, Protocols, Version};
