@@ -276,7 +276,9 @@ impl Client {
         for _ in 0..TURN_PIECES {
             match &mut self.answer {
                 Some((id, Encoded::Later(poll))) => match poll() {
-                    Some(reply) => self.answer = Some((id.clone(), answer::encode(id, reply, self.format != Format::Text))),
+                    Some(reply) => {
+                        self.answer = Some((id.clone(), answer::encode(id, reply, self.format != Format::Text)))
+                    }
                     None => return false,
                 },
                 Some((_, Encoded::Now(pieces))) if self.link.backlog() < TURN_BYTES => match pieces.next() {
