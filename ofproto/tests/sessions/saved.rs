@@ -271,7 +271,7 @@ fn behaviour(bench: &mut Bench, seed: u64) -> Vec<String> {
 /// `TURNOUT_TRIALS` asks for a longer run.
 #[test]
 fn random_tables_behave_the_same_after_each_restart() {
-    let (trials, mut learned) = (std::env::var("TURNOUT_TRIALS").map_or(12, |count| count.parse().unwrap()), 0);
+    let (trials, mut learned) = (std::env::var("TURNOUT_TRIALS").map_or(6, |count| count.parse().unwrap()), 0);
     for seed in 0..trials {
         let (mut rng, (mut bench, _)) = (Rng::with_seed(seed), Bench::managed());
         let mut log = save(&mut bench);

@@ -1,9 +1,10 @@
-//! How saves are framed in a file, so that a power cut loses only the save in progress and a bad sector nothing.
+//! How saves are framed in a file, so that a power cut loses only the save in progress and a bad byte nothing.
 //!
 //! After the line `Turnout saved flows 2` come the saves, oldest first, cut into blocks. A block is three big-endian
 //! 32-bit words and then its data: the data's length, with the top bit set in a save's last block; the data's CRC-32;
 //! and the CRC-32 of those two words. Every block is written twice in a row.
 
+use std::borrow::Cow;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 pub(super) const HEADER: &[u8] = b"Turnout saved flows 2\n";
@@ -73,6 +74,13 @@ fn whole_data(block: &[u8]) -> Option<(&[u8], bool)> {
     (block[4..8] == crc32fast::hash(data).to_be_bytes()).then_some((data, is_last))
 }
 
+/// A bad sector where the copies meet spares the start of the first and the end of the second.
+fn whole_copy<'a>(first: &'a [u8], second: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+    let middle = first.len() / 2;
+    let joined = || Some(Cow::Owned([&first[..middle], second.get(middle..)?].concat()));
+    [first, second].into_iter().find(|copy| whole_data(copy).is_some()).map(Cow::Borrowed).or_else(joined)
+}
+
 /// Reads both copies of a block, or more, and gives the length of one.
 fn read_copies(file: &mut impl Read, copies: &mut Vec<u8>) -> io::Result<Option<usize>> {
     copies.clear();
@@ -95,7 +103,8 @@ pub(super) fn read(mut file: impl Read + Seek) -> io::Result<Saves> {
     while position < length
         && let Some(block) = read_copies(&mut file, &mut copies)?
         && let Some((first, second)) = copies.split_at_checked(block)
-        && let Some((data, is_last)) = whole_data(first).or_else(|| whole_data(second))
+        && let Some(copy) = whole_copy(first, second)
+        && let Some((data, is_last)) = whole_data(&copy)
     {
         saves.data.try_reserve(data.len())?;
         saves.data.extend_from_slice(data);
