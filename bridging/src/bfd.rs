@@ -85,7 +85,7 @@ impl fmt::Display for State {
     }
 }
 
-/// Why a session last changed state (RFC 5880 4.1).
+/// Why a session last went down (RFC 5880 4.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Diagnostic(u8);
 
@@ -237,6 +237,7 @@ pub struct Bfd {
     decay_check: Instant,
     decayed: bool,
     forced: Option<bool>,
+    /// The session's own verdict, whatever is forced.
     forwarding: bool,
     flap_count: u64,
 }
@@ -302,9 +303,10 @@ impl Bfd {
             (State::Init | State::Up, State::AdminDown) | (State::Up, State::Down) => {
                 self.enter(State::Down, Diagnostic::NEIGHBOR_DOWN, now);
             }
+            // The diagnostic stays, so that an operator can learn the cause of a flap afterwards.
             (State::Down, State::Down) => self.enter(State::Init, self.diagnostic, now),
             (State::Down, State::Init) | (State::Init, State::Init | State::Up) => {
-                self.enter(State::Up, Diagnostic::NONE, now)
+                self.enter(State::Up, self.diagnostic, now)
             }
             _ => {}
         }
@@ -346,8 +348,7 @@ impl Bfd {
 
     pub fn next_deadline(&self) -> Option<Instant> {
         let immediate = self.last_sent.filter(|_| self.send_now);
-        let data =
-            self.data_vouches_until().filter(|_| self.forwarding && self.state != State::Up && self.forced.is_none());
+        let data = self.forwards_on_data_until().filter(|_| self.forwarding && self.state != State::Up);
         [immediate, self.detect_at, self.next_transmission(), self.next_decay_check(), data].into_iter().flatten().min()
     }
 
@@ -357,7 +358,7 @@ impl Bfd {
             diagnostic: self.local().diagnostic,
             remote_state: self.remote.state,
             remote_diagnostic: self.remote.diagnostic,
-            forwarding: self.forwarding,
+            forwarding: self.forced.unwrap_or(self.forwarding),
             flap_count: self.flap_count,
         }
     }
@@ -385,11 +386,11 @@ impl Bfd {
     fn judge(&self, now: Instant) -> bool {
         let path_down =
             [Diagnostic::PATH_DOWN, Diagnostic::CONCATENATED_PATH_DOWN, Diagnostic::REVERSE_CONCATENATED_PATH_DOWN];
-        let alive = self.state == State::Up || self.data_vouches_until().is_some_and(|until| now < until);
-        self.forced.unwrap_or(alive && !path_down.contains(&self.remote.diagnostic))
+        let alive = self.state == State::Up || self.forwards_on_data_until().is_some_and(|until| now < until);
+        alive && !path_down.contains(&self.remote.diagnostic)
     }
 
-    fn data_vouches_until(&self) -> Option<Instant> {
+    fn forwards_on_data_until(&self) -> Option<Instant> {
         let data = self.last_data.filter(|_| self.config.forwarding_if_rx)?;
         let patience = (self.rx_interval() * self.config.multiplier.into()).max(SHORTEST_DECAY_PERIOD);
         Some((data + patience).min(self.last_heard? + self.config.min_rx * INTERVALS_ON_DATA_ALONE))
@@ -445,7 +446,7 @@ impl Bfd {
 
     /// The session's part of `bfd/show`.
     pub fn show(&self, out: &mut String, now: Instant) -> fmt::Result {
-        writeln!(out, "  Forwarding: {}\n  Detect Multiplier: {}", self.forwarding, self.config.multiplier)?;
+        writeln!(out, "  Forwarding: {}\n  Detect Multiplier: {}", self.status().forwarding, self.config.multiplier)?;
         writeln!(out, "  Concatenated Path Down: {}", self.config.concatenated_path_down)?;
         writeln!(out, "  TX Interval: Approx {}ms", self.tx_interval().as_millis())?;
         writeln!(out, "  RX Interval: Approx {}ms", self.rx_interval().as_millis())?;

@@ -275,10 +275,12 @@ impl<M: Copy + Ord> Bond<M> {
         Ok(())
     }
 
-    pub fn set_active(&mut self, member: &str) -> Result<(), BondError> {
+    /// Says whether that is a change.
+    pub fn set_active(&mut self, member: &str) -> Result<bool, BondError> {
         let id = self.enabled_member(member, BondError::ActivateDisabled)?;
-        self.must_announce |= self.active.replace(id) != Some(id);
-        Ok(())
+        let changed = self.active.replace(id) != Some(id);
+        self.must_announce |= changed;
+        Ok(changed)
     }
 
     /// Overrides a member's state until its link next changes.
@@ -303,12 +305,16 @@ impl<M: Copy + Ord> Bond<M> {
     }
 
     fn next_rebalance(&self) -> Option<Instant> {
-        let interval = self.config.rebalance_interval.filter(|_| self.mode() == Some(BondMode::BalanceSlb))?;
-        Some(self.last_rebalance + interval)
+        let balances = matches!(self.mode(), Some(BondMode::BalanceSlb | BondMode::BalanceTcp));
+        Some(self.last_rebalance + self.config.rebalance_interval.filter(|_| balances)?)
+    }
+
+    fn uses_primary(&self) -> bool {
+        self.mode().unwrap_or(self.config.mode) == BondMode::ActiveBackup
     }
 
     fn choose_active(&mut self) {
-        let primary = self.config.primary.as_ref().filter(|_| self.mode() == Some(BondMode::ActiveBackup));
+        let primary = self.config.primary.as_ref().filter(|_| self.uses_primary());
         let rank = |(id, member): &(&M, &Member)| {
             (primary != Some(&member.name), self.active != Some(**id), self.config.last_active != Some(member.address))
         };
@@ -396,7 +402,10 @@ impl<M: Copy + Ord> Bond<M> {
             LacpStatus::Negotiated => "negotiated",
         };
         writeln!(out, "lacp_status: {lacp}\nlacp_fallback_ab: {}", config.fallback_to_active_backup)?;
-        writeln!(out, "active-backup primary: {}", config.primary.as_deref().unwrap_or("<none>"))?;
+        let primary = config.primary.as_deref().filter(|_| self.uses_primary());
+        let is_unknown = primary.is_some_and(|name| self.members.values().all(|member| member.name != name));
+        let remark = if is_unknown { " (no such member)" } else { "" };
+        writeln!(out, "active-backup primary: {}{remark}", primary.unwrap_or("<none>"))?;
         match self.active.and_then(|id| self.members.get(&id)) {
             Some(member) => writeln!(out, "active member mac: {}({})", member.address, member.name)?,
             None => writeln!(out, "active member mac: 00:00:00:00:00:00(none)")?,

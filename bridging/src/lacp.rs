@@ -100,7 +100,7 @@ impl End {
 
 /// How fresh a member's knowledge of its partner is, the best first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Freshness {
+enum ReceiveState {
     Current,
     Expired,
     #[default]
@@ -121,12 +121,14 @@ struct Counters {
 #[derive(Debug, Default)]
 struct Member {
     config: MemberConfig,
-    freshness: Freshness,
-    goes_stale: Option<Instant>,
+    receive_state: ReceiveState,
+    expires: Option<Instant>,
     attached: bool,
+    /// Its partner is a member of this same port.
+    looped: bool,
     partner: End,
     /// What the partner knows of us, as far as we can tell.
-    told: Option<End>,
+    last_sent: Option<End>,
     /// When the last few LACPDUs were sent, the oldest first.
     sent_at: VecDeque<Instant>,
     counters: Counters,
@@ -143,10 +145,15 @@ impl Member {
         frame
     }
 
+    /// Whether it has a partner, or may yet hear one.
+    fn is_candidate(&self) -> bool {
+        self.receive_state != ReceiveState::Defaulted && !self.looped
+    }
+
     fn expire(&mut self, now: Instant) {
-        self.freshness = Freshness::Expired;
+        self.receive_state = ReceiveState::Expired;
         self.partner.state = self.partner.state & !SYNCHRONIZED | SHORT_TIMEOUT;
-        self.goes_stale = Some(now + FAST_PERIOD * TIMEOUT_PERIODS);
+        self.expires = Some(now + FAST_PERIOD * TIMEOUT_PERIODS);
     }
 }
 
@@ -187,10 +194,10 @@ impl<M: Copy + Ord> Lacp<M> {
         let member = self.members.entry(id).or_default();
         if known != Some(config.carrier) {
             member.counters.carrier_changes += u64::from(known.is_some());
-            member.told = None;
+            member.last_sent = None;
             member.sent_at.clear();
             // A bond that may fall back does not stall while a new link listens for a partner.
-            if member.freshness == Freshness::Current || !self.config.fallback_to_active_backup {
+            if member.receive_state == ReceiveState::Current || !self.config.fallback_to_active_backup {
                 member.expire(now);
             }
         }
@@ -208,14 +215,14 @@ impl<M: Copy + Ord> Lacp<M> {
             Pdu::Lacp { actor, partner } => {
                 member.counters.received += 1;
                 if member.partner.essentials() != actor.essentials()
-                    || member.told.map(End::essentials) != Some(partner.essentials())
+                    || member.last_sent.map(End::essentials) != Some(partner.essentials())
                 {
-                    member.told = None;
+                    member.last_sent = None;
                 }
                 member.partner = actor;
                 self.partner_is_active = actor.state & ACTIVITY != 0;
-                member.freshness = Freshness::Current;
-                member.goes_stale = Some(now + period(self.config.fast) * TIMEOUT_PERIODS);
+                member.receive_state = ReceiveState::Current;
+                member.expires = Some(now + period(self.config.fast) * TIMEOUT_PERIODS);
             }
             Pdu::MarkerRequest(requester) => {
                 member.counters.markers += 1;
@@ -232,17 +239,18 @@ impl<M: Copy + Ord> Lacp<M> {
     /// Brings every decision up to date. Call it after any change and at the deadline.
     pub fn run(&mut self, now: Instant) {
         for member in self.members.values_mut() {
-            if member.goes_stale.take_if(|stale| *stale <= now).is_none() {
+            if member.expires.take_if(|stale| *stale <= now).is_none() {
                 continue;
             }
-            if member.freshness == Freshness::Current {
+            if member.receive_state == ReceiveState::Current {
                 member.counters.expired += 1;
                 member.expire(now);
             } else {
                 member.counters.defaulted += 1;
-                (member.freshness, member.partner) = (Freshness::Defaulted, End::default());
+                (member.receive_state, member.partner) = (ReceiveState::Defaulted, End::default());
             }
         }
+        self.find_loops();
         self.select();
         let due =
             self.members.iter().filter(|(_, member)| self.next_transmission(member, now).is_some_and(|at| at <= now));
@@ -252,11 +260,7 @@ impl<M: Copy + Ord> Lacp<M> {
     }
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
-        self.members
-            .values()
-            .flat_map(|member| [member.goes_stale, self.next_transmission(member, now)])
-            .flatten()
-            .min()
+        self.members.values().flat_map(|member| [member.expires, self.next_transmission(member, now)]).flatten().min()
     }
 
     pub fn poll_frame(&mut self) -> Option<(M, Vec<u8>)> {
@@ -265,8 +269,8 @@ impl<M: Copy + Ord> Lacp<M> {
 
     /// The last frame of a member that is leaving. Without it the partner would go on using the link until it timed out.
     /// It also asks for the fast rate, so that a passive port that takes the link over hears the partner soon.
-    pub fn farewell(&self, id: M) -> Option<Vec<u8>> {
-        let member = self.members.get(&id).filter(|member| member.freshness == Freshness::Current)?;
+    pub fn parting_frame(&self, id: M) -> Option<Vec<u8>> {
+        let member = self.members.get(&id).filter(|member| member.receive_state == ReceiveState::Current)?;
         let actor = self.actor(member);
         let state = actor.state & !(SYNCHRONIZED | COLLECTING | DISTRIBUTING) | SHORT_TIMEOUT;
         // Naming no partner draws an answer at once, and with it the new rate begins.
@@ -274,7 +278,7 @@ impl<M: Copy + Ord> Lacp<M> {
     }
 
     pub fn status(&self) -> LacpStatus {
-        let heard = self.members.values().any(|member| member.freshness != Freshness::Defaulted);
+        let heard = self.members.values().any(Member::is_candidate);
         if heard { LacpStatus::Negotiated } else { LacpStatus::Configured }
     }
 
@@ -282,22 +286,34 @@ impl<M: Copy + Ord> Lacp<M> {
     pub fn may_enable(&self, id: M) -> bool {
         let fallen_back = self.config.fallback_to_active_backup && self.status() == LacpStatus::Configured;
         let agreed = |member: &Member| member.attached && member.partner.state & SYNCHRONIZED != 0;
-        fallen_back || self.members.get(&id).is_some_and(agreed)
+        self.members.get(&id).is_some_and(|member| !member.looped && (fallen_back || agreed(member)))
     }
 
     pub fn is_current(&self, id: M) -> bool {
-        self.members.get(&id).is_some_and(|member| member.freshness == Freshness::Current)
+        self.members.get(&id).is_some_and(|member| member.receive_state == ReceiveState::Current)
+    }
+
+    /// The two ends of one link must not share an aggregate (802.1AX, the selection logic).
+    fn find_loops(&mut self) {
+        let identity = |end: End| (end.system, end.key, end.port);
+        let own: Vec<_> = self.members.values().map(|member| identity(self.actor(member))).collect();
+        for member in self.members.values_mut() {
+            member.looped = member.receive_state != ReceiveState::Defaulted && own.contains(&identity(member.partner));
+        }
     }
 
     /// Attaches the members that lead to the same aggregate as the preferred link. Both ends rank
     /// links by the identifiers of the system with the better priority, so they choose alike.
     fn select(&mut self) {
         let aggregate = |member: &Member| (member.config.key, member.partner.system, member.partner.key);
-        let lead = self.members.iter().filter(|(_, member)| member.freshness != Freshness::Defaulted);
-        let lead = lead.min_by_key(|(_, member)| (member.freshness, self.actor(member).min(member.partner)));
-        let lead = lead.map(|(id, member)| (*id, aggregate(member), member.partner.state & AGGREGATION != 0));
+        // Members that have heard nobody yet go together. None is used before its partner agrees.
+        let may_aggregate =
+            |member: &Member| member.partner.state & AGGREGATION != 0 || member.partner.system.is_zero();
+        let lead = self.members.iter().filter(|(_, member)| member.is_candidate());
+        let lead = lead.min_by_key(|(_, member)| (member.receive_state, self.actor(member).min(member.partner)));
+        let lead = lead.map(|(id, member)| (*id, aggregate(member), may_aggregate(member)));
         for (id, member) in &mut self.members {
-            let joins = member.freshness != Freshness::Defaulted && member.partner.state & AGGREGATION != 0;
+            let joins = member.is_candidate() && may_aggregate(member);
             member.attached = lead.is_some_and(|(leader, wanted, aggregates)| {
                 leader == *id || (aggregates && joins && aggregate(member) == wanted)
             });
@@ -310,8 +326,8 @@ impl<M: Copy + Ord> Lacp<M> {
             | flag(self.config.aggregates, AGGREGATION)
             | flag(member.attached, SYNCHRONIZED)
             | flag(member.attached || self.status() == LacpStatus::Configured, COLLECTING | DISTRIBUTING)
-            | flag(member.freshness == Freshness::Defaulted, DEFAULTED)
-            | flag(member.freshness == Freshness::Expired, EXPIRED);
+            | flag(member.receive_state == ReceiveState::Defaulted, DEFAULTED)
+            | flag(member.receive_state == ReceiveState::Expired, EXPIRED);
         End {
             system_priority: self.config.system_priority,
             system: self.config.system,
@@ -325,14 +341,15 @@ impl<M: Copy + Ord> Lacp<M> {
     fn next_transmission(&self, member: &Member, now: Instant) -> Option<Instant> {
         // A partner that is known to be active may be silent for a slow period, so even a passive end
         // greets it on a link that has just come up.
-        let greets = self.partner_is_active && member.freshness != Freshness::Current && member.sent_at.len() < BURST;
+        let greets =
+            self.partner_is_active && member.receive_state != ReceiveState::Current && member.sent_at.len() < BURST;
         if !member.config.carrier || !(self.config.active || greets || member.partner.state & ACTIVITY != 0) {
             return None;
         }
-        if member.told == Some(self.actor(member)) {
+        if member.last_sent == Some(self.actor(member)) {
             // An unanswered member starts quickly and then keeps to its own pace, to find a late partner.
             let unanswered =
-                member.freshness == Freshness::Defaulted && (self.config.fast || member.sent_at.len() < BURST);
+                member.receive_state == ReceiveState::Defaulted && (self.config.fast || member.sent_at.len() < BURST);
             return member
                 .sent_at
                 .back()
@@ -350,7 +367,7 @@ impl<M: Copy + Ord> Lacp<M> {
     fn transmit(&mut self, id: M, actor: End, now: Instant) {
         let Some(member) = self.members.get_mut(&id) else { return };
         self.outbox.push_back((id, member.frame(actor, member.partner)));
-        member.told = Some(actor);
+        member.last_sent = Some(actor);
         member.counters.sent += 1;
         if member.sent_at.len() == BURST {
             member.sent_at.pop_front();
@@ -373,13 +390,13 @@ impl<M: Copy + Ord> Lacp<M> {
         let key = self.members.values().next().and_then(|member| member.config.key).unwrap_or(config.key);
         writeln!(out, "  aggregation key: {key}\n  lacp_time: {}", if config.fast { "fast" } else { "slow" })?;
         for (id, member) in self.members_by_name() {
-            let freshness = match member.freshness {
-                Freshness::Current => "current",
-                Freshness::Expired => "expired",
-                Freshness::Defaulted => "defaulted",
+            let receive_state = match member.receive_state {
+                ReceiveState::Current => "current",
+                ReceiveState::Expired => "expired",
+                ReceiveState::Defaulted => "defaulted",
             };
             let attachment = if member.attached { "attached" } else { "detached" };
-            writeln!(out, "\nmember: {}: {freshness} {attachment}", member.config.name)?;
+            writeln!(out, "\nmember: {}: {receive_state} {attachment}", member.config.name)?;
             writeln!(out, "  port_id: {}\n  port_priority: {}", member.config.port, member.config.priority)?;
             writeln!(out, "  may_enable: {}", self.may_enable(*id))?;
             self.actor(member).show(out, "actor")?;

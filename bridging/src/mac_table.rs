@@ -223,8 +223,8 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
     /// displaces only its own. In a tie the port that wants the room pays.
     fn evict(&mut self, wanted_by: Option<P>) -> Option<Station> {
         let &(most, largest) = self.ports_by_size.last()?;
-        let payer = wanted_by.filter(|port| self.ports_by_size.contains(&(most, *port))).unwrap_or(largest);
-        let &(_, station) = self.by_port.get(&payer)?.first()?;
+        let victim = wanted_by.filter(|port| self.ports_by_size.contains(&(most, *port))).unwrap_or(largest);
+        let &(_, station) = self.by_port.get(&victim)?.first()?;
         self.remove(station);
         self.counters.evicted += 1;
         coverage::Event::MacEvicted.count();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::bpdu::{Bpdu, Message, SECOND, Times};
-use super::{BridgeId, Effect, PortSettings, Protocol, Role, RootPath, Standing, State, TreeConfig, Vector};
+use super::{BridgeId, Effect, PortSettings, Protocol, Role, RoleAndState, RootPath, State, TreeConfig, Vector};
 
 /// The least time between two configuration BPDUs on a port.
 const HOLD_TIME: Duration = Duration::from_secs(1);
@@ -267,13 +267,13 @@ impl Protocol for Classic {
         self.ports.get(&number).map(|port| port.settings).unwrap_or_default()
     }
 
-    fn standing(&self, number: u16) -> Standing {
-        let Some(port) = self.ports.get(&number) else { return Standing::default() };
+    fn role_and_state(&self, number: u16) -> RoleAndState {
+        let Some(port) = self.ports.get(&number) else { return RoleAndState::default() };
         let (role, designated) = match port.offer {
             Some(offer) if self.root.port == Some(number) => (Role::Root, offer.message.vector),
             Some(offer) => (Role::Alternate, offer.message.vector),
             None => (Role::Designated, self.root.offer(self.id, port.settings.id)),
         };
-        Standing { role, state: port.state, designated }
+        RoleAndState { role, state: port.state, designated }
     }
 }

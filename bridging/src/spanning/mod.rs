@@ -33,9 +33,9 @@ impl Version {
         }
     }
 
-    /// The recommended path cost for a speed in bit/s; an unknown speed counts as 100 Mbit/s.
+    /// The recommended path cost for a speed in bit/s; an unknown speed counts as 10 Gbit/s, as in Open vSwitch.
     fn cost(self, speed: u64) -> u32 {
-        let megabits = if speed == 0 { 100 } else { u32::try_from(speed / 1_000_000).unwrap_or(u32::MAX).max(1) };
+        let megabits = if speed == 0 { 10_000 } else { u32::try_from(speed / 1_000_000).unwrap_or(u32::MAX).max(1) };
         match (self, megabits) {
             (Self::Rstp, _) => (20_000_000 / megabits).max(1),
             (Self::Stp, 10_000..) => 2,
@@ -145,7 +145,7 @@ pub enum State {
 
 /// Where a port stands in the tree.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+pub struct RoleAndState {
     pub role: Role,
     pub state: State,
     /// The best offer on the port's link, which may be our own.
@@ -175,7 +175,7 @@ pub struct TreeStatus {
 pub struct TreePortStatus {
     pub version: Version,
     pub id: u16,
-    pub standing: Standing,
+    pub role_and_state: RoleAndState,
     pub in_state_since: Instant,
     pub added: Instant,
     pub sent: u64,
@@ -234,7 +234,7 @@ trait Protocol: std::fmt::Debug + Send {
     fn next_deadline(&self) -> Option<Instant>;
     fn root(&self) -> RootPath;
     fn settings(&self, number: u16) -> PortSettings;
-    fn standing(&self, number: u16) -> Standing;
+    fn role_and_state(&self, number: u16) -> RoleAndState;
 }
 
 #[derive(Debug)]
@@ -300,11 +300,11 @@ impl<P: Copy + Ord> SpanningTree<P> {
         let (number, mut status) = match self.ports.get(&key) {
             Some(port) => (port.number, port.status),
             None => {
-                let standing = Standing::default();
+                let role_and_state = RoleAndState::default();
                 let status = TreePortStatus {
                     version,
                     id: 0,
-                    standing,
+                    role_and_state,
                     in_state_since: now,
                     added: now,
                     sent: 0,
@@ -371,11 +371,11 @@ impl<P: Copy + Ord> SpanningTree<P> {
     pub fn run(&mut self, now: Instant) {
         let effects = self.protocol.run(now);
         for (key, Port { number, status, .. }) in &mut self.ports {
-            let standing = self.protocol.standing(*number);
-            if standing.state != status.standing.state {
+            let role_and_state = self.protocol.role_and_state(*number);
+            if role_and_state.state != status.role_and_state.state {
                 status.in_state_since = now;
             }
-            if std::mem::replace(&mut status.standing, standing) != standing {
+            if std::mem::replace(&mut status.role_and_state, role_and_state) != role_and_state {
                 self.outputs.push_back(Output::Changed(*key));
             }
         }

@@ -61,9 +61,9 @@ impl<P: Copy + Ord> SpanningTree<P> {
         writeln!(out, "\n  Interface  Role       State      {:cost_width$} Pri.Nbr ", "Cost")?;
         writeln!(out, "  ---------- ---------- ---------- {:-<cost_width$} -------", "")?;
         for port in self.by_number.values().filter_map(|key| self.ports.get(key)) {
-            let standing = port.status.standing;
-            if version == Version::Rstp || standing.state != State::Disabled {
-                let (role, state) = (standing.role.name(version), standing.state.name(version));
+            let role_and_state = port.status.role_and_state;
+            if version == Version::Rstp || role_and_state.state != State::Disabled {
+                let (role, state) = (role_and_state.role.name(version), role_and_state.state.name(version));
                 let priority = (port.status.id & !version.number_bits()) >> 8;
                 writeln!(
                     out,

@@ -85,6 +85,8 @@ fn a_one_way_failure_takes_both_ends_down_until_it_mends() {
     pair.heard[1] = true;
     pair.run(1100);
     assert_eq!(pair.forwarding(), [true; 2]);
+    assert_eq!(pair.ends[0].status().diagnostic.to_string(), diagnostics[0]);
+    assert_eq!(pair.ends[1].status().remote_diagnostic.to_string(), diagnostics[0]);
 }
 
 #[test]

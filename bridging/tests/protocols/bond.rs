@@ -77,6 +77,20 @@ fn rebalancing_splits_busy_sources_and_then_rests() {
 }
 
 #[test]
+fn conversations_that_crowd_one_member_are_rebalanced() {
+    let start = Instant::now();
+    let config = BondConfig { mode: BondMode::BalanceTcp, rebalance_interval: Some(ms(1000)), ..BondConfig::default() };
+    let mut bond = bond(config, LacpStatus::Negotiated, 2, start);
+    let before = bond.plan().buckets;
+    let crowded: Vec<u8> = (0..60).filter(|&bucket| before[usize::from(bucket)] == 1).take(2).collect();
+    crowded.iter().for_each(|&bucket| bond.add_load(bucket, 5_000_000));
+    bond.run(start + ms(1000));
+    let after = bond.plan().buckets;
+    assert_ne!(after[usize::from(crowded[0])], after[usize::from(crowded[1])]);
+    assert_eq!(before.iter().zip(after).filter(|(old, new)| *old != new).count(), 1);
+}
+
+#[test]
 fn slb_takes_multicast_on_the_active_member_alone() {
     let plan =
         bond(BondConfig { mode: BondMode::BalanceSlb, ..BondConfig::default() }, LacpStatus::Off, 2, Instant::now())

@@ -107,12 +107,12 @@ fn a_new_link_does_not_stall_a_bond_that_has_fallen_back() {
 }
 
 #[test]
-fn a_farewell_takes_a_link_out_at_once() {
+fn a_parting_frame_takes_a_link_out_at_once() {
     let mut lab = Lab::pair(config(1, true), config(2, true));
     lab.run(100);
-    let farewell = lab.systems[0].farewell(1).unwrap();
+    let frame = lab.systems[0].parting_frame(1).unwrap();
     lab.systems[0].retain_members(|id| id != 1);
-    lab.systems[1].receive(1, &farewell, lab.now).unwrap();
+    lab.systems[1].receive(1, &frame, lab.now).unwrap();
     lab.run(10);
     assert_eq!(lab.usable(1), [false, true]);
 }
@@ -137,6 +137,22 @@ fn links_to_different_systems_do_not_aggregate() {
     let mut lab = Lab::new(&[config(1, true), config(2, true), config(3, true)], &[(0, 1, 1), (0, 2, 2)]);
     lab.run(8000);
     assert_eq!([lab.usable(0), lab.usable(1), lab.usable(2)], [[true, false], [true, false], [false, false]]);
+}
+
+#[test]
+fn members_that_are_cabled_to_each_other_stay_out_even_with_a_fall_back() {
+    for fallback_to_active_backup in [false, true] {
+        let mut lab = Lab::new(&[LacpConfig { fallback_to_active_backup, ..config(1, true) }], &[]);
+        let lacp = &mut lab.systems[0];
+        for tenth in 0..100 {
+            let now = lab.now + ms(100 * tenth);
+            lacp.run(now);
+            while let Some((id, frame)) = lacp.poll_frame() {
+                lacp.receive(3 - id, &frame, now).unwrap();
+            }
+        }
+        assert_eq!((lab.systems[0].status(), lab.usable(0)), (LacpStatus::Configured, [false; 2]));
+    }
 }
 
 #[test]
@@ -195,8 +211,8 @@ fn a_link_that_returns_to_a_passive_slow_bond_rejoins_at_once() {
 fn a_passive_slow_bond_that_is_made_anew_hears_its_partner_within_a_second() {
     let mut lab = slow_pair_with_a_passive_end();
     for id in 1..=2 {
-        let farewell = lab.systems[0].farewell(id).unwrap();
-        lab.systems[1].receive(id, &farewell, lab.now).unwrap();
+        let frame = lab.systems[0].parting_frame(id).unwrap();
+        lab.systems[1].receive(id, &frame, lab.now).unwrap();
     }
     lab.systems[0] = Lacp::default();
     lab.run(100);

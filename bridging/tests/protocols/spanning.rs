@@ -76,14 +76,14 @@ impl Network {
         self.now = end;
     }
 
-    fn standing(&self, port: usize) -> (Role, State) {
-        let standing = self.bridges[self.ends[port]].port_status(port).unwrap().standing;
-        (standing.role, standing.state)
+    fn role_and_state(&self, port: usize) -> (Role, State) {
+        let role_and_state = self.bridges[self.ends[port]].port_status(port).unwrap().role_and_state;
+        (role_and_state.role, role_and_state.state)
     }
 
     fn forwards(&self, cable: usize) -> bool {
         !self.cut.contains(&cable)
-            && [2 * cable, 2 * cable + 1].iter().all(|port| self.standing(*port).1 == State::Forwarding)
+            && [2 * cable, 2 * cable + 1].iter().all(|port| self.role_and_state(*port).1 == State::Forwarding)
     }
 
     /// For each bridge, the least bridge that it reaches over the chosen cables.
@@ -122,8 +122,8 @@ fn stp_listens_learns_and_blocks_the_worse_end() {
     let mut network = Network::new(&[Version::Stp; 3], &TRIANGLE);
     for (seconds, state) in [(14, State::Listening), (15, State::Learning), (2, State::Forwarding)] {
         network.run(seconds);
-        assert_eq!(network.standing(1), (Role::Root, state));
-        assert_eq!(network.standing(5), (Role::Alternate, State::Blocking));
+        assert_eq!(network.role_and_state(1), (Role::Root, state));
+        assert_eq!(network.role_and_state(5), (Role::Alternate, State::Blocking));
     }
     assert_eq!(network.bridges[2].status().root.cost, 4);
 }
@@ -137,7 +137,7 @@ fn stp_routes_round_a_silent_link_and_tells_everyone() {
     assert_eq!(network.flushed.len(), 0);
     network.cut.insert(1);
     network.run(53);
-    assert_eq!((network.standing(5), network.flushed.len()), ((Role::Root, State::Forwarding), 3));
+    assert_eq!((network.role_and_state(5), network.flushed.len()), ((Role::Root, State::Forwarding), 3));
 }
 
 #[test]
@@ -145,7 +145,7 @@ fn rstp_converges_and_fails_over_without_timers() {
     let mut network = Network::new(&[Version::Rstp; 3], &TRIANGLE);
     network.run(0);
     assert!(network.spans());
-    assert_eq!(network.standing(5), (Role::Alternate, State::Blocking));
+    assert_eq!(network.role_and_state(5), (Role::Alternate, State::Blocking));
     for (cable, up) in [(1, false), (1, true), (0, false), (0, true)] {
         network.run(10);
         network.flushed.clear();
@@ -160,9 +160,9 @@ fn a_port_with_no_bridge_behind_it_becomes_an_edge_in_three_seconds() {
     let mut network = Network::new(&[Version::Rstp; 2], &[(0, 1)]);
     network.cut.insert(0);
     network.run(2);
-    assert_eq!(network.standing(0).1, State::Blocking);
+    assert_eq!(network.role_and_state(0).1, State::Blocking);
     network.run(1);
-    assert_eq!((network.standing(0).1, network.flushed.len()), (State::Forwarding, 0));
+    assert_eq!((network.role_and_state(0).1, network.flushed.len()), (State::Forwarding, 0));
 }
 
 #[test]
@@ -171,7 +171,7 @@ fn a_cable_between_two_ports_of_one_bridge_is_blocked() {
         let mut network = Network::new(&[version], &[(0, 0)]);
         network.run(100);
         assert_eq!(
-            [network.standing(0), network.standing(1)],
+            [network.role_and_state(0), network.role_and_state(1)],
             [(Role::Designated, State::Forwarding), (role, State::Blocking)]
         );
     }
@@ -198,7 +198,7 @@ fn a_torus_of_nine_blocks_ten_ports() {
         let mut network = Network::new(&[version; 9], &cables);
         network.run(35);
         assert!(network.spans());
-        assert_eq!((0..36).filter(|port| network.standing(*port).1 == State::Blocking).count(), 10);
+        assert_eq!((0..36).filter(|port| network.role_and_state(*port).1 == State::Blocking).count(), 10);
     }
 }
 

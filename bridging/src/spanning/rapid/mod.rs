@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use port::{ChangeState, Origin, Port, seconds};
 
 use super::bpdu::{Bpdu, SECOND, Times};
-use super::{BridgeId, Effect, PortSettings, Protocol, Role, RootPath, Standing, State, TreeConfig, Vector};
+use super::{BridgeId, Effect, PortSettings, Protocol, Role, RoleAndState, RootPath, State, TreeConfig, Vector};
 
 const TICK: Duration = Duration::from_secs(1);
 /// After a jump of the clock, this many ticks are made up: enough to run every timer out.
@@ -278,14 +278,14 @@ impl Protocol for Rapid {
         self.ports.get(&number).map(|port| port.settings).unwrap_or_default()
     }
 
-    fn standing(&self, number: u16) -> Standing {
-        let Some(port) = self.ports.get(&number) else { return Standing::default() };
+    fn role_and_state(&self, number: u16) -> RoleAndState {
+        let Some(port) = self.ports.get(&number) else { return RoleAndState::default() };
         let state = match (port.forward, port.learn) {
             _ if port.role == Role::Disabled => State::Disabled,
             (true, _) => State::Forwarding,
             (_, true) => State::Learning,
             _ => State::Blocking,
         };
-        Standing { role: port.role, state, designated: port.vector }
+        RoleAndState { role: port.role, state, designated: port.vector }
     }
 }
