@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use packet::{KeyField, MacAddr};
 
+use crate::buckets::Buckets;
 use crate::{Cookie, DropReason, Meter, PortId, PuntClass, Shared};
 
 /// Actions run in order on one packet. A list that sends the packet nowhere drops it.
@@ -15,11 +16,11 @@ pub enum Action {
         port: PortId,
         max_len: u32,
     },
-    /// Outputs to `ports[hash % ports.len()]`, where the hash is [`flow_hash`](crate::flow_hash) of the packet as it is.
+    /// Outputs to the port that [`Buckets::pick`] gives for the [`flow_hash`](crate::flow_hash) of the packet as it is.
     OutputByHash {
         algorithm: HashAlgorithm,
         basis: u32,
-        ports: Arc<[PortId]>,
+        ports: Buckets,
     },
     /// Sends a copy, cut to `max_len`, to the control thread. Only [`PuntClass::Sample`] sees aggregates whole.
     Punt {
@@ -193,6 +194,8 @@ pub struct TunnelHeader {
     /// The inner packet is cut to this length.
     pub max_len: Option<u32>,
     pub limit: Option<TunnelLimit>,
+    /// For dumps: the tunnel's port, and the one by which the outer packet is routed.
+    pub ports: [PortId; 2],
 }
 
 /// What the path under a tunnel can carry.

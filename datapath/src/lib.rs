@@ -2,6 +2,7 @@
 //! reaches ports through the traits that the `drivers` crate implements.
 
 mod action;
+mod buckets;
 mod cache;
 mod clock;
 mod common;
@@ -32,6 +33,7 @@ mod tunnel;
 mod waker;
 
 pub use action::{Action, ConntrackAction, HashAlgorithm, Helper, Nat, NatSide, TunnelHeader, TunnelKind, TunnelLimit};
+pub use buckets::{BucketLoads, Buckets};
 pub use cache::FlowDump;
 pub use clock::Clock;
 pub use datapath::{Datapath, PortInfo};

@@ -81,7 +81,7 @@ pub trait RxQueue: Send {
         None
     }
 
-    /// Whether the queue belongs on a pinned, busy-polling PMD thread.
+    /// Whether the queue belongs on a pinned PMD thread, which sleeps only if all its queues have descriptors.
     fn is_polled(&self) -> bool {
         self.descriptor().is_none()
     }

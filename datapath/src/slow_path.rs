@@ -38,6 +38,8 @@ pub struct Translation {
     pub account: Option<Box<dyn Account>>,
     /// The outcome holds for this packet alone, so no megaflow is made.
     pub uncacheable: bool,
+    /// The length of the packet that missed. As in Open vSwitch, a dump does not count it among the megaflow's hits.
+    pub missed_len: u32,
 }
 
 impl Translation {
@@ -48,6 +50,7 @@ impl Translation {
         self.dependencies.clear();
         self.account = None;
         self.uncacheable = false;
+        self.missed_len = 0;
     }
 }
 

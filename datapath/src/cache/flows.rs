@@ -23,6 +23,9 @@ pub(crate) const NO_PROGRAM: ProgramId = u32::MAX;
 /// Roots are numbered from one, so that the default `Hot` belongs to none.
 pub(super) const NO_ROOT: u32 = 0;
 
+/// Megaflows with a lower number keep the key of the packet that made them. That covers a switch that a person debugs.
+const FIRST_KEYS: usize = 1024;
+
 /// What a cache hit reads and writes.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
@@ -42,6 +45,7 @@ pub(super) struct Cold {
     pub account: Option<Box<dyn Account>>,
     pub credited: Traffic,
     pub dependencies: usize,
+    pub missed_len: u32,
     /// Out of its tree, and waiting for the end of the batch to be freed.
     pub doomed: bool,
 }
@@ -65,6 +69,7 @@ pub(super) struct Flows {
     pub hot: Slab<Hot>,
     pub rest: Vec<Rest>,
     pub cold: Vec<Cold>,
+    pub first_keys: Vec<FlowKey>,
     /// Changes when a number is freed. It may wrap: a stale reference that passes costs one needless upcall.
     pub generations: Vec<u16>,
     pub masks: Interner<Masks>,
@@ -77,6 +82,7 @@ impl Default for Flows {
             hot: Slab::default(),
             rest: Vec::new(),
             cold: Vec::new(),
+            first_keys: Vec::new(),
             generations: Vec::new(),
             masks: Interner::default(),
             programs: Interner::default(),
@@ -102,8 +108,12 @@ impl Flows {
             self.rest.push(rest);
             self.cold.push(cold);
             self.generations.push(0);
+            self.first_keys.extend((self.first_keys.len() < FIRST_KEYS).then(|| key.clone()));
         } else {
             (self.rest[id as usize], self.cold[id as usize]) = (rest, cold);
+            if let Some(first) = self.first_keys.get_mut(id as usize) {
+                first.clone_from(key);
+            }
         }
         id
     }

@@ -191,6 +191,7 @@ impl Cache {
         let cold = Cold {
             account: translation.account.take(),
             dependencies: translation.dependencies.len(),
+            missed_len: translation.missed_len,
             ..Cold::default()
         };
         let flow = self.flows.add(hot, key, cold);

@@ -70,14 +70,14 @@ fn a_lookup_finds_a_megaflow_exactly_when_a_cached_one_matches() {
         let mut cache = cache(1000);
         for _ in 0..400 {
             let key = random_key(&mut random);
-            let dump: Vec<FlowDump> = cache.dump(cache.numbers(), 0, 0).collect();
+            let dump: Vec<FlowDump> = cache.dump(cache.numbers(), (0, false), 0).collect();
             let matches = |flow: &FlowDump| {
                 (0..FlowKey::WORDS)
                     .all(|word| word == 5 || (key.words[word] ^ flow.key.words[word]) & flow.mask.words[word] == 0)
             };
             match find(&mut cache, 1, &key) {
                 Some(flow) => {
-                    assert!(matches(&cache.dump(flow..flow + 1, 0, 0).next().unwrap()));
+                    assert!(matches(&cache.dump(flow..flow + 1, (0, false), 0).next().unwrap()));
                     if random.u8(..4) == 0 {
                         assert!(cache.delete(RootKey::received(PortId(1)), &key, 0));
                         assert_eq!(cache.len(), dump.len() - 1);

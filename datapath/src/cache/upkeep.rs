@@ -21,6 +21,9 @@ const CROWDED_IDLE_MILLIS: u32 = 200;
 pub struct FlowDump {
     /// The core of the thread that holds the megaflow.
     pub pmd: u32,
+    /// Whether that thread busy-polls.
+    pub polled: bool,
+    /// That of the packet which made it, if that was kept. Otherwise it is zero outside the mask.
     pub key: FlowKey,
     pub mask: FlowKey,
     pub actions: Vec<Action>,
@@ -122,7 +125,7 @@ impl Cache {
         self.reap(now);
     }
 
-    pub fn dump(&self, among: Range<FlowId>, pmd: u32, now: Nanos) -> impl Iterator<Item = FlowDump> {
+    pub fn dump(&self, among: Range<FlowId>, (pmd, polled): (u32, bool), now: Nanos) -> impl Iterator<Item = FlowDump> {
         self.live(among).map(move |flow| {
             let hot = &self.flows.hot[flow];
             let masks = &self.flows.masks[hot.masks];
@@ -132,10 +135,14 @@ impl Cache {
             for (word, value) in key.words.iter_mut().enumerate().filter(|&(word, _)| mask.words[word] != 0) {
                 *value = self.flows.word(flow, word) | self.roots[hot.root].key.word(word);
             }
-            let mut traffic = self.flows.cold[flow as usize].credited;
-            traffic.add(hot.traffic.packets, hot.traffic.bytes);
+            let key = self.flows.first_keys.get(flow as usize).cloned().unwrap_or(key);
+            let cold = &self.flows.cold[flow as usize];
+            let traffic = Traffic {
+                packets: (cold.credited.packets + hot.traffic.packets).saturating_sub((cold.missed_len > 0).into()),
+                bytes: (cold.credited.bytes + hot.traffic.bytes).saturating_sub(cold.missed_len.into()),
+            };
             let idle = Duration::from_millis(self.idle_millis(flow, now).into());
-            FlowDump { pmd, key, mask, actions: self.program_of(flow).actions.to_vec(), traffic, idle }
+            FlowDump { pmd, polled, key, mask, actions: self.program_of(flow).actions.to_vec(), traffic, idle }
         })
     }
 }

@@ -14,12 +14,12 @@ use crate::{Action, FlowDump, Invalidation, PortId, Translation};
 const SLICE: FlowId = 1024;
 
 impl Datapath {
-    /// Calls `act` with each thread's core and engine, for one slice of its megaflows after another.
-    fn each_slice(&self, mut act: impl FnMut(u32, &mut Engine, Range<FlowId>, Nanos)) {
+    /// Calls `act` with each thread's engine, for one slice of its megaflows after another.
+    fn each_slice(&self, mut act: impl FnMut(&mut Engine, Range<FlowId>, Nanos)) {
         for thread in self.control.lock().pool.threads() {
             let mut start = 0;
             while thread.visit(|worker, now| {
-                act(thread.core, &mut worker.engine, start..start + SLICE, now);
+                act(&mut worker.engine, start..start + SLICE, now);
                 worker.engine.cache.numbers().contains(&(start + SLICE))
             }) {
                 start += SLICE;
@@ -29,13 +29,13 @@ impl Datapath {
 
     /// Credits every account with all the traffic so far.
     pub fn sync_counters(&self) {
-        self.each_slice(|_, engine, slice, now| engine.cache.sweep(slice, now, None));
+        self.each_slice(|engine, slice, now| engine.cache.sweep(slice, now, None));
     }
 
     /// Does now what the threads do each second: credits accounts and drops what has expired.
     pub fn sweep(&self) {
         self.conntrack().expire();
-        self.each_slice(|_, engine, slice, now| engine.cache.sweep(slice, now, Some(engine.settings.max_idle)));
+        self.each_slice(|engine, slice, now| engine.cache.sweep(slice, now, Some(engine.settings.max_idle)));
     }
 
     /// The megaflows, a slice at a time. One that comes or goes meanwhile may be left out.
@@ -46,7 +46,7 @@ impl Datapath {
             let thread = control.pool.threads().nth(position)?;
             let (flows, has_more) = thread.visit(|worker, now| {
                 let cache = &mut worker.engine.cache;
-                let flows = Vec::from_iter(cache.dump(start..start + SLICE, thread.core, now));
+                let flows = Vec::from_iter(cache.dump(start..start + SLICE, (thread.core, thread.is_polled()), now));
                 (flows, cache.numbers().contains(&(start + SLICE)))
             });
             (position, start) = if has_more { (position, start + SLICE) } else { (position + 1, 0) };

@@ -35,19 +35,13 @@ pub(super) struct Registry {
 impl Registry {
     fn free_number(&mut self, name: &str) -> Option<PortId> {
         let is_free = |id: &PortId| !self.settings.contains_key(id);
-        let named = number_in(name).filter(|id| self.numbers_by_name && *id != PortId::NONE && is_free(id));
-        named.filter(|id| id.index() <= MAX_PORTS).or_else(|| {
+        let named = PortId::in_name(name).filter(|id| self.numbers_by_name && is_free(id));
+        named.or_else(|| {
             let lowest = (self.full_up_to + 1..).map(PortId).find(is_free)?;
             self.full_up_to = lowest.0 - 1;
             Some(lowest).filter(|id| id.index() <= MAX_PORTS)
         })
     }
-}
-
-/// The first run of digits in a name, and 100 more if the name looks like a bridge's.
-fn number_in(name: &str) -> Option<PortId> {
-    let digits = name.split(|c: char| !c.is_ascii_digit()).find(|run| !run.is_empty())?;
-    digits.parse::<u32>().ok()?.checked_add(if name.starts_with("br") { 100 } else { 0 }).map(PortId)
 }
 
 fn affinity(settings: &PortSettings, number: usize) -> Option<u32> {

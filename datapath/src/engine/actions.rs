@@ -172,8 +172,8 @@ impl Work {
             Action::Drop(reason) => return Err(reason),
             Action::OutputTruncated { port, max_len } => self.output_truncated(lane, port, max_len as usize)?,
             Action::OutputByHash { algorithm, basis, ref ports } => {
-                let place = (self.hash(lane, algorithm, basis) as usize).checked_rem(ports.len());
-                self.output(lane, ports[place.ok_or(DropReason::NoPort)?]);
+                let port = ports.pick(self.hash(lane, algorithm, basis), self.frames[lane.frame].bytes().len());
+                self.output(lane, port.ok_or(DropReason::NoPort)?);
             }
             Action::Punt { ref cookie, class, max_len } => {
                 if let Err(reason) = self.punt(lane, cookie, class, max_len as usize) {

@@ -141,10 +141,15 @@ pub(super) static TUNNEL: Attribute = attribute(
         part("ipv6_dst", TunnelIpv6Dst, Ipv6),
         part("tos", TunnelTos, Hex),
         part("ttl", TunnelTtl, Decimal),
-        part("gbp_id", TunnelGbpId, Decimal),
-        part("gbp_flags", TunnelGbpFlags, Hex),
         part("flags", TunnelFlags, Flags(TUNNEL_FLAGS)),
     ],
+);
+
+/// VXLAN's group policy, as in `tunnel(vxlan(gbp(id=1,flags=0)))`.
+pub(super) static GROUP_POLICY: Attribute = attribute(
+    "gbp",
+    |key| key.tunnel_gbp_id() != 0 || key.tunnel_gbp_flags() != 0,
+    &[part("id", TunnelGbpId, Decimal), part("flags", TunnelGbpFlags, Hex)],
 );
 
 /// What comes before `in_port`, in order.

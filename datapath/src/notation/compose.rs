@@ -6,8 +6,8 @@ use packet::{FlowKey, MacAddr, checksum, put16, put32};
 use super::attributes::is_neighbor_discovery;
 
 const DEFAULT_PAYLOAD_LEN: u8 = 64;
-/// Longer payloads are cut to this, so that lengths fit their fields.
-const MAX_PAYLOAD_LEN: usize = 65_400;
+/// Longer payloads are cut to this.
+const MAX_PAYLOAD_LEN: usize = 65_535;
 
 fn length(len: usize) -> [u8; 2] {
     u16::try_from(len).unwrap_or(u16::MAX).to_be_bytes()
@@ -147,13 +147,17 @@ pub fn compose_with(key: &FlowKey, payload: &[u8]) -> Vec<u8> {
 }
 
 /// A packet of `len` bytes, or longer if its headers need more. By default it has the payload that Open vSwitch gives
-/// it: 64 counting bytes, in an IP packet of a kind that carries data.
+/// it: 64 counting bytes, in a TCP segment that carries data, a UDP datagram or an ICMP message.
 pub fn compose(key: &FlowKey, len: Option<usize>) -> Vec<u8> {
     if let Some(len) = len {
         return compose_with(key, &vec![0; len.saturating_sub(compose_with(key, &[]).len()).min(MAX_PAYLOAD_LEN)]);
     }
-    let only_signals = key.ip_protocol() == ip_protocol::TCP
-        && key.tcp_flags() & !(tcp_flag::ACK | tcp_flag::PSH | tcp_flag::URG) != 0;
-    let has_data = ether_type::is_ip(key.eth_type()) && !only_signals && !is_neighbor_discovery(key);
+    let carries_data = match key.ip_protocol() {
+        ip_protocol::TCP => key.tcp_flags() & !(tcp_flag::ACK | tcp_flag::PSH | tcp_flag::URG) == 0,
+        ip_protocol::UDP | ip_protocol::ICMP => true,
+        ip_protocol::ICMPV6 => !is_neighbor_discovery(key),
+        _ => false,
+    };
+    let has_data = ether_type::is_ip(key.eth_type()) && carries_data && key.ip_fragment() & fragment::LATER == 0;
     compose_with(key, &(0..if has_data { DEFAULT_PAYLOAD_LEN } else { 0 }).collect::<Vec<u8>>())
 }

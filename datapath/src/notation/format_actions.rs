@@ -17,6 +17,8 @@ struct Printer<'a> {
     key: FlowKey,
     /// Whether `key` has the TTL of every packet that the actions are for.
     knows_ttl: bool,
+    /// Likewise for the whole of the outermost MPLS entry.
+    knows_label: bool,
     ports: PortNames<'a>,
     cookies: CookieNames<'a>,
 }
@@ -130,6 +132,9 @@ impl Printer<'_> {
             changed.cover_bits(field, mask);
             actions = rest;
         }
+        if attribute.name == "mpls" && self.knows_label {
+            changed.cover(KeyField::Mpls0);
+        }
         let values = &self.key & &changed;
         let parts = attribute
             .parts
@@ -144,6 +149,14 @@ impl Printer<'_> {
         // After these the key no longer describes the outermost IP header.
         self.knows_ttl &=
             !matches!(action, Action::PushTunnel(_) | Action::PopMpls { .. } | Action::CopyTtlIn | Action::PopNsh);
+        match *action {
+            Action::PushMpls { entry, .. } | Action::EncapMpls { entry, .. } => {
+                self.key.set_mpls0(entry);
+                self.knows_label = true;
+            }
+            Action::PopMpls { .. } | Action::DecapMpls { .. } | Action::CopyTtlOut => self.knows_label = false,
+            _ => {}
+        }
         match action {
             Action::Output(port) => ports(*port),
             Action::OutputTruncated { port, max_len } => format!("trunc({max_len}),{}", ports(*port)),
@@ -183,7 +196,9 @@ impl Printer<'_> {
             Action::Conntrack(action) => conntrack(action),
             Action::ClearConntrack => "ct_clear".into(),
             Action::PushTunnel(header) => {
-                format!("tnl_push({})", tunnel_header::format(header).unwrap_or_else(|| hex_bytes(&header.bytes)))
+                let [tunnel, out] = header.ports.map(ports);
+                let header = tunnel_header::format(header).unwrap_or_else(|| hex_bytes(&header.bytes));
+                format!("tnl_push(tnl_port({tunnel}),{header},out_port({out}))")
             }
             Action::PopTunnel { port, .. } => format!("tnl_pop({})", ports(*port)),
             Action::Clone(actions) => format!("clone({})", self.nested(actions)),
@@ -207,5 +222,6 @@ pub fn format_actions(
     cookies: CookieNames<'_>,
 ) -> String {
     let knows_ttl = ether_type::is_ip(key.eth_type()) && mask.is_none_or(|mask| mask.ip_ttl() == u8::MAX);
-    Printer { key: key.clone(), knows_ttl, ports, cookies }.list(actions)
+    let knows_label = ether_type::is_mpls(key.eth_type()) && mask.is_none_or(|mask| mask.mpls0() == u32::MAX);
+    Printer { key: key.clone(), knows_ttl, knows_label, ports, cookies }.list(actions)
 }

@@ -1,10 +1,10 @@
 //! Prints a key, with or without a mask.
 
-use packet::protocol::{VLAN_PRESENT, ether_type};
+use packet::protocol::{VLAN_PRESENT, ether_type, fragment};
 use packet::{FlowKey, KeyField};
 
 use super::PortNames;
-use super::attributes::{Attribute, LINK, METADATA, PAYLOAD, Part, TAGS, TUNNEL};
+use super::attributes::{Attribute, GROUP_POLICY, LINK, METADATA, PAYLOAD, Part, TAGS, TUNNEL};
 use super::value::hex;
 use crate::PortId;
 
@@ -26,7 +26,8 @@ pub(super) fn geneve_options(mut options: &[u8], mut mask: Option<&[u8]>) -> Str
             mask.and_then(|mask| mask.get(4..4 + data.len())).filter(|mask| mask.iter().any(|&byte| byte != 0xff));
         let (class, len) = (hex(u16::from_be_bytes([class_high, class_low])), data.len());
         let data_mask = data_mask.map(|mask| format!("/{}", number(mask))).unwrap_or_default();
-        text += &format!("{{class={class},type={},len={len},{}{data_mask}}}", hex(kind), number(data));
+        let contents = if len == 0 { String::new() } else { format!(",{}{data_mask}", number(data)) };
+        text += &format!("{{class={class},type={},len={len}{contents}}}", hex(kind));
         (options, mask) = (rest, mask.and_then(|mask| mask.get(4 + len..)));
     }
     text
@@ -53,7 +54,12 @@ impl Printer<'_> {
     }
 
     fn attribute(&self, attribute: &Attribute) -> Option<String> {
-        let parts = self.parts(attribute, |part| self.verbose || self.is_matched(part));
+        let mut parts = self.parts(attribute, |part| self.verbose || self.is_matched(part));
+        // Open vSwitch always matches these, and scripts pick flows out by them. Here they may have an empty mask.
+        if parts.is_empty() {
+            let is_known_type = |part: &Part| part.field == KeyField::EthType && part.get(self.key) != 0;
+            parts = self.parts(attribute, |part| is_known_type(part) || part.field == KeyField::IpFragment);
+        }
         ((attribute.applies)(self.key) && !parts.is_empty()).then(|| format!("{}({})", attribute.name, parts.join(",")))
     }
 
@@ -69,10 +75,11 @@ impl Printer<'_> {
         };
         let mask: Option<Vec<u8>> = self.mask.as_ref().map(option_mask);
         let options = geneve_options(&self.key.tunnel_options(), mask.as_deref());
-        if !options.is_empty() && (self.verbose || mask.is_none_or(|mask| mask.iter().any(|&byte| byte != 0))) {
-            let before_flags = parts.iter().position(|part| part.starts_with("flags")).unwrap_or(parts.len());
-            parts.insert(before_flags, format!("geneve({options})"));
-        }
+        let are_matched = self.verbose || mask.is_none_or(|mask| mask.iter().any(|&byte| byte != 0));
+        let geneve = (!options.is_empty() && are_matched).then(|| format!("geneve({options})"));
+        let vxlan = self.attribute(&GROUP_POLICY).map(|policy| format!("vxlan({policy})"));
+        let before_flags = parts.iter().position(|part| part.starts_with("flags")).unwrap_or(parts.len());
+        parts.splice(before_flags..before_flags, geneve.into_iter().chain(vxlan));
         ((TUNNEL.applies)(self.key) && !parts.is_empty()).then(|| format!("tunnel({})", parts.join(",")))
     }
 
@@ -102,6 +109,10 @@ pub fn format_flow(key: &FlowKey, mask: Option<&FlowKey>, verbose: bool, ports: 
     if let Some(mask) = &mut mask {
         mask.cover(KeyField::RecircId);
         mask.cover(KeyField::PacketType);
+        if mask.ip_fragment() & !key.ip_fragment() & fragment::ANY != 0 {
+            // What is no fragment is no later one either.
+            mask.cover_bits(KeyField::IpFragment, fragment::LATER.into());
+        }
     }
     let printer = Printer { key, mask, verbose };
     let mut all: Vec<String> = printer.tunnel().into_iter().collect();

@@ -17,7 +17,7 @@ pub use compose::{compose, compose_with};
 pub use format_actions::format_actions;
 pub use format_flow::format_flow;
 pub use parse_actions::parse_actions;
-pub use parse_flow::parse_flow;
+pub use parse_flow::{parse_flow, parse_packet};
 
 use crate::{Cookie, PortId};
 

@@ -3,7 +3,7 @@
 use packet::protocol::{VLAN_PRESENT, ether_type};
 use packet::{FlowKey, KeyField};
 
-use super::attributes::{self, Attribute, TAGS, TUNNEL};
+use super::attributes::{self, Attribute, GROUP_POLICY, TAGS, TUNNEL};
 use super::term::{Term, terms};
 use super::value::{Style, number};
 use super::{PortLookup, parse_port};
@@ -45,16 +45,17 @@ impl Reader<'_> {
     fn geneve(&mut self, text: &str) -> Result<(), String> {
         let (mut options, mut masks) = (Vec::new(), Vec::new());
         for option in text.split(['{', '}']).filter(|option| !option.trim_matches(',').is_empty()) {
-            let [class, kind, len, data] = terms(option)?[..] else {
-                return Err(format!("{{{option}}} is not {{class=N,type=N,len=N,DATA}}"));
+            let (class, kind, len, data) = match terms(option)?[..] {
+                [class, kind, len, data] => (class, kind, len, data.name),
+                [class, kind, len] if len.body == Some("0") => (class, kind, len, "0"),
+                _ => return Err(format!("{{{option}}} is not {{class=N,type=N,len=N,DATA}}")),
             };
             let len = Some(number::<u8>(len.body()?)?).filter(|len| len % 4 == 0 && *len < 128);
             let len = len.ok_or("a Geneve option's length is a multiple of 4, up to 124")?;
             options.extend(
                 number::<u16>(class.body()?)?.to_be_bytes().into_iter().chain([number(kind.body()?)?, len / 4]),
             );
-            let (value, mask) =
-                data.name.split_once('/').map_or((data.name, None), |(value, mask)| (value, Some(mask)));
+            let (value, mask) = data.split_once('/').map_or((data, None), |(value, mask)| (value, Some(mask)));
             options.extend(wide_number(value, len.into())?);
             masks.extend([0xff; 4]);
             masks.extend(mask.map_or(Ok(vec![0xff; len.into()]), |mask| wide_number(mask, len.into()))?);
@@ -70,13 +71,27 @@ impl Reader<'_> {
 
     fn tunnel(&mut self, tunnel: Term<'_>) -> Result<(), String> {
         for argument in tunnel.arguments()? {
-            if argument.name == "geneve" {
-                self.geneve(argument.body()?)?;
-            } else {
-                let part = TUNNEL.part(tunnel, argument.name)?;
-                let (value, mask) = part.parse(argument.body()?)?;
-                self.set(part.field, value, mask);
-            }
+            let part = match argument.name {
+                "geneve" => {
+                    self.geneve(argument.body()?)?;
+                    continue;
+                }
+                "vxlan" => {
+                    let [body] = argument.named([GROUP_POLICY.name])?;
+                    let policy = GROUP_POLICY.parse(Term { name: GROUP_POLICY.name, body })?;
+                    policy.into_iter().for_each(|(field, value, mask)| self.set(field, value, mask));
+                    continue;
+                }
+                // No key has the outer ports: `in_port` stands for the destination, and the source is a hash.
+                "tp_src" | "tp_dst" => {
+                    Style::Decimal.parse(argument.body()?, u16::MAX.into())?;
+                    continue;
+                }
+                "gbp_id" | "gbp_flags" => GROUP_POLICY.part(tunnel, &argument.name["gbp_".len()..])?,
+                name => TUNNEL.part(tunnel, name)?,
+            };
+            let (value, mask) = part.parse(argument.body()?)?;
+            self.set(part.field, value, mask);
         }
         Ok(())
     }
@@ -96,9 +111,9 @@ impl Reader<'_> {
                 ("eth_type", Some([kind, _])) if is_tagged => self.attribute(kind, term)?,
                 ("eth_type", tags) => {
                     self.attribute(attributes::named("eth_type")?, term)?;
-                    let is_tag_type =
-                        Style::EtherType.parse(term.body()?, 0xffff)?.0.try_into().is_ok_and(ether_type::is_vlan);
-                    if let Some([_, tag]) = tags.filter(|_| !is_tag_type) {
+                    let (kind, mask) = Style::EtherType.parse(term.body()?, 0xffff)?;
+                    let is_untagged = mask != 0 && !kind.try_into().is_ok_and(ether_type::is_vlan);
+                    if let Some([_, tag]) = tags.filter(|_| is_untagged) {
                         self.set(tag.parts[0].field, 0, VLAN_PRESENT.into());
                     }
                 }
@@ -114,15 +129,35 @@ impl Reader<'_> {
     }
 }
 
+impl<'a> Reader<'a> {
+    fn read(text: &str, ports: PortLookup<'a>) -> Result<Self, String> {
+        let mut reader = Reader { key: FlowKey::ZERO, mask: FlowKey::ZERO, ports, seen: Vec::new() };
+        reader.list(text, 0)?;
+        let implied = reader.seen.iter().find_map(|attribute| match attribute.name {
+            "ipv4" => Some(ether_type::IPV4),
+            "ipv6" => Some(ether_type::IPV6),
+            "arp" => Some(ether_type::ARP),
+            _ => None,
+        });
+        if let Some(kind) = implied.filter(|_| reader.key.eth_type() == 0) {
+            reader.set(KeyField::EthType, kind.into(), u16::MAX.into());
+        }
+        Ok(reader)
+    }
+}
+
 /// Returns the key and the mask.
 pub fn parse_flow(text: &str, ports: PortLookup<'_>) -> Result<(FlowKey, FlowKey), String> {
-    let mut reader = Reader { key: FlowKey::ZERO, mask: FlowKey::ZERO, ports, seen: Vec::new() };
-    reader.list(text, 0)?;
-    let Reader { key, mask, seen, .. } = reader;
+    let Reader { key, mask, seen, .. } = Reader::read(text, ports)?;
     // These apply by their own value, and not by that of another field.
     let stands_alone = |name: &str| matches!(name, "ipv6_exthdr" | "mpls1" | "mpls2" | "ct_tuple4" | "ct_tuple6");
     match seen.iter().find(|attribute| !(attribute.applies)(&key) && !stands_alone(attribute.name)) {
         Some(stray) => Err(format!("{}(...) needs the eth_type, proto or type that leads to it", stray.name)),
         None => Ok((key, mask)),
     }
+}
+
+/// The key of a packet to [`compose`](super::compose), which leaves out any header that nothing leads to.
+pub fn parse_packet(text: &str) -> Result<FlowKey, String> {
+    Ok(Reader::read(text, &|_| Some(crate::port_id::PortId::NONE))?.key)
 }

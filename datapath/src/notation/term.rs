@@ -45,8 +45,9 @@ impl<'a> Term<'a> {
 }
 
 pub(super) fn terms(text: &str) -> Result<Vec<Term<'_>>, String> {
-    let (mut depth, mut malformed) = (0_usize, false);
+    let (mut depth, mut malformed, mut awaits_value) = (0_usize, false, false);
     let pieces = text.split(|c: char| {
+        awaits_value = c == '=' || awaits_value && c.is_whitespace();
         match c {
             '(' | '{' => depth += 1,
             ')' | '}' if depth > 0 => depth -= 1,
@@ -54,7 +55,7 @@ pub(super) fn terms(text: &str) -> Result<Vec<Term<'_>>, String> {
             _ => {}
         }
         malformed |= depth > MAX_DEPTH;
-        depth == 0 && (c == ',' || c.is_whitespace())
+        depth == 0 && (c == ',' || c.is_whitespace() && !awaits_value)
     });
     let pieces: Vec<&str> = pieces.filter(|piece| !piece.is_empty()).collect();
     if malformed || depth != 0 {

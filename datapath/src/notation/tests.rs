@@ -25,7 +25,10 @@ fn dumped_flows_read_back_and_print_the_same() {
         ),
         format!("ct_state(+new-est+trk),{START},eth_type(0x0800),ipv4(proto=6,frag=no),tcp_flags(+syn-ack)"),
         format!("{START},eth_type(0x8100),vlan(vid=5,pcp=3),encap(eth_type(0x0800),ipv4(tos=0/0xfc,ttl=64,frag=no))"),
-        format!("{START},eth_type(0x88a8),vlan(vid=5),encap(eth_type(0x8100),vlan(vid=6),encap(eth_type(0x0800)))"),
+        format!("{START},eth_type(0x88a8),vlan(vid=5),encap(eth_type(0x8100),vlan(vid=6),encap(eth_type(0x1234)))"),
+        format!("{START},eth_type(0x0800/0),ipv4(frag=no/0)"),
+        format!("tunnel(dst=2.2.2.2,geneve({{class=0xffff,type=0x1,len=0}})),{START}"),
+        format!("tunnel(dst=2.2.2.2,vxlan(gbp(id=3,flags=0x8)),flags(key)),{START}"),
         format!("{START},eth_type(0x0806),arp(sip=1.1.1.1,op=1)"),
         format!("{START},eth_type(0x86dd),ipv6(proto=58,frag=no),icmpv6(type=135),nd(target=fe80::1/ffff::)"),
         format!(
@@ -76,7 +79,7 @@ fn a_decrement_shows_the_new_ttl_only_when_the_flow_fixes_it() {
 #[test]
 fn mistakes_are_named() {
     assert_eq!(flow("zz").unwrap_err(), "syntax error at zz");
-    assert!(flow("ipv4(ttl=1)").unwrap_err().contains("needs the eth_type"));
+    assert!(flow("eth_type(0x806),ipv4(ttl=1)").unwrap_err().contains("needs the eth_type"));
     assert!(flow("eth_type(0x8100),vlan(vid=4096)").unwrap_err().contains("4095"));
     assert!(flow("eth(sorce=1)").unwrap_err().contains("src, dst"));
     assert!(reprint_actions("", &format!("{}1{}", "clone(".repeat(99), ")".repeat(99))).is_err());

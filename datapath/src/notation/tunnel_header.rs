@@ -14,9 +14,9 @@ fn ip(header: &[u8]) -> Option<String> {
     if header.first()? >> 4 == 4 {
         let (source, destination) = (Ipv4Addr::from(be32(header, 12)?), Ipv4Addr::from(be32(header, 16)?));
         let (tos, ttl, protocol, fragment) = (header[1], header[8], header[9], be16(header, 6)?);
-        let (tos, fragment) = (super::value::hex(tos), super::value::hex(fragment));
+        let tos = super::value::hex(tos);
         return Some(format!(
-            "ipv4(src={source},dst={destination},proto={protocol},tos={tos},ttl={ttl},frag={fragment})"
+            "ipv4(src={source},dst={destination},proto={protocol},tos={tos},ttl={ttl},frag={fragment:#x})"
         ));
     }
     let address = |at: usize| header.get(at..)?.first_chunk().map(|bytes: &[u8; 16]| Ipv6Addr::from(*bytes));
@@ -60,8 +60,9 @@ pub(super) fn format(header: &TunnelHeader) -> Option<String> {
     let (bytes, l3) = (&header.bytes, usize::from(header.l3));
     let transport = bytes.get(header.l4.into()..)?;
     let after_udp = transport.get(UDP_HEADER_LEN..).unwrap_or_default();
+    // The numbers are Open vSwitch's, for its types of port.
     let (kind, tunnel) = match header.kind {
-        TunnelKind::Gre => (3, gre(transport)?),
+        TunnelKind::Gre => (if bytes.get(l3)? >> 4 == 4 { 3 } else { 109 }, gre(transport)?),
         TunnelKind::Vxlan => (
             4,
             format!("{},vxlan(flags={:#x},vni={:#x})", udp(transport)?, be32(after_udp, 0)?, be32(after_udp, 4)? >> 8),

@@ -72,6 +72,10 @@ impl Thread {
         act(&mut worker, now)
     }
 
+    pub fn is_polled(&self) -> bool {
+        self.pmd.polled
+    }
+
     /// Makes a sleeping thread notice what a visit changed.
     pub fn wake(&self) {
         self.pmd.waker.wake();

@@ -193,7 +193,7 @@ impl Worker {
                 if busy {
                     polled.unwatch(&self.epoll);
                 }
-            } else if !polled.queue.driver.is_polled() && polled.watch(&self.epoll, index) {
+            } else if polled.watch(&self.epoll, index) {
                 (polled.active, polled.streak) = (false, 0);
             }
             polled.active

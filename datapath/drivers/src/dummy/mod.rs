@@ -65,13 +65,13 @@ struct Queue {
 }
 
 /// Where frames come in.
-struct Inlet {
+struct RxSide {
     queues: Vec<Queue>,
     capture: Option<Arc<Capture>>,
     dropped: AtomicU64,
 }
 
-impl Inlet {
+impl RxSide {
     fn push(&self, queue: usize, frame: Vec<u8>) {
         self.capture.iter().for_each(|capture| capture.write(&frame));
         let mut waiting = self.queues[queue].waiting.lock();
@@ -87,8 +87,8 @@ impl Inlet {
 pub struct Dummy {
     settings: Settings,
     state: Mutex<DeviceState>,
-    inlet: Arc<Inlet>,
-    outlet: Outlet,
+    rx_side: Arc<RxSide>,
+    tx_side: TxSide,
 }
 
 impl Dummy {
@@ -104,8 +104,8 @@ impl Dummy {
         };
         let queue = |_| Ok(Queue { waiting: Mutex::default(), waker: Waker::new()? });
         let queues = (0..settings.rx_queues.max(1)).map(queue).collect::<io::Result<_>>()?;
-        let inlet = Arc::new(Inlet { queues, capture: rx_capture, dropped: AtomicU64::new(0) });
-        let stream = settings.stream.as_ref().map(|endpoint| Stream::start(endpoint, inlet.clone())).transpose()?;
+        let rx_side = Arc::new(RxSide { queues, capture: rx_capture, dropped: AtomicU64::new(0) });
+        let stream = settings.stream.as_ref().map(|endpoint| Stream::start(endpoint, rx_side.clone())).transpose()?;
         let state = DeviceState {
             mac: MacAddr::from_u64(FIRST_MAC + u64::from(OPENED.fetch_add(1, Ordering::Relaxed))),
             mtu: DEFAULT_MTU,
@@ -114,8 +114,8 @@ impl Dummy {
             ifindex: settings.ifindex,
             ..DeviceState::default()
         };
-        let outlet = Outlet { capture: tx_capture, stream: stream.map(Arc::new) };
-        Ok(Self { settings: settings.clone(), state: Mutex::new(state), inlet, outlet })
+        let tx_side = TxSide { capture: tx_capture, stream: stream.map(Arc::new) };
+        Ok(Self { settings: settings.clone(), state: Mutex::new(state), rx_side, tx_side })
     }
 
     pub fn of(device: &Device) -> Option<&Self> {
@@ -124,9 +124,9 @@ impl Dummy {
 
     /// Queues a frame as if it had arrived. False if there is no such queue.
     pub fn inject(&self, queue: usize, frame: Vec<u8>) -> bool {
-        let exists = queue < self.inlet.queues.len();
+        let exists = queue < self.rx_side.queues.len();
         if exists {
-            self.inlet.push(queue, frame);
+            self.rx_side.push(queue, frame);
         }
         exists
     }
@@ -134,7 +134,7 @@ impl Dummy {
     /// Whether the stream that the port dials is connected. `None` if it dials none.
     pub fn is_connected(&self) -> Option<bool> {
         let dials = self.settings.stream.as_ref().is_some_and(|endpoint| !endpoint.listens);
-        self.outlet.stream.as_ref().filter(|_| dials).map(|stream| stream.is_connected())
+        self.tx_side.stream.as_ref().filter(|_| dials).map(|stream| stream.is_connected())
     }
 }
 
@@ -142,12 +142,12 @@ impl Driver for Dummy {
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
         let polled = self.settings.kind == "dummy-pmd";
         let reader =
-            |queue| Box::new(Reader { inlet: self.inlet.clone(), queue, polled, scratch: Scratch::default() }) as _;
-        Ok((0..self.inlet.queues.len()).map(reader).collect())
+            |queue| Box::new(Reader { rx_side: self.rx_side.clone(), queue, polled, scratch: Scratch::default() }) as _;
+        Ok((0..self.rx_side.queues.len()).map(reader).collect())
     }
 
     fn open_tx(&self) -> io::Result<Box<dyn TxQueue>> {
-        Ok(Box::new(self.outlet.clone()))
+        Ok(Box::new(self.tx_side.clone()))
     }
 
     fn state(&self) -> DeviceState {
@@ -173,13 +173,13 @@ impl Driver for Dummy {
     }
 
     fn losses(&self) -> Losses {
-        Losses { rx_dropped: self.inlet.dropped.load(Ordering::Relaxed), ..Losses::default() }
+        Losses { rx_dropped: self.rx_side.dropped.load(Ordering::Relaxed), ..Losses::default() }
     }
 
     fn settings(&self) -> Vec<(&'static str, String)> {
         let mut settings = Vec::new();
         if self.settings.kind == "dummy-pmd" {
-            let queues = self.inlet.queues.len();
+            let queues = self.rx_side.queues.len();
             let counts = [
                 ("configured_rx_queues", queues),
                 ("configured_tx_queues", 1),
@@ -198,7 +198,7 @@ impl Driver for Dummy {
 }
 
 struct Reader {
-    inlet: Arc<Inlet>,
+    rx_side: Arc<RxSide>,
     queue: usize,
     polled: bool,
     scratch: Scratch,
@@ -206,7 +206,7 @@ struct Reader {
 
 impl RxQueue for Reader {
     fn receive(&mut self, frames: &mut Vec<Frame>) {
-        let queue = &self.inlet.queues[self.queue];
+        let queue = &self.rx_side.queues[self.queue];
         let mut waiting = queue.waiting.lock();
         while frames.len() < BURST && !self.scratch.is_full() {
             let Some(bytes) = waiting.pop_front() else { break };
@@ -218,7 +218,7 @@ impl RxQueue for Reader {
                 frame.bytes_mut().copy_from_slice(&bytes);
                 frames.push(frame);
             } else {
-                self.inlet.dropped.fetch_add(1, Ordering::Relaxed);
+                self.rx_side.dropped.fetch_add(1, Ordering::Relaxed);
             }
         }
         if frames.is_empty() {
@@ -231,7 +231,7 @@ impl RxQueue for Reader {
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.inlet.queues[self.queue].waker.as_fd())
+        Some(self.rx_side.queues[self.queue].waker.as_fd())
     }
 
     fn is_polled(&self) -> bool {
@@ -241,12 +241,12 @@ impl RxQueue for Reader {
 
 /// Where frames go out.
 #[derive(Clone)]
-struct Outlet {
+struct TxSide {
     capture: Option<Arc<Capture>>,
     stream: Option<Arc<Stream>>,
 }
 
-impl TxQueue for Outlet {
+impl TxQueue for TxSide {
     fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
         for frame in picks.iter().map(|&pick| &frames[pick as usize]) {
             self.capture.iter().for_each(|capture| capture.write(frame.bytes()));

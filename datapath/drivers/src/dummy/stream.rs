@@ -17,7 +17,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, MsgFlags};
 use parking_lot::Mutex;
 
-use super::Inlet;
+use super::RxSide;
 use datapath::Waker;
 
 /// Bytes that may wait for a peer to read them. More frames are dropped and counted.
@@ -115,7 +115,7 @@ impl Peer {
     }
 
     /// False if the peer has gone.
-    fn read(&mut self, inlet: &Inlet) -> bool {
+    fn read(&mut self, rx_side: &RxSide) -> bool {
         let mut chunk = [0; 16 << 10];
         match (&*self.socket).read(&mut chunk) {
             Ok(0) => return false,
@@ -126,7 +126,7 @@ impl Peer {
         while let Some((len, after)) = rest.split_first_chunk()
             && let Some((frame, after)) = after.split_at_checked(u16::from_be_bytes(*len).into())
         {
-            inlet.push(0, frame.to_vec());
+            rx_side.push(0, frame.to_vec());
             rest = after;
         }
         self.unread = rest.to_vec();
@@ -141,7 +141,7 @@ struct Shared {
 }
 
 impl Shared {
-    fn serve(&self, source: &Source, inlet: &Inlet) {
+    fn serve(&self, source: &Source, rx_side: &RxSide) {
         loop {
             self.waker.reset();
             if self.stopping.load(Ordering::SeqCst) {
@@ -157,7 +157,7 @@ impl Shared {
                     unsent: Vec::new(),
                 });
             }
-            self.peers.lock().retain_mut(|peer| peer.read(inlet) && peer.flush());
+            self.peers.lock().retain_mut(|peer| peer.read(rx_side) && peer.flush());
             self.wait(source);
         }
     }
@@ -188,13 +188,13 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn start(endpoint: &Endpoint, inlet: Arc<Inlet>) -> io::Result<Self> {
+    pub(super) fn start(endpoint: &Endpoint, rx_side: Arc<RxSide>) -> io::Result<Self> {
         let source = Source::open(endpoint).map_err(|error| io::Error::other(format!("{}: {error}", endpoint.text)))?;
         let shared =
             Arc::new(Shared { peers: Mutex::default(), waker: Waker::new()?, stopping: AtomicBool::new(false) });
         let served = shared.clone();
         let thread =
-            std::thread::Builder::new().name("dummy-stream".into()).spawn(move || served.serve(&source, &inlet))?;
+            std::thread::Builder::new().name("dummy-stream".into()).spawn(move || served.serve(&source, &rx_side))?;
         Ok(Self { shared, thread: Some(thread) })
     }
 

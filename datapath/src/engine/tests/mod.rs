@@ -65,5 +65,6 @@ fn geneve_header(checksum: bool) -> TunnelHeader {
         source_ports,
         max_len: None,
         limit: None,
+        ports: [PortId::NONE; 2],
     }
 }

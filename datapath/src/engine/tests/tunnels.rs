@@ -30,6 +30,7 @@ fn every_tunnel_carries_an_aggregate_as_its_segments() {
             source_ports: TunnelHeader::DEFAULT_SOURCE_PORTS,
             max_len: None,
             limit: None,
+            ports: [PortId::NONE; 2],
         });
         let rig = Rig::new(move |key| match key.in_port() {
             1 => vec![Action::PushTunnel(header.clone()), output(2)],
