@@ -90,7 +90,7 @@ impl ConversationTable {
 /// One bridge's NetFlow exporter.
 pub struct Netflow {
     config: NetflowConfig,
-    engine: [u8; 2],
+    bridge: u32,
     collectors: Box<dyn Collectors>,
     table: Arc<ConversationTable>,
     started: Instant,
@@ -106,9 +106,18 @@ impl Netflow {
         wake: Box<dyn Fn() + Send + Sync>,
         now: Instant,
     ) -> Self {
-        let engine = [config.engine_type, config.engine_id].map(|number| number.unwrap_or(bridge.to_le_bytes()[0]));
         let table = Arc::new(ConversationTable { wake, records: Mutex::default() });
-        Self { config, engine, collectors, table, started: now, last_scan: now, sequence: 0 }
+        Self { config, bridge, collectors, table, started: now, last_scan: now, sequence: 0 }
+    }
+
+    /// Open records, the uptime and the sequence numbers go on.
+    pub fn reconfigure(&mut self, config: NetflowConfig, collectors: Box<dyn Collectors>) {
+        (self.config, self.collectors) = (config, collectors);
+    }
+
+    /// Its type and its ID.
+    fn engine(&self) -> [u8; 2] {
+        [self.config.engine_type, self.config.engine_id].map(|number| number.unwrap_or(self.bridge.to_le_bytes()[0]))
     }
 
     pub fn table(&self) -> Arc<ConversationTable> {
@@ -154,7 +163,7 @@ impl Netflow {
     }
 
     fn interface(&self, port: PortNo) -> u16 {
-        if self.config.add_id_to_interface { u16::from(self.engine[1]) << 9 | port.0 & 0x1ff } else { port.0 }
+        if self.config.add_id_to_interface { u16::from(self.engine()[1]) << 9 | port.0 & 0x1ff } else { port.0 }
     }
 
     fn write_record(&self, out: &mut Vec<u8>, conversation: &Conversation, record: &Record) {
@@ -180,7 +189,7 @@ impl Netflow {
         let (count, time) = (wrapped((records.len() / RECORD_LENGTH) as u64), unix_time());
         let header = [5 << 16 | count, self.uptime(now), wrapped(time.as_secs()), time.subsec_nanos(), self.sequence];
         let mut datagram: Vec<u8> = header.into_iter().flat_map(u32::to_be_bytes).collect();
-        datagram.extend(self.engine);
+        datagram.extend(self.engine());
         datagram.extend([0, 0]);
         datagram.extend(records);
         self.sequence = self.sequence.wrapping_add(count);

@@ -125,6 +125,13 @@ impl Sflow {
         }
     }
 
+    /// Sends what is held to the old collectors. The uptime and sequence numbers go on.
+    pub fn reconfigure(&mut self, config: SflowConfig, collectors: Box<dyn Collectors>, now: Instant) {
+        self.flush(now);
+        let (started, datagrams, sequences) = (self.started, self.datagrams, std::mem::take(&mut self.sequences));
+        *self = Self { started, datagrams, sequences, ..Self::new(config, collectors, self.bridge, now) };
+    }
+
     pub fn sampling(&self) -> SflowSampling {
         let probability = if self.config.sampling == 0 { 0 } else { probability(self.config.sampling) };
         SflowSampling { probability, header_length: self.config.header_length.clamp(1, MAX_HEADER) }

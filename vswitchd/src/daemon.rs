@@ -178,7 +178,9 @@ impl Daemon {
             datapath.clock().warp(step.min(remaining));
             datapath.sweep();
             remaining = remaining.saturating_sub(step);
+            let now = self.running.now();
             self.run();
+            self.running.await_probe_replies(now);
         }
     }
 

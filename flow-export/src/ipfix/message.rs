@@ -44,7 +44,7 @@ impl Message {
 }
 
 pub struct Sender {
-    collectors: Box<dyn Collectors>,
+    pub collectors: Box<dyn Collectors>,
     /// Identifiers by field specifiers. Records have fewer than a thousand shapes.
     templates: HashMap<Vec<u8>, u16>,
     /// Each template as it is sent, in the order of their identifiers.

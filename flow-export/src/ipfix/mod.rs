@@ -98,6 +98,12 @@ impl Ipfix {
         }
     }
 
+    /// Sends what is held to the old collectors. Counters and sequence numbers go on.
+    pub fn reconfigure(&mut self, config: IpfixConfig, collectors: Box<dyn Collectors>, now: Instant) {
+        self.finish(now);
+        (self.config, self.sender.collectors) = (config, collectors);
+    }
+
     pub fn sample(&mut self, point: &IpfixPoint, sample: &Sample<'_>, now: Instant) {
         let (key, totals) = record::describe(&self.config, point, sample, now);
         self.stats.packets += 1;

@@ -9,12 +9,11 @@ mod publish;
 mod sessions;
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use openflow::PortNo;
 use openflow::message::FragmentMode;
-use openflow::{PortNo, Style, action};
 
 pub(crate) use commit::Committing;
 pub(crate) use ports::Interface;
@@ -56,6 +55,8 @@ pub(crate) struct Bridge {
     /// While a bundle is being committed, nothing else that needs the tables is begun.
     pub committing: Option<Committing>,
     pub ports: BTreeMap<PortNo, Interface>,
+    /// Those added since the last run.
+    new_ports: Vec<PortNo>,
     /// In order of ID. Sessions leave only at the end of a run, so an index holds until then.
     pub sessions: Vec<Session>,
     pub l2: l2::Bridge,
@@ -110,6 +111,7 @@ impl Bridge {
             store: snapshot.store.clone(),
             committing: None,
             ports: BTreeMap::new(),
+            new_ports: Vec::new(),
             sessions: Vec::new(),
             l2,
             events: Vec::new(),
@@ -234,24 +236,7 @@ impl Bridge {
         let mut rules: Vec<_> = tables.flows.values().flat_map(|table| table.classifier.iter()).collect();
         rules.sort_by_cached_key(|rule| rule.dump_order());
         for rule in rules {
-            let stats = rule.stats(now.into());
-            if rule.table.0 != 0 {
-                let _ = write!(out, "table_id={}, ", rule.table);
-            }
-            let _ = write!(
-                out,
-                "duration={}s, n_packets={}, n_bytes={}, ",
-                stats.duration.as_secs(),
-                stats.packets,
-                stats.bytes
-            );
-            let start = out.len();
-            if rule.priority != u32::from(openflow::FlowMod::DEFAULT_PRIORITY) {
-                let _ = write!(out, "priority={},", rule.priority);
-            }
-            rule.matcher.print(&mut out, Style::default(), None);
-            out.push_str(if out.len() > start && out.ends_with(',') { "actions=" } else { ",actions=" });
-            action::print_actions(&rule.actions, &mut out, Style::default());
+            rule.print(&mut out, now.into());
             out.push('\n');
         }
         out

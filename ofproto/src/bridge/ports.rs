@@ -42,6 +42,8 @@ pub(crate) struct Interface {
     pub peer: Option<(BridgeId, PortNo)>,
     pub queues: Option<QueueSource>,
     created: Instant,
+    /// The link monitors and LACP have not judged it yet, so it is not live.
+    is_new: bool,
     /// What translation and controllers were last told.
     published: Option<(Arc<Port>, PortDesc)>,
 }
@@ -64,7 +66,7 @@ impl Interface {
             Some(l2::StpState::Block) => PortState::STP_BLOCK | PortState::BLOCKED,
         };
         bits.set(PortState::LINK_DOWN, !link.carrier);
-        bits.set(PortState::LIVE, self.is_up() && state.live);
+        bits.set(PortState::LIVE, self.is_up() && state.live && !self.is_new);
         let supported = PortFeatures::from_bits_truncate(link.supported_features);
         PortDesc {
             port: self.config.number,
@@ -109,7 +111,9 @@ impl Bridge {
     pub fn add_port(&mut self, config: InterfaceConfig, now: Instant) {
         let link = LinkState { mac: random_address(), admin_up: true, carrier: true, ..LinkState::default() };
         let settings = PortConfig::empty();
-        let interface = Interface { config, link, settings, peer: None, queues: None, created: now, published: None };
+        let interface =
+            Interface { config, link, settings, peer: None, queues: None, created: now, is_new: true, published: None };
+        self.new_ports.push(interface.config.number);
         self.ports.insert(interface.config.number, interface);
     }
 
@@ -222,7 +226,7 @@ impl Bridge {
     }
 
     pub fn remove_port(&mut self, number: PortNo) -> Option<Interface> {
-        if let Some(frame) = self.l2.farewell(number) {
+        if let Some(frame) = self.l2.parting_frame(number) {
             self.translator.send(self.id, number, &frame, false);
         }
         let mut interface = self.ports.remove(&number)?;
@@ -323,6 +327,10 @@ impl Bridge {
                 l2::Event::Send { port, frame, oam } => self.translator.send(self.id, port, &frame, oam),
                 l2::Event::PortChanged(port) => self.publish_port(port),
             }
+        }
+        for number in std::mem::take(&mut self.new_ports) {
+            self.ports.entry(number).and_modify(|interface| interface.is_new = false);
+            self.publish_port(number);
         }
     }
 }

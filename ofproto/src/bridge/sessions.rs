@@ -1,7 +1,7 @@
 //! A bridge's sessions from start to end: their settings, snooping on them, and what the daemon hears of them.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use openflow::Version;
 use openflow::message::{Hello, Role};
@@ -11,6 +11,9 @@ use crate::config::{ControllerConfig, SwitchConfig};
 use crate::event::Event;
 use crate::id::SessionId;
 use crate::session::{Budget, Peer, Session, State};
+
+/// A client of the management socket is probed after this much silence.
+const MANAGEMENT_PROBE: Duration = Duration::from_secs(60);
 
 /// The state of a controller's connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +42,8 @@ impl Bridge {
         let mut settings = match peer {
             Peer::Controller(target) => self.config.controllers.iter().find(|each| each.target == *target)?.clone(),
             Peer::Management | Peer::Snoop => {
-                ControllerConfig { primary: false, inactivity_probe: None, ..ControllerConfig::default() }
+                let inactivity_probe = (*peer == Peer::Management).then_some(MANAGEMENT_PROBE);
+                ControllerConfig { primary: false, inactivity_probe, ..ControllerConfig::default() }
             }
         };
         settings.queue_size = settings.queue_size.or(self.config.controller_queue_size);
@@ -98,12 +102,15 @@ impl Bridge {
         })
     }
 
-    /// Taps the primary controller with the highest role, for as long as somebody snoops.
+    /// Taps the primary controller with the highest role, for as long as somebody snoops. One that has yet to say
+    /// hello counts too, since its first requests may come with that.
     pub fn choose_snooped(&mut self) {
         let wanted = self.sessions.iter().any(|session| session.peer == Peer::Snoop);
-        let candidates =
-            self.sessions.iter().filter(|session| wanted && session.config.primary && session.is_established());
-        let chosen = candidates.min_by_key(|session| (session.role != Role::Primary, session.role == Role::Secondary));
+        let is_open = |session: &&Session| matches!(session.state, State::AwaitingHello | State::Established);
+        let candidates = self.sessions.iter().filter(|session| wanted && session.config.primary).filter(is_open);
+        let chosen = candidates.min_by_key(|session| {
+            (!session.is_established(), session.role != Role::Primary, session.role == Role::Secondary)
+        });
         let chosen = chosen.map(|session| session.id);
         self.sessions.iter_mut().for_each(|session| session.output.set_tapped(Some(session.id) == chosen));
     }

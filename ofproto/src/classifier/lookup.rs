@@ -59,6 +59,19 @@ impl<R: Classified> Classifier<R> {
         self.justify(best, &probes, observer)
     }
 
+    /// The rules that complete conjunction `id` for `flow`, if it is complete.
+    pub fn clauses_of(&self, flow: &Flow, id: u32) -> Vec<&R> {
+        let mut satisfied = Vec::new();
+        self.best_ordinary(flow, &mut Probes::new(), |priority, rule, _| {
+            satisfied.extend(rule.clauses().filter(|clause| clause.id == id).map(|clause| (priority, clause, rule)));
+        });
+        satisfied.sort_by_key(|(priority, clause, _)| (Reverse(*priority), clause.clause));
+        let complete = satisfied.chunk_by(|a, b| a.0 == b.0).find(|clauses| {
+            clauses.chunk_by(|a, b| a.1.clause == b.1.clause).count() >= usize::from(clauses[0].1.n_clauses)
+        });
+        complete.into_iter().flatten().map(|&(_, _, rule)| rule).collect()
+    }
+
     /// The best rule that is not part of a conjunction. Those that are go to `conjunctive`.
     #[inline]
     fn best_ordinary<'a>(

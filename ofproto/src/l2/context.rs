@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use bridging::bond::BUCKETS;
 use bridging::mac_table::Station;
 use bridging::vlan::Retag;
-use datapath::{Dependency, PuntClass, Usage};
+use datapath::{BucketLoads, Dependency, PortId, PuntClass, Shared, Usage};
 use flow_export::{Conversation, ConversationTable, IpfixPoint};
 use openflow::{Match, PortNo};
 use packet::{KeyField, VlanId};
@@ -22,6 +21,8 @@ use super::fdb::Fdb;
 pub trait Context {
     /// The field's current value under `mask`. Those bits are recorded as consulted.
     fn read(&mut self, field: KeyField, mask: u128) -> u128;
+    /// The field's current value, for a use that decides nothing.
+    fn peek(&self, field: KeyField) -> u128;
     /// Whether the packet matches. The bits that decide it are recorded as consulted.
     fn matches(&mut self, filter: &Match) -> bool;
     fn in_port(&mut self) -> PortNo;
@@ -41,7 +42,7 @@ pub trait Context {
     fn output(&mut self, port: PortNo, retag: Retag, max_len: Option<u16>);
     /// Outputs a retagged copy to the one of `ports` that its hash picks, calling no hooks. False, with
     /// nothing done, unless all of them are datapath ports that forward.
-    fn output_by_hash(&mut self, ports: &[PortNo], basis: u32, retag: Retag) -> bool;
+    fn output_by_hash(&mut self, ports: &[PortNo], basis: u32, loads: &Shared<BucketLoads>, retag: Retag) -> bool;
     /// False if a controller has excluded the port from flooding.
     fn floods(&self, port: PortNo) -> bool;
     /// Sends `probability` in `u32::MAX` of the packets, as they are now, to [`super::Bridge::receive`].
@@ -109,8 +110,14 @@ pub struct Punt(pub(super) Reason);
 pub(super) enum Reason {
     Control(PortNo, Protocol),
     Membership(PortKey, VlanId),
-    Sflow { input: PortNo, outputs: Arc<Outputs>, header_length: u32 },
-    Ipfix(IpfixPoint),
+    Sflow {
+        input: PortNo,
+        outputs: Arc<Outputs>,
+        header_length: u32,
+        tci: u16,
+    },
+    /// With the datapath's number for the point's output port.
+    Ipfix(IpfixPoint, Option<PortId>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +126,12 @@ pub(super) enum Protocol {
     Lacp,
     Bfd,
     Cfm,
+}
+
+impl Protocol {
+    fn abbreviation(self) -> &'static str {
+        ["STP", "LACP", "BFD", "CFM"][self as usize]
+    }
 }
 
 impl fmt::Display for Protocol {
@@ -133,8 +146,13 @@ impl Punt {
             Reason::Control(..) => PuntClass::Protocol,
             // Any host can send these in bulk, so they stay out of the queue that keeps links up.
             Reason::Membership(..) => PuntClass::Controller,
-            Reason::Sflow { .. } | Reason::Ipfix(_) => PuntClass::Sample,
+            Reason::Sflow { .. } | Reason::Ipfix(..) => PuntClass::Sample,
         }
+    }
+
+    /// The switch's own protocol that the frame belongs to, if any.
+    pub fn protocol(&self) -> Option<&'static str> {
+        if let Reason::Control(_, protocol) = self.0 { Some(protocol.abbreviation()) } else { None }
     }
 
     /// How much of the packet is needed.
@@ -142,28 +160,33 @@ impl Punt {
         match self.0 {
             Reason::Control(..) => 256,
             Reason::Sflow { header_length, .. } => header_length,
-            Reason::Membership(..) | Reason::Ipfix(_) => u32::MAX,
+            Reason::Membership(..) | Reason::Ipfix(..) => u32::MAX,
         }
     }
 }
 
 impl fmt::Display for Punt {
+    /// As Open vSwitch shows it within `userspace(...)`.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.0 {
-            Reason::Control(_, Protocol::SpanningTree) => "slow_path(stp)",
-            Reason::Control(_, Protocol::Lacp) => "slow_path(lacp)",
-            Reason::Control(_, Protocol::Bfd) => "slow_path(bfd)",
-            Reason::Control(_, Protocol::Cfm) => "slow_path(cfm)",
-            Reason::Membership(..) => "snooping",
-            Reason::Sflow { .. } => "sFlow",
-            Reason::Ipfix(IpfixPoint { collector_set: None, .. }) => "ipfix",
-            Reason::Ipfix(_) => "flow_sample",
-        })
+        match &self.0 {
+            Reason::Control(_, protocol) => {
+                write!(f, "slow_path({})", protocol.abbreviation().to_lowercase())
+            }
+            Reason::Membership(..) => f.write_str("snooping"),
+            Reason::Sflow { outputs, tci, .. } => {
+                write!(f, "sFlow(vid={},pcp={},output={}),actions", tci & 0xfff, tci >> 13, outputs.sflow_code())
+            }
+            &Reason::Ipfix(IpfixPoint { collector_set, domain, point, probability, egress, .. }, output) => {
+                let output = output.map_or(u32::MAX, |port| port.0);
+                let Some(set) = collector_set else { return write!(f, "ipfix(output_port={output})") };
+                write!(f, "flow_sample(probability={},collector_set_id={set},", probability >> 16)?;
+                let direction = if egress { ",egress" } else { "" };
+                write!(f, "obs_domain_id={domain},obs_point_id={point},output_port={output}{direction})")
+            }
+        }
     }
 }
 
-/// Bytes sent through each of a bond's buckets since the control thread last looked.
-pub(super) type Loads = [AtomicU64; BUCKETS];
 /// When an interface last received data.
 pub(super) type LastData = Mutex<Option<Instant>>;
 
@@ -180,7 +203,7 @@ pub struct Credit(pub(super) CreditTarget);
 #[derive(Clone)]
 pub(super) enum CreditTarget {
     Station(Arc<Fdb>, Station, PortKey),
-    Bucket(Arc<Loads>, u8),
+    Bucket(Arc<BucketLoads>, usize),
     Mirror(Arc<MirrorCounters>),
     LastData(Arc<LastData>),
     Netflow(Arc<ConversationTable>, Box<Conversation>, Arc<Outputs>),
@@ -190,9 +213,7 @@ impl Credit {
     pub fn add(&self, usage: &Usage) {
         match &self.0 {
             CreditTarget::Station(fdb, station, port) => fdb.stations.lock().refresh(*station, *port, usage.used),
-            CreditTarget::Bucket(loads, bucket) => {
-                loads[usize::from(*bucket)].fetch_add(usage.bytes, Relaxed);
-            }
+            CreditTarget::Bucket(loads, bucket) => loads.add(*bucket, usage.bytes),
             CreditTarget::Mirror(counters) => {
                 counters.packets.fetch_add(usage.packets, Relaxed);
                 counters.bytes.fetch_add(usage.bytes, Relaxed);

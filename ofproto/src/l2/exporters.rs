@@ -22,12 +22,23 @@ type Interfaces = BTreeMap<PortNo, Interface>;
 pub(crate) struct Outputs {
     count: AtomicU32,
     last: AtomicU32,
+    last_ifindex: AtomicU32,
 }
 
 impl Outputs {
-    pub fn add(&self, port: PortNo) {
+    pub fn add(&self, port: PortNo, ifindex: u32) {
         self.count.fetch_add(1, Relaxed);
         self.last.store(port.0.into(), Relaxed);
+        self.last_ifindex.store(ifindex, Relaxed);
+    }
+
+    /// As sFlow encodes an output: the one interface's index, the number of interfaces, or a drop.
+    pub fn sflow_code(&self) -> u32 {
+        match (self.count.load(Relaxed), self.last_ifindex.load(Relaxed)) {
+            (0, _) => 0x4000_0100,
+            (1, ifindex @ 1..) => ifindex,
+            (count, _) => 0x8000_0000 | count,
+        }
     }
 
     pub fn get(&self) -> Forwarding {
@@ -55,7 +66,7 @@ impl Sampling {
     }
 }
 
-/// A bridge's exporters. Replacing or removing one first sends what it holds.
+/// A bridge's exporters. Removing one first sends what it holds.
 pub struct Exporters {
     datapath: Datapath,
     bridge: BridgeId,
@@ -72,20 +83,27 @@ impl Exporters {
     }
 
     pub fn set_netflow(&mut self, netflow: Option<(NetflowConfig, Box<dyn Collectors>)>, now: Instant) {
-        let new = netflow.map(|(config, collectors)| {
-            let datapath = self.datapath.clone();
-            Netflow::new(config, collectors, self.bridge.0, Box::new(move || datapath.wake()), now)
-        });
-        if let Some(mut old) = std::mem::replace(&mut self.netflow, new) {
-            self.datapath.sync_counters();
-            old.export(true, now);
+        match (&mut self.netflow, netflow) {
+            (Some(running), Some((config, collectors))) => running.reconfigure(config, collectors),
+            (None, Some((config, collectors))) => {
+                let datapath = self.datapath.clone();
+                let wake = Box::new(move || datapath.wake());
+                self.netflow = Some(Netflow::new(config, collectors, self.bridge.0, wake, now));
+            }
+            (running, None) => {
+                if let Some(mut old) = running.take() {
+                    self.datapath.sync_counters();
+                    old.export(true, now);
+                }
+            }
         }
     }
 
     pub fn set_sflow(&mut self, sflow: Option<(SflowConfig, Box<dyn Collectors>)>, now: Instant) {
-        let new = sflow.map(|(config, collectors)| Sflow::new(config, collectors, self.bridge.0, now));
-        if let Some(mut old) = std::mem::replace(&mut self.sflow, new) {
-            old.flush(now);
+        match (&mut self.sflow, sflow) {
+            (Some(running), Some((config, collectors))) => running.reconfigure(config, collectors, now),
+            (None, Some((config, collectors))) => self.sflow = Some(Sflow::new(config, collectors, self.bridge.0, now)),
+            (running, None) => running.take().into_iter().for_each(|mut old| old.flush(now)),
         }
     }
 
@@ -105,10 +123,11 @@ impl Exporters {
     }
 
     fn set_ipfix(&mut self, set: Option<u32>, ipfix: Option<(IpfixConfig, Box<dyn Collectors>)>, now: Instant) {
-        if let Some(mut old) = self.ipfix.remove(&set) {
-            old.finish(now);
+        match (self.ipfix.get_mut(&set), ipfix) {
+            (Some(running), Some((config, collectors))) => running.reconfigure(config, collectors, now),
+            (None, Some((config, collectors))) => _ = self.ipfix.insert(set, Ipfix::new(config, collectors)),
+            (_, None) => self.ipfix.remove(&set).into_iter().for_each(|mut old| old.finish(now)),
         }
-        self.ipfix.extend(ipfix.map(|(config, collectors)| (set, Ipfix::new(config, collectors))));
     }
 
     pub(crate) fn sampling(&self) -> Sampling {

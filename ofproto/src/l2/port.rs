@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use bridging::Malformed;
@@ -12,13 +11,14 @@ use bridging::bond::{Bond, LacpStatus};
 use bridging::cfm::{Cfm, CfmStatus};
 use bridging::lacp::{Lacp, LacpConfig, MemberConfig};
 use bridging::spanning::{SpanningTree, State, TreePortStatus, Version};
-use datapath::{Datapath, Shared};
+use datapath::{BucketLoads, Datapath, Shared};
 use openflow::PortNo;
 use packet::MacAddr;
+use problems::Problems;
 
 use super::PortKey;
 use super::config::{Interface, InterfaceConfig, PortConfig};
-use super::context::{LastData, Loads, Protocol};
+use super::context::{LastData, Protocol};
 use super::control::Event;
 use super::view::{MemberView, PortView};
 
@@ -47,7 +47,7 @@ pub enum StpState {
 
 impl From<TreePortStatus> for StpState {
     fn from(status: TreePortStatus) -> Self {
-        match status.standing.state {
+        match status.role_and_state.state {
             State::Forwarding => Self::Forward,
             State::Learning => Self::Learn,
             State::Blocking if status.version == Version::Stp => Self::Block,
@@ -80,9 +80,11 @@ pub(super) struct Member {
     pub bfd: Option<Bfd>,
     pub cfm: Option<Cfm>,
     last_data: Option<Shared<LastData>>,
-    /// What BFD and CFM make of the link.
+    /// What BFD and CFM make of the link. Where both run, either suffices.
     healthy: bool,
     pub reported: PortState,
+    /// Why it cannot join the spanning tree.
+    pub problems: Problems,
 }
 
 impl Member {
@@ -104,17 +106,17 @@ impl Member {
 
     fn run(&mut self, config: &InterfaceConfig, events: &mut VecDeque<Event>, now: Instant) {
         let (port, data) = (self.link.number, self.last_data.as_ref().and_then(|last| last.lock().take()));
-        let mut healthy = true;
+        let mut healthy = self.bfd.is_none() && self.cfm.is_none();
         if let Some(bfd) = &mut self.bfd {
             data.into_iter().for_each(|when| bfd.saw_data(when));
             let oam = config.bfd.as_ref().is_some_and(|bfd| bfd.oam);
             events.extend(bfd.run(self.link.mac, now).map(|frame| Event::Send { port, frame, oam }));
-            healthy &= bfd.status().forwarding;
+            healthy |= bfd.status().forwarding;
         }
         if let Some(cfm) = &mut self.cfm {
             data.into_iter().for_each(|_| cfm.saw_data());
             events.extend(cfm.run(self.link.mac, now).map(|frame| Event::Send { port, frame, oam: false }));
-            healthy &= cfm.status().is_live();
+            healthy |= cfm.status().is_live();
         }
         if std::mem::replace(&mut self.healthy, healthy) != healthy {
             log::info!("interface {}: link monitor reports {}", self.link.name, if healthy { "up" } else { "down" });
@@ -129,7 +131,7 @@ pub(super) struct Port {
     pub lacp: Option<Lacp<PortNo>>,
     /// A bond that is down to one link keeps its LACP identity, or its partner would select afresh.
     was_bond: bool,
-    pub bond: Option<(Bond<PortNo>, Shared<Loads>)>,
+    pub bond: Option<(Bond<PortNo>, Shared<BucketLoads>)>,
 }
 
 impl Port {
@@ -158,6 +160,7 @@ impl Port {
                     last_data: None,
                     healthy: true,
                     reported: PortState::default(),
+                    problems: Problems::default(),
                 },
             };
             member.configure(config, now);
@@ -168,7 +171,7 @@ impl Port {
         self.bond = self.config.is_bond().then(|| {
             let new = || {
                 let bond = first_member.map_or_else(|| Bond::new(now), |link| Bond::grown_from(link, now));
-                (bond, Shared(Arc::new(std::array::from_fn(|_| AtomicU64::new(0)))))
+                (bond, Shared(Arc::default()))
             };
             let (mut bond, loads) = self.bond.take().unwrap_or_else(new);
             bond.retain_members(|number| self.members.contains_key(&number));
@@ -258,9 +261,7 @@ impl Port {
     /// Hands the bond the traffic that megaflows have been credited with.
     pub fn collect_loads(&mut self) {
         if let Some((bond, loads)) = &mut self.bond {
-            for (bucket, load) in (0..=u8::MAX).zip(loads.iter()) {
-                bond.add_load(bucket, load.swap(0, Relaxed));
-            }
+            (0..=u8::MAX).zip(loads.take()).for_each(|(bucket, load)| bond.add_load(bucket, load));
         }
     }
 
@@ -288,7 +289,9 @@ impl Port {
             number: *number,
             index: member.index,
             carrier: member.link.carrier,
-            tree_state: tree.and_then(|tree| tree.port_status(*number)).map(|status| status.standing.state),
+            ifindex: member.link.ifindex,
+            datapath_port: member.link.datapath_port,
+            tree_state: tree.and_then(|tree| tree.port_status(*number)).map(|status| status.role_and_state.state),
             last_data: member.last_data.clone(),
         });
         let bond = self.bond.as_ref().map(|(bond, loads)| (bond.plan(), loads.clone()));

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use bridging::bond::Plan;
 use bridging::spanning::State;
-use datapath::Shared;
+use datapath::{BucketLoads, PortId, Shared};
 use imbl::OrdMap;
 use openflow::PortNo;
 
 use super::PortKey;
 use super::config::{BridgeConfig, InterfaceConfig, MirrorConfig, PortConfig};
-use super::context::{LastData, Loads, MirrorCounters};
+use super::context::{LastData, MirrorCounters};
 use super::exporters::Sampling;
 use super::fdb::Fdb;
 
@@ -63,7 +63,7 @@ pub(super) struct PortView {
     pub config: Shared<PortConfig>,
     /// The interfaces that are present.
     pub members: Vec<MemberView>,
-    pub bond: Option<(Plan<PortNo>, Shared<Loads>)>,
+    pub bond: Option<(Plan<PortNo>, Shared<BucketLoads>)>,
 }
 
 #[derive(PartialEq)]
@@ -72,6 +72,8 @@ pub(super) struct MemberView {
     /// Its place in the port's configuration.
     pub index: usize,
     pub carrier: bool,
+    pub ifindex: u32,
+    pub datapath_port: Option<PortId>,
     /// `None` outside the spanning tree.
     pub tree_state: Option<State>,
     /// Present if BFD or CFM counts received data as a sign of life.

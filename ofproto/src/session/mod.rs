@@ -172,6 +172,11 @@ impl Session {
         self.probed.is_some()
     }
 
+    /// Whether it has yet to answer a probe that was sent at `since` or later.
+    pub fn was_probed(&self, since: Instant) -> bool {
+        self.is_established() && self.probed >= Some(since)
+    }
+
     pub fn end(&mut self, reason: impl Into<String>) {
         if matches!(self.state, State::AwaitingHello | State::Established) {
             self.state = State::Ended(reason.into());

@@ -77,6 +77,7 @@ impl Switch {
     pub fn remove_interface(&mut self, name: &str) {
         let Some((bridge, number)) = self.interfaces.remove(name) else { return };
         let removed = self.bridges.get_mut(&bridge).and_then(|bridge| bridge.remove_port(number));
+        self.shared.neighbors().forget_device(name);
         self.point_patch(removed.and_then(|interface| interface.peer), None);
     }
 

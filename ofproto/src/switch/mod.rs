@@ -124,7 +124,10 @@ impl Switch {
         for name in bridge.ports.values().map(|port| port.config.name.clone()).collect::<Vec<_>>() {
             self.remove_interface(&name);
         }
+        let stations = self.bridges.get(&id).into_iter().flat_map(|bridge| bridge.l2.fdb());
+        let departed: Vec<_> = stations.map(|row| row.station).collect();
         self.bridges.remove(&id);
+        self.bridges.values_mut().for_each(|bridge| bridge.l2.forget_stations(&departed));
         self.shared.retire(self.shared.update(|snapshot| drop(snapshot.bridges.remove(&id))));
         self.shared.invalidate([DependsOn::Bridge(id)]);
     }
@@ -168,11 +171,16 @@ impl Switch {
         if self.shared.datapath().take_wake_up() {
             self.bridges.wake_all();
         }
+        let mut departed = Vec::new();
         self.bridges.run(&self.config, now, |bridge| {
             requests::serve(bridge, now);
             bridge.run(&self.config, now);
             self.events.extend(bridge.events.drain(..));
+            departed.extend(bridge.l2.take_departed_stations());
         });
+        if !departed.is_empty() {
+            self.bridges.values_mut().for_each(|bridge| bridge.l2.forget_stations(&departed));
+        }
         self.shared.neighbors().expire(now);
         self.collect_at = self.shared.collect().then(|| now + COLLECT_INTERVAL);
     }

@@ -58,6 +58,12 @@ impl Switch {
         self.change_session(session, |session| session.hang_up(reason));
     }
 
+    /// The sessions that have yet to answer a probe that was sent at `since` or later.
+    pub fn probed_sessions(&self, since: Instant) -> Vec<SessionId> {
+        let sessions = self.bridges.values().flat_map(|bridge| &bridge.sessions);
+        sessions.filter(|session| session.was_probed(since)).map(|session| session.id).collect()
+    }
+
     pub fn controller_status(&self, bridge: BridgeId, target: &str) -> ControllerStatus {
         self.bridges.get(&bridge).map(|bridge| bridge.controller_status(target)).unwrap_or_default()
     }

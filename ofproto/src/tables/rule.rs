@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
+use std::fmt::Write;
 use std::mem;
 use std::sync::Arc;
 
-use openflow::{Action, Actions, FlowFlags, FlowMod, FlowRemoved, FlowRemovedReason, FlowStats, Match, TableId};
+use openflow::{Action, Actions, FlowFlags, FlowMod, FlowRemoved, FlowRemovedReason, FlowStats, Match, Style, TableId};
 
 use crate::classifier::{Classified, Clause};
 use crate::counters::Counters;
@@ -147,6 +148,22 @@ impl Rule {
             bytes: self.counters.bytes(),
             actions: Cow::Borrowed(&self.actions),
         }
+    }
+
+    /// As `bridge/dump-flows` shows it.
+    pub(crate) fn print(&self, out: &mut String, now: Moment) {
+        let FlowStats { duration, packets, bytes, .. } = self.stats(now);
+        if self.table.0 != 0 {
+            let _ = write!(out, "table_id={}, ", self.table);
+        }
+        let _ = write!(out, "duration={}s, n_packets={packets}, n_bytes={bytes}, ", duration.as_secs());
+        let start = out.len();
+        if self.priority != u32::from(FlowMod::DEFAULT_PRIORITY) {
+            let _ = write!(out, "priority={},", self.priority);
+        }
+        self.matcher.print(out, Style::default(), None);
+        out.push_str(if out.len() > start && out.ends_with(',') { "actions=" } else { ",actions=" });
+        openflow::action::print_actions(&self.actions, out, Style::default());
     }
 
     pub(crate) fn removed(&self, reason: FlowRemovedReason, now: Moment) -> FlowRemoved {

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::fmt::Write;
 use std::net::IpAddr;
 
-use datapath::{ConntrackAction, NatSide, Translation, notation};
-use openflow::{DenseMatch, Field, Flow, Style};
+use datapath::{ConntrackAction, DropReason, NatSide, Translation, notation};
+use openflow::{DenseMatch, Field, Flow, Names, Style};
 use packet::protocol::{ct_state, ether_type};
 use packet::{FlowKey, KeyField};
 
 use super::request::{CT_FLAGS, Request};
-use crate::translate::{Fork, Start, Trace, Translator, describe_cookie};
+use crate::translate::{Fork, Start, Trace, Translator, describe_cookie, handling_protocol, port_names};
 
 /// Passes in one trace, which a loop through `ct` would make endless.
 const MAX_PASSES: usize = 64;
@@ -21,6 +21,8 @@ const RULE: &str = "============================================================
 struct Tracer<'a> {
     translator: &'a Translator,
     request: Request,
+    /// Empty unless they were asked for.
+    names: Names,
     forks: VecDeque<Fork>,
     out: String,
 }
@@ -48,25 +50,73 @@ fn track(key: &mut FlowKey, action: &ConntrackAction, state: u8) {
     nat.ports.inspect(|&(first, _)| key.set(port, first.into()));
 }
 
+/// Open vSwitch's words for why a translation failed. `None` for a drop that it does not call a failure.
+fn failure(reason: DropReason) -> Option<&'static str> {
+    Some(match reason {
+        DropReason::NoBridge => "Bridge not found",
+        DropReason::TooDeep => "Recursion too deep",
+        DropReason::TooManyResubmits => "Too many resubmits",
+        DropReason::StackTooDeep => "Stack too deep",
+        DropReason::NoRecirculationContext => "No recirculation context",
+        DropReason::TooManyLabels => "Too many MPLS labels",
+        DropReason::InvalidTunnelMetadata => "Invalid tunnel metadata",
+        DropReason::UnsupportedPacketType => "Unsupported packet type",
+        DropReason::Congestion => return None,
+        other => other.description(),
+    })
+}
+
+/// The bits consulted, made into a mask that flow syntax can state: with the fields that others need, and with the
+/// whole of any field that takes no mask.
+fn statable_mask(flow: &Flow, consulted: &FlowKey) -> Flow {
+    let mut mask = Flow { key: consulted.clone(), ..Flow::ZERO };
+    let whole_if_any = {
+        use Field::*;
+        [NwTtl, NwProto, IpDscp, NwEcn, MplsLabel, MplsTc, MplsTtl, NshTtl, TunTtl, TunTos]
+    };
+    for field in whole_if_any {
+        if mask.load(field) != 0 {
+            mask.cover(field);
+        }
+    }
+    [Field::RecircId, Field::PacketType, Field::InPort, Field::EthType].into_iter().for_each(|field| mask.cover(field));
+    if consulted.l4_src() | consulted.l4_dst() | consulted.tcp_flags() != 0 {
+        mask.key.cover(KeyField::IpProtocol);
+    }
+    if ether_type::is_ip(flow.key.eth_type()) {
+        mask.cover(Field::IpFrag);
+    }
+    mask
+}
+
 impl Tracer<'_> {
+    fn style(&self) -> Style<'_> {
+        Style::named(&self.names)
+    }
+
     fn flow_text(&self, flow: &Flow) -> String {
         let mut text = String::new();
-        flow.print(&mut text, Style::default(), &self.request.bridge.tlv_table);
+        flow.print(&mut text, self.style(), &self.request.bridge.tlv_table);
         text
     }
 
-    /// The bits consulted, and the fields without which those could not be named.
     fn megaflow_text(&self, flow: &Flow, consulted: &FlowKey) -> String {
-        let mut mask = Flow { key: consulted.clone(), ..Flow::ZERO };
-        [Field::RecircId, Field::PacketType, Field::InPort, Field::EthType]
-            .into_iter()
-            .for_each(|field| mask.cover(field));
-        if consulted.l4_src() | consulted.l4_dst() | consulted.tcp_flags() != 0 {
-            mask.key.cover(KeyField::IpProtocol);
-        }
-        let mut text = String::new();
-        DenseMatch::new(flow, &mask, &self.request.bridge.tlv_table).print(&mut text, Style::default(), None);
+        let (mask, mut text) = (statable_mask(flow, consulted), String::new());
+        DenseMatch::new(flow, &mask, &self.request.bridge.tlv_table).print(&mut text, self.style(), None);
         text
+    }
+
+    fn actions_text(&self, translation: &Translation, key: &FlowKey) -> String {
+        let datapath = self.translator.shared().datapath();
+        let port = |id| datapath.port(id).filter(|_| self.request.use_names).map_or(id.to_string(), |port| port.name);
+        notation::format_actions(&translation.actions, key, None, &port, &describe_cookie)
+    }
+
+    fn translate(&self, start: Start<'_>, flow: &Flow, trace: Trace) -> (Trace, Translation) {
+        let mut trace = Trace { is_simulated: true, initial_flow: flow.clone(), final_flow: flow.clone(), ..trace };
+        let (now, mut translation) = (self.translator.shared().datapath().clock().now(), Translation::default());
+        self.translator.run(start, &flow.key, now, Some(&mut trace), &mut translation);
+        (trace, translation)
     }
 
     fn pass(&mut self, flow: &Flow, is_first: bool) {
@@ -75,57 +125,42 @@ impl Tracer<'_> {
             Some(actions) => Start::Actions { bridge, flow, actions },
             None => Start::Simulated { bridge, flow },
         };
-        let mut trace = Trace { side_effects: packet.is_some(), ..Trace::default() };
-        trace.initial_flow = flow.clone();
-        trace.final_flow = flow.clone();
-        let mut translation = Translation::default();
-        let now = self.translator.shared().datapath().clock().now();
-        self.translator.run(start, &flow.key, now, Some(&mut trace), &mut translation);
+        // One translation finds how wide the megaflow is, and the other spells the actions out as Open vSwitch does.
+        let consulted = self.translate(start, flow, Trace::default()).1.mask;
+        let (packet_len, names) = (packet.map(<[u8]>::len), self.request.use_names.then(Default::default));
+        let exact = Trace { side_effects: packet.is_some(), packet_len, is_exact: true, names, ..Trace::default() };
+        let (Trace { initial_flow, mut final_flow, steps, forks, error, .. }, translation) =
+            self.translate(start, flow, exact);
 
-        let Trace { initial_flow, mut final_flow, steps, forks, error, .. } = trace;
         // The action set has run, so what it held is no part of the outcome.
         final_flow.set_actset_output(initial_flow.actset_output());
         let (before, after) = (self.flow_text(&initial_flow), self.flow_text(&final_flow));
-        let megaflow = self.megaflow_text(&initial_flow, &translation.mask);
-        let actions = match error {
-            Some(_) => "drop".to_owned(),
-            None => notation::format_actions(
-                &translation.actions,
-                &initial_flow.key,
-                None,
-                &|port| port.to_string(),
-                &describe_cookie,
+        let megaflow = self.megaflow_text(&initial_flow, &consulted);
+        let actions = match handling_protocol(&translation.actions) {
+            Some(protocol) => format!(
+                "drop\nThis flow is handled by the userspace slow path because it:\n  - Consists of {protocol} packets."
             ),
+            None => self.actions_text(&translation, &initial_flow.key),
         };
         let out = &mut self.out;
         _ = writeln!(out, "Flow: {before}");
         steps.print(out);
         _ = writeln!(out, "\nFinal flow: {}", if before == after { "unchanged" } else { &after });
         _ = writeln!(out, "Megaflow: {megaflow}\nDatapath actions: {actions}");
-        if let Some(reason) = error {
-            _ = writeln!(out, "Translation failed ({}), packet is dropped.", reason.description());
+        if let Some(failure) = error.and_then(failure) {
+            _ = writeln!(out, "Translation failed ({failure}), packet is dropped.");
         }
         self.forks.extend(forks.into_iter().filter(|_| error.is_none()).take(MAX_PASSES));
     }
 
-    fn follow(&mut self, fork: Fork) {
-        let (id, key, heading) = match fork {
-            Fork::Conntrack { id, mut key, action } => {
-                let given = self.request.ct_states.pop_front();
-                let state = given.unwrap_or(ct_state::TRACKED | ct_state::NEW);
-                track(&mut key, &action, state);
-                let flags: Vec<_> = (0..8).filter(|bit| state >> bit & 1 != 0).map(|bit| CT_FLAGS[bit]).collect();
-                let heading = match given {
-                    Some(_) => format!("resume conntrack with ct_state={}", flags.join("|")),
-                    None => "resume conntrack with default ct_state=trk|new (use --ct-next to customize)".to_owned(),
-                };
-                (id, key, heading)
-            }
-            Fork::Length { id, key, longer } => (
-                id,
-                key,
-                format!("resume check_pkt_larger with a packet that is {}larger", if longer { "" } else { "not " }),
-            ),
+    fn follow(&mut self, Fork { id, mut key, action }: Fork) {
+        let given = self.request.ct_states.pop_front();
+        let state = given.unwrap_or(ct_state::TRACKED | ct_state::NEW);
+        track(&mut key, &action, state);
+        let flags: Vec<_> = (0..8).filter(|bit| state >> bit & 1 != 0).map(|bit| CT_FLAGS[bit]).collect();
+        let heading = match given {
+            Some(_) => format!("resume conntrack with ct_state={}", flags.join("|")),
+            None => "resume conntrack with default ct_state=trk|new (use --ct-next to customize)".to_owned(),
         };
         _ = write!(self.out, "\n{RULE}\nrecirc({id:#x}) - {heading}\n{RULE}\n\n");
         let mut flow = Flow { key: *key, ..Flow::ZERO };
@@ -137,9 +172,10 @@ impl Tracer<'_> {
 impl Translator {
     /// The reply to `ofproto/trace` or, with `is_packet_out`, to `ofproto/trace-packet-out`.
     pub fn trace(&self, arguments: &[&str], is_packet_out: bool) -> Result<String, String> {
-        let request = Request::parse(self.shared(), arguments, is_packet_out)?;
+        let request = Request::parse(self, arguments, is_packet_out)?;
         let flow = request.flow.clone();
-        let mut tracer = Tracer { translator: self, request, forks: VecDeque::new(), out: String::new() };
+        let names = if request.use_names { port_names(&request.bridge) } else { Names::default() };
+        let mut tracer = Tracer { translator: self, request, names, forks: VecDeque::new(), out: String::new() };
         tracer.pass(&flow, true);
         let mut passes = 1;
         while let Some(fork) = tracer.forks.pop_front() {

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use datapath::{PortId, notation};
 use openflow::action::{Checker, parse_actions};
-use openflow::{Actions, Flow, Match, Names, PortNo, TableId, Version};
+use openflow::{Actions, Flow, Match, PortNo, TableId, Version};
 use packet::FlowKey;
 use packet::protocol::{ETHERNET_HEADER_LEN, ct_state, packet_type};
 
 use crate::shared::Shared;
 use crate::snapshot::{BridgeSnapshot, PortKind};
+use crate::translate::{Translator, port_names};
 
 /// The payload of a generated packet, unless an option gives another.
 const DEFAULT_PAYLOAD_LEN: u16 = 64;
@@ -27,6 +28,7 @@ pub(super) struct Request {
     pub actions: Option<Actions>,
     /// What the connection tracker is supposed to find, each time that it is asked.
     pub ct_states: VecDeque<u8>,
+    pub use_names: bool,
 }
 
 #[derive(Default)]
@@ -34,6 +36,7 @@ struct Options<'a> {
     generate: bool,
     payload: Option<Vec<u8>>,
     consistent: bool,
+    use_names: bool,
     ct_states: VecDeque<u8>,
     operands: Vec<&'a str>,
 }
@@ -81,6 +84,7 @@ impl<'a> Options<'a> {
             match argument {
                 "-generate" | "--generate" => options.generate = true,
                 "-consistent" | "--consistent" => options.consistent = true,
+                "--names" | "--no-names" => options.use_names = argument == "--names",
                 "--l7" => options.payload = Some(hex_bytes(value()?).ok_or("--l7 takes pairs of hex digits")?),
                 "--l7-len" => {
                     let len = value()?.parse().ok().filter(|&len| len <= MAX_PAYLOAD_LEN);
@@ -100,12 +104,6 @@ impl<'a> Options<'a> {
     }
 }
 
-fn port_names(bridge: &BridgeSnapshot) -> Names {
-    let mut names = Names::default();
-    bridge.ports.values().for_each(|port| names.ports.insert(port.number, &port.name));
-    names
-}
-
 fn bridge_flow(shared: &Shared, name: &str, text: &str) -> Result<(Arc<BridgeSnapshot>, Flow), String> {
     let snapshot = shared.snapshot();
     let bridge = snapshot.bridges.values().find(|bridge| *bridge.name == *name);
@@ -119,26 +117,54 @@ fn bridge_flow(shared: &Shared, name: &str, text: &str) -> Result<(Arc<BridgeSna
     Ok((Arc::clone(bridge), flow))
 }
 
-fn datapath_flow(shared: &Shared, text: &str) -> Result<(Arc<BridgeSnapshot>, Flow), String> {
-    let ports = shared.datapath().ports();
+/// Turns the tags beyond the `vlan-limit` into payload, as parsing a real packet does.
+fn limit_tags(key: &mut FlowKey, vlan_limit: u8) {
+    if vlan_limit < 2 && key.inner_vlan_tci() != 0 {
+        let frame = notation::compose_with(key, &[]);
+        key.words[FlowKey::RARE_HEADER_WORDS].fill(0);
+        packet::parse_headers(&frame, packet_type::ETHERNET, vlan_limit, key);
+    }
+}
+
+fn datapath_flow(
+    translator: &Translator,
+    name: Option<&str>,
+    text: &str,
+) -> Result<(Arc<BridgeSnapshot>, Flow), String> {
+    let (datapath, snapshot) = (translator.shared().datapath(), translator.shared().snapshot());
+    // All bridges share one datapath, which answers to each name that Open vSwitch has for one, and to theirs.
+    let is_datapath = |name: &str| matches!(name.rsplit('@').next(), Some("ovs-system" | "ovs-netdev" | "ovs-dummy"));
+    if name.is_some_and(|name| !is_datapath(name) && snapshot.bridges.values().all(|bridge| *bridge.name != *name)) {
+        return Err("Cannot find the datapath".to_owned());
+    }
+    let ports = datapath.ports();
     let named = |name: &str| ports.iter().find(|port| *port.name == *name).map(|port| port.id);
-    let (key, _) = notation::parse_flow(text, &named).map_err(|error| format!("Bad datapath flow syntax: {error}"))?;
-    let snapshot = shared.snapshot();
-    let input = snapshot.inputs.get(&PortId(key.in_port())).copied().or_else(|| snapshot.tunnels.arrival(&key));
-    let input = input.and_then(|(bridge, port)| Some((snapshot.bridges.get(&bridge)?, port)));
-    let (bridge, port) = input.ok_or("Invalid datapath flow: its in_port belongs to no bridge")?;
-    Ok((Arc::clone(bridge), Flow::new(key, port)))
+    let (mut key, _) =
+        notation::parse_flow(text, &named).map_err(|error| format!("Bad datapath flow syntax: {error}"))?;
+    limit_tags(&mut key, datapath.settings().vlan_limit);
+    if key.recirc_id() != 0 && translator.recirculating_bridge(key.recirc_id()).is_none() {
+        return Err(format!("no recirculation data for recirc_id {:#x}", key.recirc_id()));
+    }
+    let input = PortId(key.in_port());
+    let place = snapshot.inputs.get(&input).copied().or_else(|| snapshot.tunnels.arrival(&key));
+    match place.and_then(|(bridge, port)| Some((snapshot.bridges.get(&bridge)?, port))) {
+        Some((bridge, port)) => Ok((Arc::clone(bridge), Flow::new(key, port))),
+        None if snapshot.tunnels.is_listener(input) => Err("no OpenFlow tunnel port for this packet".to_owned()),
+        None => Err(format!("no OpenFlow port for datapath port {input}")),
+    }
 }
 
 impl Request {
     /// With `is_packet_out`, the last operand is a list of actions.
-    pub fn parse(shared: &Shared, arguments: &[&str], is_packet_out: bool) -> Result<Self, String> {
+    pub fn parse(translator: &Translator, arguments: &[&str], is_packet_out: bool) -> Result<Self, String> {
+        let shared = translator.shared();
         let mut options = Options::parse(arguments)?;
         let actions = is_packet_out.then(|| options.operands.pop().ok_or("missing actions")).transpose()?;
         let is_datapath_flow = |text: &str| text.contains("in_port(") || text.contains("eth_type(");
         let ((bridge, mut flow), rest) = match *options.operands {
-            [text, ref rest @ ..] | [_, text, ref rest @ ..] if is_datapath_flow(text) => {
-                (datapath_flow(shared, text)?, rest)
+            [text, ref rest @ ..] if is_datapath_flow(text) => (datapath_flow(translator, None, text)?, rest),
+            [name, text, ref rest @ ..] if is_datapath_flow(text) => {
+                (datapath_flow(translator, Some(name), text)?, rest)
             }
             [name, text, ref rest @ ..] => (bridge_flow(shared, name, text)?, rest),
             _ => return Err("Must specify bridge name and flow, or a datapath flow".to_owned()),
@@ -162,7 +188,7 @@ impl Request {
             _ => return Err("too many arguments".to_owned()),
         };
         let actions = actions.map(|text| Self::actions(&bridge, &flow, text, options.consistent)).transpose()?;
-        Ok(Request { bridge, flow, packet, actions, ct_states: options.ct_states })
+        Ok(Request { bridge, flow, packet, actions, ct_states: options.ct_states, use_names: options.use_names })
     }
 
     fn actions(bridge: &BridgeSnapshot, flow: &Flow, text: &str, consistent: bool) -> Result<Actions, String> {

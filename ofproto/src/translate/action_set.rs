@@ -1,7 +1,7 @@
 //! Action sets, which the pipeline gathers and a group's bucket is. See ovs-actions(7).
 
 use openflow::action::print_actions;
-use openflow::{Action, PacketInReason, PortNo, Style};
+use openflow::{Action, PacketInReason, PortNo};
 use smallvec::SmallVec;
 
 use super::run::{Run, Scope, note};
@@ -126,15 +126,21 @@ impl<'a> Run<'a> {
         }
         self.spend_bytes(self.action_set.bytes());
         self.packet.pipeline_mut().set_actset_output(self.action_set.output());
-        if self.trace.is_some() {
+        self.note_action_set("is");
+    }
+
+    fn note_action_set(&mut self, verb: &str) {
+        if self.action_set.is_empty() {
+            note!(self, Detail, "action set {verb} empty");
+        } else if self.trace.is_some() {
             let actions: Vec<_> = self.action_set.effective().iter().map(|&(_, action)| action.clone()).collect();
-            let mut text = String::new();
-            print_actions(&actions, &mut text, Style::default());
-            note!(self, Detail, "action set is: {text}");
+            let text = self.styled(|out, style| print_actions(&actions, out, style));
+            note!(self, Detail, "action set {verb}: {text}");
         }
     }
 
     pub fn clear_actions(&mut self) {
+        self.note_action_set("was");
         self.action_set = ActionSet::default();
         self.packet.pipeline_mut().set_actset_output(PortNo::UNSET);
     }

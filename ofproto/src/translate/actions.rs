@@ -122,7 +122,10 @@ impl<'a> Run<'a> {
 
     #[cold]
     pub fn note_action(&mut self, action: &Action) {
-        note!(self, Action, "{action}");
+        if self.trace.is_some() {
+            let text = self.styled(|out, style| action.print(out, style));
+            note!(self, Action, "{text}");
+        }
     }
 
     fn exit(&mut self) {

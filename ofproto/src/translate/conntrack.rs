@@ -5,7 +5,8 @@ use openflow::action::{Conntrack, Nat, NatDirection, Zone};
 use openflow::{Action, Field};
 use packet::{FlowKey, KeyField};
 
-use super::run::{Fork, Run, note};
+use super::recording::Fork;
+use super::run::{Run, note};
 use super::working::narrow;
 
 /// The words of a key that the connection tracker fills in.
@@ -39,7 +40,7 @@ impl Run<'_> {
                 "A clone of the packet is forked to recirculate. The forked pipeline will be resumed at table {table}."
             );
             if let Some(trace) = &mut self.trace {
-                trace.forks.push(Fork::Conntrack { id, key: Box::new(self.packet.flow().key.clone()), action });
+                trace.forks.push(Fork { id, key: Box::new(self.packet.flow().key.clone()), action });
             }
         }
         note!(self, Detail, "Sets the packet to an untracked state, and clears all the conntrack fields.");
@@ -48,6 +49,10 @@ impl Run<'_> {
 
     fn compile_conntrack(&mut self, conntrack: &Conntrack) -> ConntrackAction {
         let (mut mark, mut label) = ((0, 0), (0, 0));
+        if conntrack.actions.is_empty() {
+            // So Open vSwitch shows any empty list.
+            note!(self, Action, "drop");
+        }
         for action in &conntrack.actions {
             self.note_action(action);
             let (field, value, mask) = match *action {

@@ -52,6 +52,8 @@ struct ControllerCookie {
     metadata: Metadata,
     tlv_table: Arc<TlvTable>,
     paused: Option<Frozen>,
+    /// It belongs to a trace without a packet.
+    dont_send: bool,
 }
 
 /// The cookie of a punt to a layer 2 feature.
@@ -69,14 +71,22 @@ pub fn describe_cookie(cookie: &datapath::Cookie) -> Option<String> {
         return Some("capture".to_owned());
     }
     let sent = cookie.downcast_ref::<ControllerCookie>()?;
+    // The cookie itself holds the pipeline's state, so there is no recirculation ID.
     Some(format!(
-        "controller(reason={},continuation={},rule_cookie={:#x},controller_id={},max_len={})",
+        "controller(reason={},dont_send={},continuation={},recirc_id=0,rule_cookie={},controller_id={},max_len={})",
         sent.origin.reason as u8,
+        u8::from(sent.dont_send),
         u8::from(sent.paused.is_some()),
-        sent.origin.cookie.unwrap_or(0),
+        sent.origin.cookie.filter(|&cookie| cookie != 0).map_or("0".to_owned(), |cookie| format!("{cookie:#x}")),
         sent.controller_id,
         sent.max_len,
     ))
+}
+
+/// The switch's own protocol to which these actions hand the frame, if that is all they do.
+pub(crate) fn handling_protocol(actions: &[Action]) -> Option<&'static str> {
+    let [Action::Punt { cookie, .. }] = actions else { return None };
+    cookie.downcast_ref::<L2Cookie>()?.punt.protocol()
 }
 
 impl Run<'_> {
@@ -90,7 +100,9 @@ impl Run<'_> {
     }
 
     pub fn output_to_controller(&mut self, max_len: u16) {
-        self.controller(&Controller { max_len, reason: self.scope.origin.reason, ..Controller::default() });
+        let Origin { reason, is_bucket, .. } = self.scope.origin;
+        let reason = if is_bucket && reason != PacketInReason::PacketOut { PacketInReason::Group } else { reason };
+        self.controller(&Controller { max_len, reason, ..Controller::default() });
     }
 
     /// Open vSwitch gives such a packet-in the cookie of a flow of its own, which is zero.
@@ -125,6 +137,7 @@ impl Run<'_> {
             metadata: self.packet.written_metadata(),
             tlv_table: Arc::clone(&bridge.tlv_table),
             paused: controller.pause.then(|| self.state()),
+            dont_send: !self.has_side_effects(),
         };
         let punt = Action::Punt { cookie: Shared(Arc::new(sent)), class: PuntClass::Controller, max_len: u32::MAX };
         let action = match self.meter_action(controller.meter.unwrap_or(MeterId::CONTROLLER)) {

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use super::action_set::ActionSet;
 use super::conntrack::connection_words;
 use super::fields::Stack;
-use super::run::{Fork, Frame, Origin, Run, Scope, note};
+use super::run::{Frame, Origin, Run, Scope, note};
 use super::statistics::Entry;
 use super::working::Metadata;
 use crate::id::BridgeId;
@@ -187,18 +187,41 @@ impl<'a> Run<'a> {
     pub fn check_length(&mut self, len: u16, destination: Subfield) {
         self.packet.commit();
         let [longer, other] = [true, false].map(|longer| {
-            self.store(destination, &[longer.into()]);
-            let state = self.state();
-            let id = self.register(state);
-            if let Some(trace) = &mut self.trace {
-                trace.forks.push(Fork::Length { id, key: Box::new(self.packet.flow().key.clone()), longer });
-            }
             let outer = self.packet.begin_nested();
-            self.packet.emit(datapath::Action::Recirculate(id));
+            let trace = self.trace.take();
+            self.store(destination, &[longer.into()]);
+            self.trace = trace;
+            match self.trace.as_ref().filter(|trace| trace.is_simulated).map(|trace| trace.packet_len) {
+                Some(packet_len) => self.simulate_rest(packet_len.is_some_and(|own| (own > len.into()) == longer)),
+                None => {
+                    let state = self.state();
+                    let id = self.register(state);
+                    self.packet.emit(datapath::Action::Recirculate(id));
+                }
+            }
             self.packet.end_nested(outer)
         });
         self.packet.out.actions.push(datapath::Action::CheckLength { len: len.into(), longer, other });
         self.end_frozen_branch();
+    }
+
+    /// Does at once what freezing and thawing would, and leaves this branch as it was. It has side effects only if the
+    /// packet `goes_this_way`.
+    #[cold]
+    fn simulate_rest(&mut self, goes_this_way: bool) {
+        let (frames, had_side_effects) = (self.frames[self.base..].to_vec(), self.has_side_effects());
+        let saved = (self.stack.clone(), self.action_set.clone(), self.in_bridge.progress, self.exited, self.lookups);
+        if !self.owns_action_set {
+            self.action_set = ActionSet::default();
+        }
+        self.spend_steps(frames.len());
+        self.trace.iter_mut().for_each(|trace| trace.side_effects &= goes_this_way);
+        self.branch(true, |run| {
+            run.frames.extend(frames);
+            run.run_pipeline();
+        });
+        self.trace.iter_mut().for_each(|trace| trace.side_effects = had_side_effects);
+        (self.stack, self.action_set, self.in_bridge.progress, self.exited, self.lookups) = saved;
     }
 
     /// Runs the rest of a frozen pipeline. Its lists run as one, as they do in Open vSwitch.

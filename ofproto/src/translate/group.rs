@@ -2,12 +2,13 @@
 
 use datapath::{DropReason, HashAlgorithm};
 use openflow::message::{Bucket, GroupType, Selection};
-use openflow::{Action, GroupId, PacketInReason, PortNo};
+use openflow::{Action, GroupId, PortNo};
 use packet::KeyField;
 use smallvec::SmallVec;
 
 use super::action_set::ActionSet;
 use super::hashing::mix;
+use super::recording::Source;
 use super::run::{Run, note};
 use super::working::narrow;
 use crate::dependency::DependsOn;
@@ -89,6 +90,10 @@ impl<'a> Run<'a> {
     }
 
     fn run_buckets(&mut self, group: &'a Group, chosen: std::ops::Range<usize>) {
+        self.record_source(|| {
+            let buckets = group.definition.buckets[chosen.clone()].to_vec();
+            Source::Group(openflow::message::Group { buckets, ..group.definition.clone() })
+        });
         let mut checkpoint = self.packet.checkpoint();
         for index in chosen {
             let bucket = &group.definition.buckets[index];
@@ -100,9 +105,7 @@ impl<'a> Run<'a> {
             self.branch(false, |run| {
                 let mut scope = run.scope.nested();
                 scope.depth += 1;
-                if scope.origin.reason != PacketInReason::PacketOut {
-                    scope.origin.reason = PacketInReason::Group;
-                }
+                scope.origin.is_bucket = true;
                 run.push_set(&ActionSet::of(&bucket.actions), scope);
                 run.run_frames();
             });

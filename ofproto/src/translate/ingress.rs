@@ -101,11 +101,10 @@ impl<'a> Run<'a> {
         if self.in_bridge.bridge.fragments == FragmentMode::Drop
             && self.packet.read_bits(KeyField::IpFragment, fragment::ANY.into()) != 0
         {
-            note!(
-                self,
-                Warning,
-                "Packets that are IP fragments are dropped because OpenFlow fragment handling is set to \"drop\"."
-            );
+            note!(self, Table, " 0. Packets are IP fragments and the fragment handling mode is \"drop\".");
+            self.scope.level += 1;
+            note!(self, Action, "drop");
+            self.scope.level -= 1;
             return false;
         }
         true

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
-use datapath::{Action, Dependency, HashAlgorithm, PortId, Shared};
+use datapath::{Action, BucketLoads, Buckets, Dependency, HashAlgorithm, PortId, Shared};
 use openflow::action::{ObservationId, Sample, SampleDirection};
 use openflow::message::PortConfig;
 use openflow::{Match, PortNo};
@@ -61,6 +61,10 @@ impl l2::Context for Run<'_> {
         self.packet.read_any(field, mask)
     }
 
+    fn peek(&self, field: KeyField) -> u128 {
+        self.packet.peek(field)
+    }
+
     fn matches(&mut self, filter: &Match) -> bool {
         self.packet.matches(filter)
     }
@@ -101,8 +105,9 @@ impl l2::Context for Run<'_> {
         self.retagged(retag, |run| run.output_to_port(port, max_len.map(u32::from)));
     }
 
-    fn output_by_hash(&mut self, ports: &[PortNo], basis: u32, retag: Retag) -> bool {
+    fn output_by_hash(&mut self, ports: &[PortNo], basis: u32, loads: &Shared<BucketLoads>, retag: Retag) -> bool {
         let Some(ports) = ports.iter().map(|&port| self.forwarding_device(port)).collect() else { return false };
+        let ports = Buckets { ports, loads: loads.clone() };
         let action = Action::OutputByHash { algorithm: HashAlgorithm::L4, basis, ports };
         self.retagged(retag, |run| run.packet.emit(action));
         true

@@ -4,7 +4,7 @@
 //! flow that it changed, so that the next packet acts again if anything else changes that flow.
 
 use openflow::action::Learn;
-use openflow::{Flow, Prerequisite, Style};
+use openflow::{Flow, Prerequisite};
 use packet::protocol::tcp_flag;
 use packet::{FlowKey, KeyField};
 
@@ -27,9 +27,8 @@ impl Run<'_> {
             return note!(self, Warning, "suppressing side effects, so learn action ignored");
         }
         if self.trace.is_some() {
-            let (mut matching, mut actions) = (String::new(), String::new());
-            request.matching.print(&mut matching, Style::default(), None);
-            openflow::action::print_actions(&request.actions, &mut actions, Style::default());
+            let matching = self.styled(|out, style| request.matching.print(out, style, None));
+            let actions = self.styled(|out, style| openflow::action::print_actions(&request.actions, out, style));
             note!(self, Detail, "table={} {matching} priority={} actions={actions}", learn.table, learn.priority);
         }
         self.depend(DependsOn::LearnedFlows(bridge.id, learn.table));

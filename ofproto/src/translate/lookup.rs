@@ -2,15 +2,16 @@
 
 use datapath::{Dependency, DropReason};
 use openflow::message::{FragmentMode, PortConfig, TableMiss};
-use openflow::{Field, PortNo, Style, TableId};
+use openflow::{Field, PortNo, TableId};
 use packet::KeyField;
 use packet::protocol::{ct_state, ether_type, fragment};
 use smallvec::SmallVec;
 
+use super::recording::Source;
 use super::run::{MAX_LOOKUPS, Origin, Run, Scope, note};
 use super::working::Place;
 use crate::dependency::{DependsOn, dependency_priority};
-use crate::tables::{Rule, Table};
+use crate::tables::{Rule, Table, VISIBLE_TABLES};
 
 /// Fields that a lookup sees with other values than the packet's.
 type FieldOverrides = SmallVec<[(Place, u128); 2]>;
@@ -83,10 +84,11 @@ impl<'a> Run<'a> {
         while let Some(table) = bridge.tables.flows.get(&id) {
             let rule = self.look_up(id, table, overrides);
             let is_table_miss = rule.is_some_and(|rule| rule.priority == 0 && rule.matcher.is_any());
-            scope.origin = Origin { table: id, cookie: rule.map(|rule| rule.cookie), is_table_miss, ..scope.origin };
+            let cookie = rule.map(|rule| rule.cookie);
+            scope.origin = Origin { table: id, cookie, is_table_miss, is_bucket: false, ..scope.origin };
             scope.rule = rule;
             if self.trace.is_some() {
-                self.note_lookup(id, rule);
+                self.note_lookup(id, table, rule, overrides);
             }
             if let Some(rule) = rule {
                 self.stats.count(&table.matched);
@@ -96,7 +98,7 @@ impl<'a> Run<'a> {
             self.stats.count(&table.missed);
             let default = if bridge.miss_to_controller { TableMiss::Controller } else { TableMiss::Drop };
             match if entered_by == EnteredBy::Resubmit { TableMiss::Drop } else { table.miss.unwrap_or(default) } {
-                TableMiss::Continue if id < TableId::MAX => id = TableId(id.0 + 1),
+                TableMiss::Continue if id.0 + 1 < VISIBLE_TABLES => id = TableId(id.0 + 1),
                 TableMiss::Continue | TableMiss::Controller => return self.miss(scope, true),
                 TableMiss::Drop => return self.miss(scope, false),
             }
@@ -115,7 +117,9 @@ impl<'a> Run<'a> {
         });
         let on = DependsOn::Table(bridge, id).into();
         self.depend_on(Dependency { on, priority: dependency_priority(found.floor) });
-        found.rule.map(|rule| &**rule)
+        let rule = found.rule?;
+        self.record_source(|| Source::Flow(rule.clone()));
+        Some(rule)
     }
 
     fn miss(&mut self, scope: Scope<'a>, to_controller: bool) {
@@ -131,17 +135,24 @@ impl<'a> Run<'a> {
     }
 
     #[cold]
-    fn note_lookup(&mut self, TableId(id): TableId, rule: Option<&Rule>) {
+    fn note_lookup(&mut self, TableId(id): TableId, table: &Table, rule: Option<&Rule>, overrides: &FieldOverrides) {
         let Some(rule) = rule else { return note!(self, Table, "{id:2}. No match.") };
-        let mut text = String::new();
-        rule.matcher.print(&mut text, Style::default(), None);
+        let text = self.styled(|out, style| rule.matcher.print(out, style, None));
         let comma = if text.is_empty() { "" } else { ", " };
         let cookie = if rule.cookie == 0 { String::new() } else { format!(", cookie {:#x}", rule.cookie) };
         note!(self, Table, "{id:2}. {text}{comma}priority {}{cookie}", rule.priority);
-        if rule.actions.is_empty() {
-            self.scope.level += 1;
-            note!(self, Action, "drop");
-            self.scope.level -= 1;
+        self.scope.level += 1;
+        if let Ok(conjunction @ 1..) = u32::try_from(rule.matcher.expand().value.load(Field::ConjId)) {
+            let clauses =
+                self.packet.with_overrides(overrides, |packet| table.classifier.clauses_of(packet.flow(), conjunction));
+            for clause in clauses {
+                let text = self.styled(|out, style| clause.matcher.print(out, style, clause.priority.try_into().ok()));
+                note!(self, Detail, "conj. {text}");
+            }
         }
+        if rule.actions.is_empty() {
+            note!(self, Action, "drop");
+        }
+        self.scope.level -= 1;
     }
 }

@@ -93,7 +93,11 @@ impl<'a> Run<'a> {
         if port.config.contains(PortConfig::NO_FWD) {
             return note!(self, Warning, "OFPPC_NO_FWD set, skipping output");
         }
-        let needs_ethernet = port.tunnel().is_none_or(|tunnel| tunnel.config.payload == Payload::Ethernet);
+        let needs_ethernet = match &port.kind {
+            PortKind::Device(_) => true,
+            PortKind::Patch(_) => false,
+            PortKind::Tunnel(tunnel) => tunnel.config.payload == Payload::Ethernet,
+        };
         if needs_ethernet && !self.holds(Prerequisite::Ethernet) {
             return note!(self, Warning, "Trying to send non-Ethernet packet through legacy L2 port. Dropping packet.");
         }

@@ -3,7 +3,6 @@
 //! `resubmit` and `goto_table` push a list and return, so a long pipeline needs no deep call stack
 //! and can be frozen at any point. Only a branch (a clone, a bucket, a patch port) recurses.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -17,8 +16,8 @@ use super::action_set::ActionSet;
 use super::fields::Stack;
 use super::freeze::Frozen;
 use super::ingress::InBridge;
+use super::recording::Trace;
 use super::statistics::{Entry, StatsTargets};
-use super::steps::{Kind, Steps};
 use super::tunnel_input::{self, Arrival};
 use super::working::Working;
 use crate::dependency::DependsOn;
@@ -55,33 +54,14 @@ pub(crate) enum Start<'a> {
     Own { bridge: BridgeId, port: PortNo },
 }
 
-/// A recirculation whose outcome a trace can go on to show.
-pub(crate) enum Fork {
-    Conntrack { id: u32, key: Box<FlowKey>, action: datapath::ConntrackAction },
-    Length { id: u32, key: Box<FlowKey>, longer: bool },
-}
-
-/// What a traced translation records.
-#[derive(Default)]
-pub(crate) struct Trace {
-    /// Whether `learn` and the like take effect.
-    pub side_effects: bool,
-    pub steps: Steps,
-    pub initial_flow: Flow,
-    pub final_flow: Flow,
-    /// The bridge that the packet started in.
-    pub bridge: Option<BridgeId>,
-    pub forks: Vec<Fork>,
-    pub error: Option<DropReason>,
-}
-
 /// What a packet-in says about the list of actions that sent it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Origin {
     pub table: TableId,
     pub cookie: Option<u64>,
-    /// The reason for plain output to the controller.
+    /// The reason for plain output to the controller, unless the list is a bucket's.
     pub reason: PacketInReason,
+    pub is_bucket: bool,
     /// The list is that of a table-miss flow.
     pub is_table_miss: bool,
 }
@@ -220,6 +200,9 @@ impl<'a> Run<'a> {
             error: None,
             trace,
         };
+        if run.trace.as_ref().is_some_and(|trace| trace.is_exact) {
+            run.packet.match_exactly();
+        }
         run.start(start, frozen, ingress.map_or(PortNo::NONE, |(_, port)| port));
         run.packet.finish();
         if let Some(reason) = run.error {
@@ -227,7 +210,9 @@ impl<'a> Run<'a> {
             run.packet.out.actions.push(datapath::Action::Drop(reason));
         }
         if let Some(trace) = run.trace {
-            (trace.final_flow, trace.error) = (run.packet.flow().clone(), run.error);
+            // Nothing is known of a frame that waits to be parsed, and Open vSwitch calls that unchanged.
+            let final_flow = if run.packet.link_is_opaque() { &trace.initial_flow } else { run.packet.flow() };
+            (trace.final_flow, trace.error) = (final_flow.clone(), run.error);
         }
         run.packet.out.account = Some(run.stats);
         (run.work, run.error.map_or(Ok(()), Err))
@@ -257,7 +242,11 @@ impl<'a> Run<'a> {
             (Start::Simulated { flow, .. }, None) => {
                 self.packet.pipeline_mut().pipeline = flow.pipeline;
                 self.begin();
-                self.receive();
+                // A flow in OpenFlow's terms has left its tunnel, but for what the tunnel's ECN bits say.
+                let is_inner = self.snapshot.tunnels.is_listener(PortId(flow.key.in_port()));
+                if if is_inner { self.leave_tunnel(flow.in_port()) } else { self.apply_tunnel_congestion() } {
+                    self.receive();
+                }
             }
             (Start::Actions { flow, actions, .. }, _) => {
                 self.packet.pipeline_mut().pipeline = flow.pipeline;
@@ -284,21 +273,8 @@ impl<'a> Run<'a> {
     fn begin(&mut self) {
         if let Some(trace) = &mut self.trace {
             trace.initial_flow = self.packet.flow().clone();
-            trace.bridge = Some(self.in_bridge.bridge.id);
         }
         self.announce_bridge();
-    }
-
-    #[cold]
-    pub fn note(&mut self, kind: Kind, text: fmt::Arguments<'_>) {
-        if let Some(trace) = &mut self.trace {
-            trace.steps.add(self.scope.level, kind, text);
-        }
-    }
-
-    /// Whether the translation may change the switch, which one for a packet that does not exist may not.
-    pub fn has_side_effects(&self) -> bool {
-        self.trace.as_ref().is_none_or(|trace| trace.side_effects)
     }
 
     /// Ends the translation. The packet is dropped.

@@ -55,13 +55,11 @@ impl<'a> Run<'a> {
             self.packet.assume(KeyField::TunnelGbpId, 0);
             self.packet.assume(KeyField::TunnelGbpFlags, 0);
         }
-        // RFC 6040, 4.2.
-        if self.packet.read_bits(KeyField::TunnelTos, ECN.into()) == CONGESTION.into() && self.holds(Prerequisite::Ip) {
-            if self.packet.read_bits(KeyField::IpTos, ECN.into()) == NOT_ECN_CAPABLE.into() {
-                self.fail(DropReason::Congestion);
-            }
-            self.packet.write_bits(KeyField::IpTos, CONGESTION.into(), ECN.into());
+        if let Some(trace) = &mut self.trace {
+            // Now it has its options as fields.
+            trace.initial_flow = self.packet.flow().clone();
         }
+        self.apply_tunnel_congestion();
         if tunnel.config.payload == Payload::Network
             && let Err(reason) = self.packet.encap_ethernet()
         {
@@ -69,6 +67,23 @@ impl<'a> Run<'a> {
         }
         self.capture_received(number);
         self.error.is_none()
+    }
+
+    /// Passes the outer header's mark of congestion on (RFC 6040, 4.2), and says whether the packet may go on.
+    pub fn apply_tunnel_congestion(&mut self) -> bool {
+        let is_tunneled = !addresses_of(&self.packet.flow().key).1.is_unspecified();
+        if is_tunneled
+            && self.packet.read_bits(KeyField::TunnelTos, ECN.into()) == CONGESTION.into()
+            && self.holds(Prerequisite::Ip)
+        {
+            if self.packet.read_bits(KeyField::IpTos, ECN.into()) == NOT_ECN_CAPABLE.into() {
+                note!(self, Warning, "the tunnel met congestion and the packet cannot carry ECN, dropping");
+                self.fail(DropReason::Congestion);
+                return false;
+            }
+            self.packet.write_bits(KeyField::IpTos, CONGESTION.into(), ECN.into());
+        }
+        true
     }
 
     fn load_tunnel_options(&mut self) -> bool {
@@ -84,13 +99,13 @@ impl<'a> Run<'a> {
         self.depend(DependsOn::Listeners);
         let address = match self.packet.eth_type() {
             ether_type::IPV4 => KeyField::Ipv4Dst,
-            ether_type::IPV6 if self.holds(Prerequisite::NdAdvert) => {
+            ether_type::IPV6 if self.holds(Prerequisite::Nd) && self.packet.read(KeyField::ArpTha) != 0 => {
                 let neighbor = Ipv6Addr::from_bits(self.packet.read(KeyField::NdTarget));
                 self.snoop(endpoint, neighbor.into(), KeyField::ArpTha);
                 return false;
             }
             ether_type::IPV6 => KeyField::Ipv6Dst,
-            ether_type::ARP if self.packet.ip_protocol() == ARP_REPLY && self.is_for(endpoint, KeyField::Ipv4Dst) => {
+            ether_type::ARP if self.is_arp_news(endpoint) => {
                 let neighbor = Ipv4Addr::from_bits(self.packet.read_as(KeyField::Ipv4Src));
                 self.snoop(endpoint, neighbor.into(), KeyField::ArpSha);
                 return false;
@@ -108,14 +123,24 @@ impl<'a> Run<'a> {
         {
             return false;
         }
-        let found = self.snapshot.tunnels.listeners.iter().find(|(listener, _)| match listener.kind {
+        let takers = self.snapshot.tunnels.listeners.iter().filter(|(listener, _)| match listener.kind {
             TunnelKind::Gre => protocol == ip_protocol::GRE,
             _ => protocol == ip_protocol::UDP && self.packet.equals(KeyField::L4Dst, listener.udp_port.into()),
         });
+        let found = takers.min_by_key(|(listener, _)| listener.is_ip6gre != (address == KeyField::Ipv6Dst));
         let Some((listener, ports)) = found else { return false };
         note!(self, Detail, "the tunnel ends here, and the inner packet arrives on {listener}");
         self.packet.emit(Action::PopTunnel { kind: listener.kind, port: ports.inner });
         true
+    }
+
+    /// Whether an ARP packet answers the endpoint, or is gratuitous, as a gateway's is after a fail-over.
+    fn is_arp_news(&mut self, endpoint: &Endpoint) -> bool {
+        if self.packet.ip_protocol() == ARP_REPLY && self.is_for(endpoint, KeyField::Ipv4Dst) {
+            return true;
+        }
+        let sender = self.packet.read(KeyField::Ipv4Src);
+        sender != 0 && self.packet.equals(KeyField::Ipv4Dst, sender) && !self.is_for(endpoint, KeyField::Ipv4Dst)
     }
 
     /// Whether an address field holds one of the endpoint's addresses.

@@ -6,7 +6,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use datapath::{Action, DropReason, TunnelHeader, TunnelKind, TunnelLimit};
+use datapath::{Action, DropReason, PortId, TunnelHeader, TunnelKind, TunnelLimit};
 use openflow::{PortNo, Prerequisite};
 use packet::protocol::{packet_type, tunnel_flag};
 use packet::{KeyField, MacAddr};
@@ -31,7 +31,7 @@ struct Path {
 
 enum Underlay {
     Bridge(BridgeId, PortNo),
-    Host(datapath::PortId),
+    Host(PortId),
 }
 
 impl<'a> Run<'a> {
@@ -53,7 +53,7 @@ impl<'a> Run<'a> {
         if config.payload == Payload::Network && self.packet.packet_type() == packet_type::ETHERNET {
             self.packet.strip_ethernet();
         }
-        let outer = self.outer(config, macs, addresses, max_len);
+        let outer = self.outer(config, macs, addresses, max_len, self.datapath_port(&underlay));
         if let Some(mut header) = outer.header(tunnel) {
             header.limit = self.limit(config, &header, mtu);
             self.stats.count(&port.sent);
@@ -75,6 +75,17 @@ impl<'a> Run<'a> {
             self.lose_copy(DropReason::UnsupportedPacketType);
         }
         self.packet.restore(&mut checkpoint);
+    }
+
+    fn datapath_port(&self, underlay: &Underlay) -> PortId {
+        match underlay {
+            Underlay::Host(port) => *port,
+            Underlay::Bridge(bridge, port) => {
+                let mut endpoints = self.snapshot.tunnels.endpoints.iter();
+                let found = endpoints.find(|(_, endpoint)| (endpoint.bridge, endpoint.port) == (*bridge, *port));
+                found.map_or(PortId::NONE, |(device, _)| *device)
+            }
+        }
     }
 
     /// Counts a drop for this output alone. The packet's other outputs stand.
@@ -184,6 +195,7 @@ impl<'a> Run<'a> {
         macs: [MacAddr; 2],
         addresses: [IpAddr; 2],
         max_len: Option<u32>,
+        out_port: PortId,
     ) -> Outer {
         let is_ip = self.holds(Prerequisite::Ip);
         let inherited = if !is_ip {
@@ -221,6 +233,10 @@ impl<'a> Run<'a> {
             inner_packet_type: packet.packet_type(),
             source_ports: self.snapshot.tunnels.source_ports(),
             max_len,
+            ports: [
+                self.snapshot.tunnels.listeners.get(&config.listener).map_or(PortId::NONE, |ports| ports.inner),
+                out_port,
+            ],
         }
     }
 }

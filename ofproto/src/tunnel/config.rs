@@ -13,14 +13,22 @@ pub struct Listener {
     pub kind: TunnelKind,
     /// Zero for GRE.
     pub udp_port: u16,
+    /// The `ip6gre` type, which differs from `gre` only in having a datapath port of its own.
+    pub is_ip6gre: bool,
 }
 
 impl Listener {
+    /// Listeners that agree in this take the same packets.
+    pub fn protocol(self) -> (TunnelKind, u16) {
+        (self.kind, self.udp_port)
+    }
+
     /// The interface type.
     pub fn type_name(self) -> &'static str {
         match self.kind {
             TunnelKind::Vxlan => "vxlan",
             TunnelKind::Geneve => "geneve",
+            TunnelKind::Gre if self.is_ip6gre => "ip6gre",
             TunnelKind::Gre => "gre",
         }
     }
@@ -32,7 +40,7 @@ impl fmt::Display for Listener {
         match self.kind {
             TunnelKind::Vxlan => write!(f, "vxlan_sys_{}", self.udp_port),
             TunnelKind::Geneve => write!(f, "genev_sys_{}", self.udp_port),
-            TunnelKind::Gre => f.write_str("gre_sys"),
+            TunnelKind::Gre => write!(f, "{}_sys", self.type_name()),
         }
     }
 }

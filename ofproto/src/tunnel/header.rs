@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use datapath::{TunnelHeader, TunnelKind};
+use datapath::{PortId, TunnelHeader, TunnelKind};
 use packet::protocol::{ETHERNET_HEADER_LEN, ether_type, ip_protocol, packet_type};
 use packet::{FlowKey, MacAddr};
 
@@ -35,6 +35,8 @@ pub(crate) struct Outer {
     pub inner_packet_type: u32,
     pub source_ports: (u16, u16),
     pub max_len: Option<u32>,
+    /// As in [`TunnelHeader::ports`].
+    pub ports: [PortId; 2],
 }
 
 fn has_critical_option(mut options: &[u8]) -> bool {
@@ -88,6 +90,7 @@ impl Outer {
             source_ports: self.source_ports,
             max_len: self.max_len,
             limit: None,
+            ports: self.ports,
         })
     }
 

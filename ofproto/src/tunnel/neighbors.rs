@@ -141,8 +141,8 @@ impl Neighbors {
         }
     }
 
-    fn retain(&self, state: &mut State, mut keep: impl FnMut(Origin) -> bool) {
-        let gone = state.entries.extract_if(|_, entry| !keep(entry.origin));
+    fn retain(&self, state: &mut State, mut keep: impl FnMut(&NextHop, Origin) -> bool) {
+        let gone = state.entries.extract_if(|hop, entry| !keep(hop, entry.origin));
         self.datapath.invalidate(gone.flat_map(|(hop, _)| DependsOn::neighbor(&hop).invalidations()));
         let learned = |entry: &Entry| if let Origin::Learned(at) = entry.origin { Some(at) } else { None };
         state.oldest = state.entries.values().filter_map(learned).min();
@@ -151,11 +151,16 @@ impl Neighbors {
 
     /// Forgets what came from the kernel, because its notifications were or will be missed.
     pub fn forget_followed(&self) {
-        self.retain(&mut self.state.lock(), |origin| matches!(origin, Origin::Learned(_)));
+        self.retain(&mut self.state.lock(), |_, origin| matches!(origin, Origin::Learned(_)));
+    }
+
+    /// Forgets those behind an interface that has gone.
+    pub(crate) fn forget_device(&self, name: &str) {
+        self.retain(&mut self.state.lock(), |hop, _| &*hop.device != name);
     }
 
     pub fn flush(&self) {
-        self.retain(&mut self.state.lock(), |_| false);
+        self.retain(&mut self.state.lock(), |_, _| false);
     }
 
     /// When [`Neighbors::expire`] next has work.
@@ -168,7 +173,7 @@ impl Neighbors {
         if self.deadline().is_some_and(|due| due <= now) {
             let state = &mut *self.state.lock();
             let lifetime = state.lifetime;
-            self.retain(state, |origin| !matches!(origin, Origin::Learned(at) if at + lifetime <= now));
+            self.retain(state, |_, origin| !matches!(origin, Origin::Learned(at) if at + lifetime <= now));
         }
     }
 

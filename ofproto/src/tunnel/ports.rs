@@ -36,7 +36,7 @@ pub struct Endpoint {
 /// The packets that a port takes. `None` is any.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Selector {
-    listener: Listener,
+    protocol: (TunnelKind, u16),
     remote: Option<IpAddr>,
     local: LocalAddress,
     key: Option<u64>,
@@ -50,7 +50,8 @@ impl From<&TunnelConfig> for Selector {
             Key::Flow => None,
             Key::Fixed(key) => Some(key),
         };
-        Self { listener: config.listener, remote: config.remote, local: config.local, key, payload: config.payload }
+        let TunnelConfig { listener, remote, local, payload, .. } = *config;
+        Self { protocol: listener.protocol(), remote, local, key, payload }
     }
 }
 
@@ -120,6 +121,11 @@ impl Tunnels {
         })
     }
 
+    /// Whether inner packets seem to come from this datapath port.
+    pub(crate) fn is_listener(&self, port: PortId) -> bool {
+        matches!(self.input(port), Some(Input::Inner(_)))
+    }
+
     pub(crate) fn endpoint_named(&self, name: &str) -> Option<&Endpoint> {
         self.endpoints.values().find(|endpoint| &*endpoint.name == name)
     }
@@ -140,10 +146,11 @@ impl Tunnels {
             [KeyField::TunnelIpv6Src, KeyField::TunnelIpv6Dst].into_iter().for_each(|field| mask.cover(field));
         }
         let payload = if key.packet_type() == packet_type::ETHERNET { Payload::Ethernet } else { Payload::Network };
+        let protocol = listener.protocol();
         for key in [Some(key.tunnel_id()), None] {
             for remote in [Some(source), None] {
                 for local in [LocalAddress::Fixed(destination), LocalAddress::Any, LocalAddress::Flow] {
-                    let port = |payload| self.ports.get(&Selector { listener, remote, local, key, payload });
+                    let port = |payload| self.ports.get(&Selector { protocol, remote, local, key, payload });
                     if let Some(place) = port(payload).or_else(|| port(Payload::Any)) {
                         return Some(*place);
                     }

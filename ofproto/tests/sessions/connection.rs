@@ -167,7 +167,8 @@ fn a_peer_that_never_reads_is_throttled_and_loses_nothing() {
         assert!(asked < 10_000 && bench.switch.session_output(stalled.id).len() < 1 << 20);
     }
     assert_eq!(bench.dump(client).len(), 500);
-    assert_eq!(bench.switch.next_deadline(), None);
+    let sleep = bench.switch.next_deadline().map(|deadline| deadline - bench.now());
+    assert!(sleep.is_some_and(|sleep| sleep.as_secs() >= 59), "only the probe should be due, not in {sleep:?}");
 
     let backlog = bench.switch.session_output(stalled.id).len();
     bench.switch.session_sent(stalled.id, backlog, bench.now());

@@ -38,12 +38,15 @@ fn cached_traffic_puts_off_the_idle_timeout_but_not_the_hard_one() {
 #[test]
 fn the_switch_sleeps_until_the_first_timeout() {
     let (mut bench, client) = Bench::managed();
-    bench.flows(client, &["actions=1"]);
-    assert_eq!(bench.switch.next_deadline(), None);
-    bench.flows(client, &["ip,idle_timeout=600,actions=1"]);
-    assert_eq!(bench.switch.next_deadline().map(|deadline| (deadline - bench.now()).as_secs()), Some(600));
-    bench.flows(client, &["delete ip"]);
-    assert_eq!(bench.switch.next_deadline(), None);
+    let mut sleep_after = |flow| {
+        bench.flows(client, &[flow]);
+        bench.switch.next_deadline().map(|deadline| (deadline - bench.now()).as_secs())
+    };
+    // The client is probed after a minute.
+    assert_eq!(
+        ["actions=1", "ip,idle_timeout=40,actions=1", "delete ip"].map(&mut sleep_after),
+        [60, 40, 60].map(Some)
+    );
 }
 
 #[test]

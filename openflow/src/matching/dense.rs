@@ -99,7 +99,7 @@ impl DenseMatch {
                 dense.put(field, flow.load(field), u128::MAX);
             }
         }
-        if tuple && flow.key.packet_type() == 0 {
+        if connection && flow.key.packet_type() == 0 {
             dense.set(Field::EthType, flow.load(Field::EthType));
         }
         for (field, value) in table.values(flow) {

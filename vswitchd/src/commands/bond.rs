@@ -28,33 +28,32 @@ const NO_BOND: &str = "no such bond";
 fn change(
     running: &mut Running,
     request: &Request,
-    answer: &str,
-    change: impl Fn(&mut Bond<PortNo>) -> Result<(), BondError>,
+    change: impl Fn(&mut Bond<PortNo>) -> Result<&'static str, BondError>,
 ) -> Reply {
     let mut reply = Err(NO_BOND.to_owned());
     each_bridge(running, |_, bridge, _| {
         if let Some((_, bond)) = bridge.bonds_mut().find(|(name, _)| request.argument(0) == Some(name)) {
-            reply = change(bond).map(|()| answer.into()).map_err(|error| error.to_string());
+            reply = change(bond).map(Into::into).map_err(|error| error.to_string());
         }
     });
     reply
 }
 
 fn disable_member(running: &mut Running, request: &Request) -> Reply {
-    change(running, request, "disabled", |bond| bond.set_enabled(&request.arguments[1], false))
+    change(running, request, |bond| bond.set_enabled(&request.arguments[1], false).and(Ok("disabled")))
 }
 
 fn enable_member(running: &mut Running, request: &Request) -> Reply {
-    change(running, request, "enabled", |bond| bond.set_enabled(&request.arguments[1], true))
+    change(running, request, |bond| bond.set_enabled(&request.arguments[1], true).and(Ok("enabled")))
 }
 
 fn set_active_member(running: &mut Running, request: &Request) -> Reply {
-    change(running, request, "done", |bond| bond.set_active(&request.arguments[1]))
+    change(running, request, |bond| Ok(if bond.set_active(&request.arguments[1])? { "done" } else { "no change" }))
 }
 
 fn migrate(running: &mut Running, request: &Request) -> Reply {
     let bucket = request.arguments[1].parse().map_err(|_| "bad hash")?;
-    change(running, request, "migrated", |bond| bond.migrate(bucket, &request.arguments[2]))
+    change(running, request, |bond| bond.migrate(bucket, &request.arguments[2]).and(Ok("migrated")))
 }
 
 fn hash(_: &mut Running, request: &Request) -> Reply {

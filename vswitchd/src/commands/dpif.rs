@@ -9,6 +9,8 @@ use super::dpctl::arguments::Arguments;
 use super::dpctl::target::Target;
 use super::dpctl::{flow_dumps, show};
 use super::{Command, Reply, Request};
+use crate::config::InterfaceType;
+use crate::config::tunnel::stated_options;
 use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
@@ -77,9 +79,11 @@ fn show(running: &mut Running, request: &Request) -> Reply {
         let mut ports = Map::new();
         for interface in interfaces {
             let device = interface.port.and_then(|id| target.datapath.port(id)).filter(|port| port.driver.is_some());
-            let (kind, settings): (&str, Vec<(&str, String)>) = match &device {
-                Some(port) => (port.kind, show::settings_of(port)),
-                None => (
+            let configured = running.interfaces.get(interface.name).map(|each| &each.settings.kind);
+            let (kind, settings): (&str, Vec<(&str, String)>) = match (&device, configured) {
+                (Some(port), _) => (port.kind, show::settings_of(port)),
+                (None, Some(InterfaceType::Tunnel(config))) => (interface.kind, stated_options(config)),
+                (None, _) => (
                     interface.kind,
                     interface.options.iter().map(|(key, value)| (key.as_str(), value.clone())).collect(),
                 ),

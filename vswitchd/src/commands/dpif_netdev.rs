@@ -6,14 +6,15 @@ use std::time::Duration;
 use datapath::{DropReason, PmdInfo, PmdStats};
 use serde_json::{Value, json};
 
-use super::dpctl::target::Target;
+use super::dpctl::target::{Target, is_shared};
 use super::{Command, Reply, Request};
 use crate::running::Running;
+use crate::running::queue_usage::LONGEST_WINDOW;
 
 pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpif-netdev/pmd-stats-show", "[-pmd core] [dp]", 0..=3, show_statistics),
     Command::new("dpif-netdev/pmd-stats-clear", "[dp]", 0..=3, clear),
-    Command::new("dpif-netdev/pmd-rxq-show", "[-pmd core] [dp]", 0..=5, show_queues),
+    Command::new("dpif-netdev/pmd-rxq-show", "[-pmd core] [-secs secs] [dp]", 0..=5, show_queues),
     Command::new("dpif-netdev/pmd-perf-show", "[-nh] [-pmd core] [dp]", 0..=8, show_performance),
     Command::new("dpif-netdev/pmd-sleep-show", "[-pmd core] [dp]", 0..=3, show_sleep),
     Command::new("dpif-netdev/pmd-rxq-rebalance", "[dp]", 0..=1, rebalance),
@@ -29,16 +30,23 @@ fn select(running: &Running, request: &Request) -> Result<(Target, Vec<PmdInfo>)
             }
             // There are no histograms to leave out.
             "-nh" => {}
-            // The heading says which time the figures cover.
             "-secs" => _ = words.next(),
             "-it" | "-ms" => return Err(format!("{word}: no history of iterations is kept")),
             _ => name = Some(word),
         }
     }
-    let target =
-        name.is_none().then(|| Target::shared(running)).flatten().map_or_else(|| Target::find(running, name), Ok);
+    // Here a datapath's name needs no type.
+    let usual = match name {
+        None => Target::shared(running),
+        Some(name) => Target::all(running).into_iter().find(|each| each.name.split('@').nth(1) == Some(name)),
+    };
+    let target = usual.map_or_else(|| Target::find(running, name), Ok);
     let target = target.map_err(|_| "please specify an existing datapath")?;
     let mut pmds = target.datapath.pmds();
+    for pmd in &mut pmds {
+        let simulated = running.options.dummy_numa.as_ref().and_then(|nodes| nodes.get(pmd.core as usize));
+        pmd.numa_node = simulated.map_or(pmd.numa_node, |&node| node.into());
+    }
     pmds.retain(|pmd| core.is_none_or(|core| core == pmd.core));
     pmds.sort_by_key(|pmd| pmd.core);
     Ok((target, pmds))
@@ -52,7 +60,21 @@ fn nanoseconds(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
+/// The polling threads, and then as one those that sleep, whose ports Open vSwitch's main thread would serve.
+fn as_open_vswitch_has_them(pmds: &[PmdInfo]) -> Vec<PmdInfo> {
+    let (mut threads, sleepers): (Vec<_>, Vec<_>) = pmds.iter().cloned().partition(|pmd| pmd.polled);
+    threads.extend(sleepers.into_iter().reduce(|mut all, pmd| {
+        all.stats += &pmd.stats;
+        (all.flows, all.masks) = (all.flows + pmd.flows, all.masks + pmd.masks);
+        all
+    }));
+    threads
+}
+
 fn heading(pmd: &PmdInfo) -> String {
+    if !pmd.polled {
+        return "main thread:\n".to_owned();
+    }
     format!("pmd thread numa_id {} core_id {}:\n", pmd.numa_node, pmd.core)
 }
 
@@ -118,7 +140,7 @@ fn statistics(pmd: &PmdInfo) -> String {
 }
 
 fn show_statistics(running: &mut Running, request: &Request) -> Reply {
-    answer(running, request, |_, pmds| pmds.iter().map(statistics).collect())
+    answer(running, request, |_, pmds| as_open_vswitch_has_them(pmds).iter().map(statistics).collect())
 }
 
 fn clear(running: &mut Running, request: &Request) -> Reply {
@@ -129,18 +151,21 @@ fn clear(running: &mut Running, request: &Request) -> Reply {
     Ok("".into())
 }
 
-fn queues(target: &Target, pmd: &PmdInfo) -> String {
-    let percent =
-        |busy| format!("{:2.0} %", (100.0 * ratio(nanoseconds(busy), nanoseconds(pmd.stats.elapsed))).min(100.0));
+fn queues(running: &Running, target: &Target, pmd: &PmdInfo, window: Duration) -> String {
+    let usage = |busy: &dyn Fn(&PmdInfo) -> Option<Duration>| {
+        let share = running.queue_usage.share(pmd, busy, window, running.now()).filter(|_| is_shared(&target.name));
+        share.map_or("NOT AVAIL".to_owned(), |share| format!("{:2.0} %", 100.0 * share))
+    };
     let mut queues: Vec<_> =
-        pmd.queues.iter().map(|queue| (target.port_text(queue.port, true), queue.queue, queue.busy)).collect();
+        pmd.queues.iter().map(|each| (target.port_text(each.port, true), each.queue, each.port)).collect();
     queues.sort();
-    let overhead = pmd.stats.busy.saturating_sub(queues.iter().map(|queue| queue.2).sum());
     let mut lines = vec![format!("isolated : {}", pmd.isolated)];
-    lines.extend(queues.into_iter().map(|(port, queue, busy)| {
-        format!("port: {port:16}  queue-id: {queue:2} (enabled)   pmd usage: {}", percent(busy))
+    lines.extend(queues.into_iter().map(|(name, queue, port)| {
+        let usage = usage(&|pmd| Some(pmd.queues.iter().find(|each| (each.port, each.queue) == (port, queue))?.busy));
+        format!("port: {name:16}  queue-id: {queue:2} (enabled)   pmd usage: {usage}")
     }));
-    lines.push(format!("overhead: {}", percent(overhead)));
+    let overhead = |pmd: &PmdInfo| Some(pmd.stats.busy.saturating_sub(pmd.queues.iter().map(|each| each.busy).sum()));
+    lines.push(format!("overhead: {}", usage(&overhead)));
     heading(pmd) + &indented(lines)
 }
 
@@ -149,9 +174,14 @@ fn longest_measurement(pmds: &[PmdInfo]) -> Duration {
 }
 
 fn show_queues(running: &mut Running, request: &Request) -> Reply {
+    let seconds = request.arguments.iter().skip_while(|word| *word != "-secs").nth(1);
+    let seconds = seconds.map(|text| text.parse::<u64>().map_err(|_| "-secs needs a number")).transpose()?;
+    let longest = LONGEST_WINDOW.as_secs();
+    let seconds = seconds.filter(|seconds| (1..longest).contains(seconds)).unwrap_or(longest).next_multiple_of(5);
     answer(running, request, |target, pmds| {
-        let threads: String = pmds.iter().map(|pmd| queues(target, pmd)).collect();
-        format!("Displaying last {} seconds pmd usage %\n{threads}", longest_measurement(pmds).as_secs())
+        let polling = pmds.iter().filter(|pmd| pmd.polled);
+        let threads: String = polling.map(|pmd| queues(running, target, pmd, Duration::from_secs(seconds))).collect();
+        format!("Displaying last {seconds} seconds pmd usage %\n{threads}")
     })
 }
 
@@ -202,7 +232,7 @@ fn performance(pmd: &PmdInfo) -> String {
 
 fn show_performance(running: &mut Running, request: &Request) -> Reply {
     answer(running, request, |_, pmds| {
-        let threads: String = pmds.iter().map(performance).collect();
+        let threads: String = as_open_vswitch_has_them(pmds).iter().map(performance).collect();
         format!("\nMeasurement duration: {:.3} s\n\n{threads}", longest_measurement(pmds).as_secs_f64())
     })
 }

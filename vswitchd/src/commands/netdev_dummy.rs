@@ -1,7 +1,7 @@
 //! The sandbox's commands for dummy ports.
 
 use datapath::MAX_FRAME_LEN;
-use datapath::notation::{compose, parse_flow};
+use datapath::notation::{compose, parse_packet};
 use drivers::dummy::Dummy;
 use ofproto::tunnel::Route;
 use openflow::{Flow, Names, TlvTable};
@@ -36,14 +36,14 @@ fn packet(text: &str, len: Option<usize>) -> Result<Vec<u8>, String> {
         bytes.resize(bytes.len().max(len.unwrap_or(0)), 0);
         return Ok(bytes);
     }
-    let key = match parse_flow(text, &|_| Some(datapath::PortId::NONE)) {
-        Ok((key, _)) => key,
+    let key = match parse_packet(text) {
+        Ok(key) => key,
         Err(reason) if text.contains('(') => return Err(reason),
         Err(_) => Flow::parse(text, Names::none(), &TlvTable::default()).map_err(|error| error.to_string())?.key,
     };
     let frame = compose(&key, len);
     if len.is_some_and(|len| len != frame.len()) {
-        return Err(format!("a packet of this flow cannot be that long; the nearest length is {}", frame.len()));
+        return Err("too small packet len".to_owned());
     }
     Ok(frame)
 }

@@ -3,6 +3,8 @@
 use ofproto::tunnel::{Key, LocalAddress, Payload, TunnelConfig};
 use serde_json::Value;
 
+use super::dpctl::flow_dumps::{has_ufid, is_on};
+use super::dpctl::target::Target;
 use super::{Command, Reply, Request};
 use crate::config::InterfaceType;
 use crate::running::Running;
@@ -21,6 +23,7 @@ pub(super) static COMMANDS: &[Command] = &[
         2..=usize::MAX,
         |running, request| trace(running, request, true),
     ),
+    Command::new("ofproto/detrace", "UFID [pmd=PMD-ID]", 1..=2, detrace),
     Command::new("ofproto/list-tunnels", "", 0..=0, list_tunnels),
 ];
 
@@ -32,6 +35,21 @@ fn list(running: &mut Running, request: &Request) -> Reply {
 fn trace(running: &mut Running, request: &Request, is_packet_out: bool) -> Reply {
     let arguments: Vec<&str> = request.arguments.iter().map(String::as_str).collect();
     Ok(running.switch.translator().trace(&arguments, is_packet_out)?.into())
+}
+
+fn detrace(running: &mut Running, request: &Request) -> Reply {
+    let ufid = request.argument(0).filter(|text| text.starts_with("ufid:")).ok_or("failed to parse ufid")?;
+    let core = request.argument(1).map(|text| {
+        let core = text.strip_prefix("pmd=").and_then(|core| core.parse().ok());
+        core.ok_or("Invalid pmd argument format. Expecting 'pmd=PMD-ID'")
+    });
+    let core = core.transpose()?;
+    let Some(target) = Target::shared(running) else { return Ok("".into()) };
+    let mut flows = target.datapath.flow_slices().flatten();
+    Ok(match flows.find(|flow| core.is_none_or(|core| is_on(flow, core)) && has_ufid(flow, ufid)) {
+        Some(flow) => running.switch.translator().detrace(&flow.key).into(),
+        None => format!("UFID was not found for {}\n", target.name).into(),
+    })
 }
 
 fn describe_tunnel(name: &str, config: &TunnelConfig, port: datapath::PortId) -> String {

@@ -17,7 +17,7 @@ pub(crate) mod mirror;
 pub(crate) mod port;
 pub(crate) mod qos;
 mod remote;
-mod tunnel;
+pub(crate) mod tunnel;
 mod warnings;
 
 pub(crate) use bridge::{BridgeSettings, DatapathType};

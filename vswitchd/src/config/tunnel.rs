@@ -88,11 +88,12 @@ pub(crate) fn read_tunnel(type_name: &str, keys: &Map) -> Result<TunnelConfig, S
         return Err(format!("'{}' asks for IPsec, which is not supported", option.name()));
     }
     let udp_port = |default| options::DST_PORT.require(keys).map(|port| port.unwrap_or(default));
-    let listener = match type_name {
-        "vxlan" => Listener { kind: TunnelKind::Vxlan, udp_port: udp_port(VXLAN_PORT)? },
-        "geneve" => Listener { kind: TunnelKind::Geneve, udp_port: udp_port(GENEVE_PORT)? },
-        _ => Listener { kind: TunnelKind::Gre, udp_port: 0 },
+    let (kind, udp_port) = match type_name {
+        "vxlan" => (TunnelKind::Vxlan, udp_port(VXLAN_PORT)?),
+        "geneve" => (TunnelKind::Geneve, udp_port(GENEVE_PORT)?),
+        _ => (TunnelKind::Gre, 0),
     };
+    let listener = Listener { kind, udp_port, is_ip6gre: type_name == "ip6gre" };
     let (remote, local) = read_addresses(type_name, keys)?;
     let (in_key, out_key) = read_keys(listener.kind, keys)?;
     let default = TunnelConfig::new(listener, remote);
@@ -111,4 +112,42 @@ pub(crate) fn read_tunnel(type_name: &str, keys: &Map) -> Result<TunnelConfig, S
     };
     read_payload(&mut config, keys)?;
     Ok(config)
+}
+
+/// The options that state `config`, in order and without those at their defaults, as `dpif/show` lists them.
+pub(crate) fn stated_options(config: &TunnelConfig) -> Vec<(&'static str, String)> {
+    let key = |key| match key {
+        Key::None => None,
+        Key::Flow => Some("flow".to_owned()),
+        Key::Fixed(key) => Some(key.to_string()),
+    };
+    let (port, has_one_key) = (config.listener.udp_port, config.in_key == config.out_key);
+    let usual_port = if config.listener.kind == TunnelKind::Vxlan { VXLAN_PORT } else { GENEVE_PORT };
+    let local = match config.local {
+        LocalAddress::Any => None,
+        LocalAddress::Flow => Some("flow".to_owned()),
+        LocalAddress::Fixed(address) => Some(address.to_string()),
+    };
+    let payload = match config.payload {
+        Payload::Ethernet => None,
+        Payload::Network => Some("legacy_l3".to_owned()),
+        Payload::Any => Some("ptap".to_owned()),
+    };
+    let inherit = || Some("inherit".to_owned());
+    let options = [
+        ("csum", config.checksum.filter(|&wanted| wanted).map(|wanted| wanted.to_string())),
+        ("df_default", (!config.dont_fragment).then(|| "false".to_owned())),
+        ("dst_port", (port != 0 && port != usual_port).then(|| port.to_string())),
+        ("egress_pkt_mark", config.mark.map(|mark| mark.to_string())),
+        ("in_key", key(config.in_key).filter(|_| !has_one_key)),
+        ("key", key(config.in_key).filter(|_| has_one_key)),
+        ("local_ip", local),
+        ("out_key", key(config.out_key).filter(|_| !has_one_key)),
+        ("packet_type", payload),
+        ("remote_ip", Some(config.remote.map_or("flow".to_owned(), |address| address.to_string()))),
+        ("seq", config.sequence.then(|| "true".to_owned())),
+        ("tos", config.tos.map_or_else(inherit, |tos| (tos != 0).then(|| format!("{tos:#x}")))),
+        ("ttl", config.ttl.map_or_else(inherit, |ttl| (ttl != TunnelConfig::DEFAULT_TTL).then(|| ttl.to_string()))),
+    ];
+    options.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
 }

@@ -13,8 +13,7 @@ use super::collector_names::CollectorNames;
 use crate::config::flow_export::{self, bridge_sampling, ipfix, netflow};
 use crate::config::{Warnings, integer};
 
-/// The version of each row that one bridge's exporters were made from. An exporter whose row has not
-/// changed keeps its cache and its sequence numbers.
+/// The rows that one bridge's exporters follow. An exporter whose row has not changed keeps its cache.
 #[derive(Default)]
 pub(super) struct Applied {
     netflow: Version,
@@ -25,8 +24,14 @@ pub(super) struct Applied {
     pub lacks_agent: bool,
 }
 
-/// A row's version, and the addresses that its targets stand for.
-type Version = Option<(Datum, Vec<SocketAddr>)>;
+/// A row's settings, and the addresses that its targets stand for.
+type Version = Option<(Vec<Datum>, Vec<SocketAddr>)>;
+
+/// `_version` cannot stand for these, since the rows of another server come without it.
+fn settings(row: &Row) -> Vec<Datum> {
+    let names = row.table().columns.iter().map(|column| column.name.as_str());
+    names.filter(|name| !name.starts_with('_') && *name != "external_ids").map(|name| row.get(name).clone()).collect()
+}
 
 /// The targets whose addresses are known.
 fn addresses(row: &Row, names: &CollectorNames, warnings: &mut Warnings) -> Vec<SocketAddr> {
@@ -47,7 +52,7 @@ impl Applied {
         let name = bridge.string("name");
         // Records a row's version, and says whether it has changed.
         let renew = |applied: &mut Version, row: Option<&Row>| {
-            let version = row.map(|row| (row.get("_version").clone(), addresses(row, names, &mut Warnings::default())));
+            let version = row.map(|row| (settings(row), addresses(row, names, &mut Warnings::default())));
             std::mem::replace(applied, version.clone()) != version
         };
         let collectors = |row| -> Box<dyn Collectors> { Box::new(UdpCollectors::open(row, name, names)) };

@@ -10,6 +10,7 @@ pub(crate) mod interfaces;
 mod layer2;
 pub(crate) mod managers;
 mod qos;
+pub(crate) mod queue_usage;
 mod reconfigure;
 mod saved_flows;
 mod setting_problems;
@@ -20,7 +21,7 @@ pub(crate) mod underlay;
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use mio::Registry;
 use ofproto::{Event, Switch};
@@ -34,12 +35,15 @@ use connections::Connections;
 use interfaces::Interfaces;
 use layer2::Layer2;
 use managers::Managers;
+use queue_usage::QueueUsage;
 pub(crate) use reconfigure::Applied;
 use saved_flows::SavedFlows;
 use setting_problems::SettingProblems;
 use standalone::Standalone;
 use tls::TlsLoader;
 use underlay::Underlay;
+
+const PROBE_REPLY_PATIENCE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Running {
     pub options: Options,
@@ -50,6 +54,7 @@ pub(crate) struct Running {
     pub connections: Connections,
     pub managers: Managers,
     pub underlay: Underlay,
+    pub queue_usage: QueueUsage,
     /// The datapaths that `dpctl add-dp` made, by `type@name`.
     pub standalone: BTreeMap<String, Standalone>,
     /// Those that the database sets.
@@ -79,6 +84,7 @@ impl Running {
             connections: Connections::new(registry.try_clone()?),
             managers: Managers::new(&options),
             underlay: Underlay::new(&options, registry.try_clone()?),
+            queue_usage: QueueUsage::default(),
             standalone: BTreeMap::new(),
             zone_limits: ZoneLimits::new(),
             saved_flows: SavedFlows::new(options.database_dir.clone(), tasks),
@@ -107,6 +113,7 @@ impl Running {
         self.configure_reopened(database);
         self.layer2.run(database, &mut self.switch, now);
         self.underlay.reconfigured |= self.interfaces.has_changed();
+        self.queue_usage.run(self.switch.datapath(), self.underlay.reconfigured, now);
         self.run_switch();
         self.underlay.run(&mut self.switch, &self.interfaces, now);
         if self.next_rebalance.is_some_and(|due| due <= now) {
@@ -126,6 +133,7 @@ impl Running {
             self.dpdk.deadline(),
             self.layer2.deadline(),
             self.next_rebalance,
+            self.queue_usage.deadline(),
         ]
         .into_iter()
         .flatten()
@@ -142,6 +150,21 @@ impl Running {
         let now = self.now();
         self.layer2.retry_sflow(database, &mut self.switch, now);
         self.tls.check();
+    }
+
+    /// Gives the peers that were probed at `since` or later a moment of real time to answer. A warp of the clock would
+    /// otherwise run past their timeouts before they could.
+    pub(crate) fn await_probe_replies(&mut self, since: Instant) {
+        let give_up = Instant::now() + PROBE_REPLY_PATIENCE;
+        while let probed @ [_, ..] = &self.switch.probed_sessions(since)[..]
+            && Instant::now() < give_up
+        {
+            probed.iter().for_each(|session| self.connections.session_ready(*session));
+            let now = self.now();
+            self.connections.run(&mut self.switch, now);
+            self.run_switch();
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 
     /// Saves whatever is unsaved, before the daemon exits.

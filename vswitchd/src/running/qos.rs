@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datapath::Port;
 use drivers::Device;
+use drivers::dummy::Dummy;
 use ofproto::{QueueStatus, Switch};
 use ovsdb_lite::{Database, Row};
 
@@ -27,6 +28,12 @@ pub(super) fn apply(
     for name in interfaces.iter().map(|interface| interface.string("name")) {
         let Some(interface) = switch.l2(bridge).and_then(|l2| l2.interface(name)) else { continue };
         let driver = interface.datapath_port.and_then(|id| switch.datapath().port(id)?.driver);
+        if config.is_none() && driver.as_deref().and_then(Device::of).and_then(Dummy::of).is_some() {
+            // As in Open vSwitch it has one queue, of which nothing is counted.
+            let queue = QueueStatus { id: 0, packets: u64::MAX, bytes: u64::MAX, errors: u64::MAX, created: None };
+            switch.set_queues(name, Some(Arc::new(move || vec![queue])));
+            continue;
+        }
         let outcome = match driver.as_deref().and_then(Device::of) {
             Some(device) if config.is_none() && device.qos().is_none() => continue,
             Some(device) => device.set_qos(config.as_ref()),

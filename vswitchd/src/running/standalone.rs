@@ -72,8 +72,9 @@ impl Standalone {
     }
 
     pub(crate) fn add(&mut self, port: Specification) -> Result<(), String> {
-        let number =
-            port.number.or_else(|| (1..).find(|number| !self.ports.contains_key(number))).unwrap_or(LOCAL_PORT);
+        let named = PortId::in_name(&port.name).filter(|_| self.dummies != DummyMode::Off).map(|id| id.0);
+        let free = named.into_iter().chain(1..).find(|number| !self.ports.contains_key(number));
+        let number = port.number.or(free).unwrap_or(LOCAL_PORT);
         if self.ports.contains_key(&number) {
             return Err(format!("adding {} failed (port number {number} is in use)", port.name));
         }

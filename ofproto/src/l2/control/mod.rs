@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use bridging::lacp::Lacp;
+use bridging::mac_table::Station;
 use bridging::spanning::{SpanningTree, TreeStatus};
 use datapath::{Datapath, Shared};
 use hashbrown::HashMap;
@@ -18,6 +19,7 @@ use imbl::OrdMap;
 use openflow::PortNo;
 use openflow::message::IpfixStats;
 use packet::MacAddr;
+use problems::{Problems, problem};
 
 use super::PortKey;
 use super::config::{BridgeConfig, Interface, MAX_MIRRORS, MirrorConfig, PortConfig};
@@ -85,6 +87,9 @@ pub struct Bridge {
     /// What the database has yet to hear of.
     changed_ports: BTreeSet<PortKey>,
     changed_tree: bool,
+    /// Those that were on ports which have gone.
+    departed_stations: Vec<Station>,
+    mirror_problems: Problems,
 }
 
 impl Bridge {
@@ -116,6 +121,8 @@ impl Bridge {
             events: VecDeque::new(),
             changed_ports: BTreeSet::new(),
             changed_tree: false,
+            departed_stations: Vec::new(),
+            mirror_problems: Problems::default(),
         }
     }
 
@@ -153,8 +160,8 @@ impl Bridge {
     }
 
     /// A frame to send on an interface just before it is removed.
-    pub fn farewell(&self, number: PortNo) -> Option<Vec<u8>> {
-        self.ports.get(&self.owner_of(number)?)?.lacp.as_ref()?.farewell(number)
+    pub fn parting_frame(&self, number: PortNo) -> Option<Vec<u8>> {
+        self.ports.get(&self.owner_of(number)?)?.lacp.as_ref()?.parting_frame(number)
     }
 
     pub fn detach(&mut self, number: PortNo) {
@@ -208,10 +215,10 @@ impl Bridge {
     }
 
     pub fn set_mirrors(&mut self, mut mirrors: Vec<MirrorConfig>) {
-        if mirrors.len() > MAX_MIRRORS {
-            log::warn!("bridge {}: only {MAX_MIRRORS} of its {} mirrors run", self.name, mirrors.len());
-            mirrors.truncate(MAX_MIRRORS);
-        }
+        let too_many =
+            || problem!("mirror", "bridge {}: only {MAX_MIRRORS} of its {} mirrors run", self.name, mirrors.len());
+        self.mirror_problems.set((mirrors.len() > MAX_MIRRORS).then(too_many));
+        mirrors.truncate(MAX_MIRRORS);
         if self.settings.mirrors.iter().map(|mirror| &*mirror.config).eq(&mirrors) {
             return;
         }
@@ -241,6 +248,21 @@ impl Bridge {
 
     pub fn ipfix_flow_stats(&self) -> Vec<IpfixStats> {
         self.exporters.ipfix_flow_stats()
+    }
+
+    /// The stations whose ports have gone since the last call. They may turn up anywhere.
+    pub fn take_departed_stations(&mut self) -> Vec<Station> {
+        std::mem::take(&mut self.departed_stations)
+    }
+
+    /// Forgets where these stations were learned.
+    pub fn forget_stations(&mut self, departed: &[Station]) {
+        self.fdb.change_stations(|stations| {
+            let is_learned = |station: &Station| stations.get(*station).is_some_and(|entry| entry.seen.is_some());
+            let learned: Vec<Station> = departed.iter().copied().filter(is_learned).collect();
+            learned.iter().for_each(|station| _ = stations.remove(*station));
+            learned
+        });
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -19,7 +19,7 @@ impl Bridge {
             Reason::Sflow { input, outputs, .. } => {
                 self.exporters.sflow_sample(&self.interfaces, *input, outputs.get(), punt, now)
             }
-            Reason::Ipfix(point) => self.exporters.ipfix_sample(&self.interfaces, point, punt, now),
+            Reason::Ipfix(point, _) => self.exporters.ipfix_sample(&self.interfaces, point, punt, now),
         }
     }
 

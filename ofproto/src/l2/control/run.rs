@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use bridging::bond::{self, BondMode};
 use bridging::spanning::{Link, Output, SpanningTree, Version};
-use bridging::vlan::Membership;
+use bridging::vlan::{Membership, VlanConfig};
 use openflow::PortNo;
+use problems::problem;
 
 use super::{Bridge, Event};
 use crate::dependency::DependsOn;
@@ -78,9 +79,14 @@ impl Bridge {
         self.publish(&touched, settings_changed);
         // Only now that packets see the new view can they no longer learn by the old one.
         for key in stale {
-            let gone = !self.ports.contains_key(&key);
-            self.fdb
-                .change_stations(|stations| if gone { stations.remove_port(key) } else { stations.flush(Some(key)) });
+            let port = self.ports.get(&key);
+            self.fdb.change_stations(|stations| {
+                let removed = if port.is_none() { stations.remove_port(key) } else { stations.flush(Some(key)) };
+                if port.is_none_or(|port| port.members.is_empty()) {
+                    self.departed_stations.extend(&removed);
+                }
+                removed
+            });
             self.fdb.change_groups(|groups| groups.flush(Some(key)));
         }
         for port in flushes {
@@ -143,7 +149,11 @@ impl Bridge {
         } else {
             self.slb_bonds.remove(&key);
         }
-        let new_vlans = self.view.ports.get(&key).is_some_and(|before| before.config.vlans != port.config.vlans);
+        // Priority tags change how frames leave, and not which VLAN a station is in.
+        let vlans = &port.config.vlans;
+        let new_vlans = self.view.ports.get(&key).is_some_and(|before| {
+            VlanConfig { priority_tags: vlans.priority_tags, ..before.config.vlans.clone() } != *vlans
+        });
         let stale = new_vlans || port.members.is_empty() || self.settings.mirror_ports.contains(&key);
         if port.config.name.is_empty() {
             self.ports.remove(&key);
@@ -155,13 +165,17 @@ impl Bridge {
 
     /// Bonds, internal ports and mirrors' outputs take no part in the tree, and always forward.
     fn join_tree(&mut self, key: PortKey, now: Instant) {
-        let (Some(tree), Some(port)) = (&mut self.tree, self.ports.get(&key)) else { return };
+        let Some(port) = self.ports.get_mut(&key) else { return };
+        let Some(tree) = &mut self.tree else {
+            return port.members.values_mut().for_each(|member| _ = member.problems.clear());
+        };
         let config = if tree.version() == Version::Stp { port.config.stp } else { port.config.rstp };
         let config = config.filter(|_| !port.config.is_bond() && !self.settings.mirror_ports.contains(&key));
-        for (number, member) in &port.members {
+        for (number, member) in &mut port.members {
             let interface = &member.link;
             let Some(config) = config.filter(|_| !interface.internal) else {
                 tree.remove_port(*number, now);
+                member.problems.clear();
                 continue;
             };
             let link = Link {
@@ -170,13 +184,18 @@ impl Bridge {
                 up: interface.carrier,
                 speed: interface.speed,
             };
-            if let Err(error) = tree.set_port(*number, config, link, now) {
-                log::warn!("bridge {}: port {} stays outside the tree: {error}", self.name, interface.name);
-            }
+            member.problems.set(tree.set_port(*number, config, link, now).err().map(|error| {
+                problem!(
+                    "spanning-tree",
+                    "bridge {}: port {} stays outside the tree: {error}",
+                    self.name,
+                    interface.name
+                )
+            }));
         }
     }
 
-    /// Adds the ports whose standing changed to `touched`, and returns the flushes that the tree wants.
+    /// Adds the ports whose role or state changed to `touched`, and returns the flushes that the tree wants.
     fn run_tree(&mut self, touched: &mut BTreeSet<PortKey>, now: Instant) -> BTreeSet<Option<PortNo>> {
         let mut flushes = BTreeSet::new();
         if std::mem::take(&mut self.pending.tree) {

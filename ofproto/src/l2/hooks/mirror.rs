@@ -35,7 +35,8 @@ impl View {
     }
 
     fn send_copy(&self, context: &mut dyn Context, mirror: &MirrorView, frame: Membership) {
-        let snap_length = mirror.config.snap_length;
+        // No frame is longer than the largest length.
+        let snap_length = mirror.config.snap_length.filter(|&len| len != u16::MAX);
         match &mirror.config.output {
             MirrorOutput::Port(name) => {
                 let Some(port) = mirror.port.and_then(|key| self.ports.get(&key)) else { return };

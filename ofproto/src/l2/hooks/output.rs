@@ -19,12 +19,16 @@ impl View {
         let Some(retag) = retag else { return };
         let Some((plan, loads)) = &port.bond else { return context.output(first.number, retag, max_len) };
 
+        let pick = |context: &mut dyn Context, hash: u8| {
+            let bucket = usize::from(hash).checked_rem(plan.buckets.len())?;
+            context.credit(Credit(CreditTarget::Bucket(loads.0.clone(), bucket)));
+            Some(plan.buckets[bucket])
+        };
         let member = match (plan.mode, plan.active) {
             (Some(BondMode::ActiveBackup), active) => active,
             (Some(BondMode::BalanceSlb), _) => {
                 let bucket = bond::source_bucket(read_address(context, KeyField::EthSrc), frame.vlan, plan.basis);
-                context.credit(Credit(CreditTarget::Bucket(loads.0.clone(), bucket)));
-                plan.buckets.get(usize::from(bucket)).copied()
+                pick(context, bucket)
             }
             (Some(BondMode::BalanceTcp), Some(active)) => {
                 // The datapath can pick the member unless a hook needs to see the frame as it leaves.
@@ -33,13 +37,12 @@ impl View {
                     if !self.may_output(context, active) {
                         return;
                     }
-                    if context.output_by_hash(&plan.buckets, plan.basis, retag) {
+                    if context.output_by_hash(&plan.buckets, plan.basis, loads, retag) {
                         return;
                     }
                 }
-                plan.buckets
-                    .get(usize::from(conversation_bucket(context, plan.basis)) % plan.buckets.len().max(1))
-                    .copied()
+                let bucket = conversation_bucket(context, plan.basis);
+                pick(context, bucket)
             }
             _ => None,
         };

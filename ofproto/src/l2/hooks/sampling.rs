@@ -30,17 +30,23 @@ impl View {
             output: action.port.filter(|_| action.egress != Some(false)),
             egress: action.egress.unwrap_or(action.port.is_some_and(|port| port != context.in_port())),
         };
-        context.punt(Punt(Reason::Ipfix(point)), probability);
+        self.punt_to_ipfix(context, point);
+    }
+
+    fn punt_to_ipfix(&self, context: &mut dyn Context, point: IpfixPoint) {
+        let output = point.output.and_then(|number| self.member(number)?.1.datapath_port);
+        context.punt(Punt(Reason::Ipfix(point, output)), point.probability);
     }
 
     pub(super) fn sample_input(&self, context: &mut dyn Context, input: PortNo) {
         let sampling = &self.settings.sampling;
         if let Some(sflow) = sampling.sflow {
-            let outputs = outputs(context);
-            context.punt(Punt(Reason::Sflow { input, outputs, header_length: sflow.header_length }), sflow.probability);
+            let (outputs, header_length) = (outputs(context), sflow.header_length);
+            let tci = context.peek(KeyField::VlanTci).try_into().unwrap_or(0);
+            context.punt(Punt(Reason::Sflow { input, outputs, header_length, tci }), sflow.probability);
         }
         if let Some(point) = sampling.ipfix_input {
-            context.punt(Punt(Reason::Ipfix(IpfixPoint { input, ..point })), point.probability);
+            self.punt_to_ipfix(context, IpfixPoint { input, ..point });
         }
         if let Some(table) = &sampling.netflow
             && let Some(conversation) = conversation(context, input)
@@ -52,11 +58,11 @@ impl View {
 
     pub(super) fn sample_output(&self, context: &mut dyn Context, output: PortNo) {
         if let Some(outputs) = &context.egress().0 {
-            outputs.add(output);
+            outputs.add(output, self.member(output).map_or(0, |(_, member)| member.ifindex));
         }
         if let Some(point) = self.settings.sampling.ipfix_output {
             let point = IpfixPoint { input: context.in_port(), output: Some(output), ..point };
-            context.punt(Punt(Reason::Ipfix(point)), point.probability);
+            self.punt_to_ipfix(context, point);
         }
     }
 }

@@ -4,6 +4,7 @@ use datapath::Action;
 use packet::protocol::ether_type;
 use packet::{FlowKey, KeyField};
 
+use super::trim::{is_edit, trim_actions};
 use super::vlan::Tags;
 use super::{Place, State, TCI, TCI_WORD, WIRE_WORDS, Working};
 use crate::classifier::Observer;
@@ -80,42 +81,6 @@ pub(in crate::translate) struct Checkpoint {
 
 /// The packet and its actions while a branch writes others.
 pub(in crate::translate) struct OuterActions(Box<Checkpoint>, Vec<Action>);
-
-/// Whether the action only changes the packet, so that it is useless unless another follows.
-fn is_edit(action: &Action) -> bool {
-    use Action::*;
-    matches!(
-        action,
-        Set { .. }
-            | DecrementTtl
-            | PushVlan { .. }
-            | PopVlan
-            | PushMpls { .. }
-            | PopMpls { .. }
-            | EncapMpls { .. }
-            | DecapMpls { .. }
-            | PushEthernet { .. }
-            | PopEthernet
-            | PushNsh(_)
-            | PopNsh
-            | PushPbb { .. }
-            | PopPbb
-            | CopyTtlIn
-            | CopyTtlOut
-            | PushTunnel(_)
-            | ClearConntrack
-    )
-}
-
-/// Drops the edits at the end of a list, and does a last clone's work on the packet itself.
-#[inline]
-pub(super) fn trim_actions(actions: &mut Vec<Action>) {
-    while let Some(last) = actions.pop_if(|last| is_edit(last) || matches!(last, Action::Clone(_))) {
-        if let Action::Clone(nested) = last {
-            actions.extend(nested);
-        }
-    }
-}
 
 /// Appends a clone. If the one before makes the same edits and only sends, they share one copy of the packet.
 fn push_clone(actions: &mut Vec<Action>, mut nested: Vec<Action>) {

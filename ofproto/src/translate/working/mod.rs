@@ -6,6 +6,7 @@
 
 mod commit;
 mod headers;
+mod trim;
 mod vlan;
 
 use datapath::{Action, Translation};
@@ -132,6 +133,14 @@ impl<'a> Working<'a> {
             link_is_opaque: false,
         };
         Working { state, wire: Wire::new(key), original: key, decrements: 0, out }
+    }
+
+    /// Matches every bit, so that the actions can be those for this one packet: a decrement becomes a new TTL, and a
+    /// branch's changes are undone where they would otherwise be made to a copy. Call it first.
+    #[cold]
+    pub fn match_exactly(&mut self) {
+        self.out.mask.words.fill(u64::MAX);
+        self.adopt_tags();
     }
 
     /// The flow, for a reader that does its own consulting or whose result is not cached.
@@ -374,7 +383,7 @@ impl<'a> Working<'a> {
             // Lookups may see a fragment's ports as zero.
             mask.cover_bits(KeyField::IpFragment, fragment::ANY.into());
         }
-        commit::trim_actions(&mut self.out.actions);
+        trim::trim_actions(&mut self.out.actions);
     }
 }
 

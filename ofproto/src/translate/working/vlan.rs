@@ -73,6 +73,18 @@ impl Working<'_> {
         self.assume(InnerVlanTci, inner.tci.into());
     }
 
+    /// Counts the original tags as pushed ones, which can be replaced and put back because all of them is known.
+    pub(super) fn adopt_tags(&mut self) {
+        if self.has_vlan() {
+            let tags = [self.tag(InnerVlanTpid, InnerVlanTci), self.tag(VlanTpid, VlanTci)];
+            self.assume_tags(Tag { tpid: 0, tci: 0 }, Tag { tpid: 0, tci: 0 });
+            for Tag { tpid, tci } in tags.into_iter().filter(|tag| tag.tci & VLAN_PRESENT != 0) {
+                self.push_vlan(if tpid == 0 { ether_type::VLAN } else { tpid }, tci);
+            }
+            self.wire.tags.clone_from(&self.state.tags);
+        }
+    }
+
     /// Adds an outer tag. Bit 12 of `tci` is ignored.
     pub fn push_vlan(&mut self, tpid: u16, tci: u16) {
         if self.packet_type() != packet_type::ETHERNET {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use datapath::notation::{format_actions, format_flow, parse_actions, parse_flow};
 use datapath::{FlowDump, PortId};
+use drivers::DummyMode;
 
 use super::arguments::Arguments;
 use super::target::{TYPES, Target, full_name, is_shared};
@@ -84,9 +85,13 @@ fn add_datapath(running: &mut Running, request: &Request) -> Reply {
     if running.standalone.len() >= MAX_DATAPATHS {
         return Err(format!("add_dp (there may be {MAX_DATAPATHS} datapaths without a bridge)"));
     }
-    check_unused(running, name)?;
+    let dummies = kind.dummies(&running.options);
+    if matches!(dummies, DummyMode::Off | DummyMode::Available) {
+        // Its local port is a real device of that name.
+        check_unused(running, name)?;
+    }
     let clock = running.switch.datapath().clock().clone();
-    let standalone = Standalone::new(name, clock, kind.dummies(&running.options))?;
+    let standalone = Standalone::new(name, clock, dummies)?;
     running.standalone.insert(full, standalone);
     add_interfaces(running, request)
 }

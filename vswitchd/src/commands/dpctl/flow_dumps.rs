@@ -83,8 +83,11 @@ fn answer(
     }
     let mut thread = None;
     Answer::lines("", flows, move |flow, text| {
-        if headings && thread.replace(flow.pmd) != Some(flow.pmd) {
-            *text += &format!("flow-dump from pmd on cpu core: {}\n", flow.pmd);
+        // Open vSwitch's main thread would serve the ports of the threads that sleep.
+        let core = flow.polled.then_some(flow.pmd);
+        if headings && thread.replace(core) != Some(core) {
+            let name = core.map_or("the main thread:".to_owned(), |core| format!("pmd on cpu core: {core}"));
+            *text += &format!("flow-dump from {name}\n");
         }
         let ((matched, actions), statistics) = (match_and_actions(&target, flow, &arguments), statistics(flow));
         *text += &match arguments.more {
@@ -103,10 +106,10 @@ struct Filter {
 impl Filter {
     fn parse(target: &Target, text: &str) -> Result<Self, String> {
         let (ports, rest): (Vec<&str>, Vec<&str>) =
-            text.split([',', ' ']).partition(|item| item.starts_with("in_port="));
+            text.split([',', ' ']).partition(|item| item.starts_with("in_port=") || item.starts_with("in_port("));
         let port = |item: &&str| {
             target
-                .find_port(&item["in_port=".len()..])
+                .find_port(item["in_port=".len()..].trim_end_matches(')'))
                 .ok_or_else(|| format!("Failed to parse filter (no such port in {item})"))
         };
         let fields = Match::parse(&rest.join(","), Names::none())
@@ -138,6 +141,11 @@ fn includes_software(types: &str) -> Result<bool, String> {
 
 type Test = Box<dyn Fn(&FlowDump) -> bool>;
 
+/// Whether `pmd=CORE` selects a flow. The main thread is -1.
+pub(crate) fn is_on(flow: &FlowDump, core: i64) -> bool {
+    i64::from(flow.pmd) == core || core == -1 && !flow.polled
+}
+
 fn dump_flows(running: &mut Running, request: &Request) -> Reply {
     let arguments = Arguments::parse(request)?;
     let (selectors, names): (Vec<&str>, Vec<&str>) = arguments.words.iter().partition(|word| word.contains('='));
@@ -156,12 +164,7 @@ fn dump_flows(running: &mut Running, request: &Request) -> Reply {
             ("type", _) => tests.push(Box::new(|_| false)),
             ("pmd", core) => {
                 let core: i64 = core.parse().map_err(|_| format!("Failed to parse pmd ({core})"))?;
-                // Open vSwitch's main thread, -1, serves the ports that threads which sleep serve here.
-                let sleeping: Vec<u32> =
-                    target.datapath.pmds().iter().filter(|pmd| !pmd.polled).map(|pmd| pmd.core).collect();
-                tests.push(Box::new(move |flow| {
-                    i64::from(flow.pmd) == core || core == -1 && sleeping.contains(&flow.pmd)
-                }));
+                tests.push(Box::new(move |flow| is_on(flow, core)));
             }
             _ => return Err(format!("unknown argument {selector}; expected filter=, type= or pmd=")),
         }

@@ -81,8 +81,8 @@ fn stp_columns(port: &TreePortStatus, now: Instant) -> (Datum, Datum) {
     let status = Datum::map([
         // In decimal, as OVS writes it despite its manual.
         ("stp_port_id", port.id.to_string()),
-        ("stp_state", port.standing.state.name(port.version).to_owned()),
-        ("stp_role", port.standing.role.name(port.version).to_owned()),
+        ("stp_state", port.role_and_state.state.name(port.version).to_owned()),
+        ("stp_role", port.role_and_state.role.name(port.version).to_owned()),
         ("stp_sec_in_state", now.saturating_duration_since(port.in_state_since).as_secs().to_string()),
     ]);
     (
@@ -92,11 +92,11 @@ fn stp_columns(port: &TreePortStatus, now: Instant) -> (Datum, Datum) {
 }
 
 fn rstp_columns(port: &TreePortStatus, now: Instant) -> (Datum, Datum) {
-    let designated = port.standing.designated;
+    let designated = port.role_and_state.designated;
     let status = Datum::map([
         ("rstp_port_id", format!("{:04x}", port.id)),
-        ("rstp_port_role", port.standing.role.name(port.version).to_owned()),
-        ("rstp_port_state", port.standing.state.name(port.version).to_owned()),
+        ("rstp_port_role", port.role_and_state.role.name(port.version).to_owned()),
+        ("rstp_port_state", port.role_and_state.state.name(port.version).to_owned()),
         ("rstp_designated_bridge_id", designated.bridge.text(port.version)),
         ("rstp_designated_port_id", format!("{:04x}", designated.port)),
         ("rstp_designated_path_cost", designated.cost.to_string()),

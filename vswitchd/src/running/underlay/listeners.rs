@@ -23,13 +23,6 @@ pub(crate) struct Listeners {
     next_retry: Instant,
 }
 
-fn open_host(listener: Listener, datapath: &Datapath) -> io::Result<PortId> {
-    let driver = Arc::new(HostTunnel::open(listener.kind, listener.udp_port)?);
-    // The kernel knows each route's MTU.
-    let settings = PortSettings { mtu: u16::MAX.into(), ..PortSettings::default() };
-    datapath.add_port(&listener.to_string().replace("_sys", "_host"), driver, settings)
-}
-
 impl Listeners {
     pub(super) fn new(uses_host: bool) -> Self {
         Self { uses_host, open: BTreeMap::new(), problems: BTreeMap::new(), next_retry: Instant::now() }
@@ -41,6 +34,18 @@ impl Listeners {
 
     pub(crate) fn get(&self, listener: Listener) -> Option<ListenerPorts> {
         self.open.get(&listener).copied()
+    }
+
+    /// The port for the host's sockets, which listeners that take the same packets share.
+    fn open_host(&self, listener: Listener, datapath: &Datapath) -> io::Result<PortId> {
+        let mut alike = self.open.iter().filter(|(each, _)| each.protocol() == listener.protocol());
+        if let Some(shared) = alike.find_map(|(_, ports)| ports.host) {
+            return Ok(shared);
+        }
+        let driver = Arc::new(HostTunnel::open(listener.kind, listener.udp_port)?);
+        // The kernel knows each route's MTU.
+        let settings = PortSettings { mtu: u16::MAX.into(), ..PortSettings::default() };
+        datapath.add_port(&listener.to_string().replace("_sys", "_host"), driver, settings)
     }
 
     /// When [`Listeners::retry`] next has work, in real time.
@@ -55,9 +60,9 @@ impl Listeners {
         }
         self.next_retry = Instant::now() + RETRY_INTERVAL;
         let before = self.open.clone();
-        for (listener, ports) in self.open.iter_mut().filter(|(_, ports)| ports.host.is_none()) {
-            ports.host = open_host(*listener, switch.datapath()).ok();
-            if ports.host.is_some() {
+        for (listener, ports) in before.iter().filter(|(_, ports)| ports.host.is_none()) {
+            if let Ok(host) = self.open_host(*listener, switch.datapath()) {
+                self.open.insert(*listener, ListenerPorts { host: Some(host), ..*ports });
                 log::info!("{listener}: the socket is open now");
                 self.problems.remove(listener);
             }
@@ -80,7 +85,9 @@ impl Listeners {
         switch.set_tunnel_listeners(self.open.clone());
         for port in unwanted.into_values().flat_map(|ports: ListenerPorts| ports.host.into_iter().chain([ports.inner]))
         {
-            switch.datapath().remove_port(port);
+            if self.open.values().all(|kept| kept.host != Some(port)) {
+                switch.datapath().remove_port(port);
+            }
         }
         for listener in wanted {
             if !self.open.contains_key(&listener) {
@@ -92,11 +99,19 @@ impl Listeners {
     }
 
     fn open_ports(&mut self, listener: Listener, datapath: &Datapath) -> Option<ListenerPorts> {
-        let problems = self.problems.entry(listener).or_default();
-        let fail = |error| problems.set([problem!("tunnel", "{listener}: tunnels cannot receive ({error})").error()]);
+        let fail = |error| {
+            self.problems.entry(listener).or_default().set([problem!(
+                "tunnel",
+                "{listener}: tunnels cannot receive ({error})"
+            )
+            .error()])
+        };
         let inner = datapath.add_virtual_port(&listener.to_string(), listener.type_name()).map_err(fail).ok()?;
-        let host = self.uses_host.then(|| open_host(listener, datapath));
-        problems.set(host.iter().filter_map(|host| host.as_ref().err()).map(transport::describe).map(|error| {
+        let host = self.uses_host.then(|| self.open_host(listener, datapath));
+        self.problems
+            .entry(listener)
+            .or_default()
+            .set(host.iter().filter_map(|host| host.as_ref().err()).map(transport::describe).map(|error| {
             problem!(
                 "tunnel",
                 "{listener}: cannot open a socket ({error}), so for now these tunnels need their address on a bridge"
