@@ -28,13 +28,15 @@ impl Capabilities {
     /// `socket` is bound to `link`, which is up, and uses virtio-net headers.
     pub(super) fn probe(socket: BorrowedFd<'_>, link: &Link) -> Self {
         let parses = !ethtool::active_features(&link.name, PARSING_FEATURES).is_ok_and(|active| active.is_empty());
-        Self::of(header_len(socket, link.mtu), parses, sys::kernel_version())
+        // A VLAN interface adds a second tag, and other virtual devices may be built on one.
+        let is_stacked = link.kind.as_deref().is_some_and(|kind| !matches!(kind, "veth" | "tun"));
+        Self::of(header_len(socket, link.mtu), parses || is_stacked, sys::kernel_version())
     }
 
-    fn of(header_len: Option<usize>, parses: bool, kernel: [u32; 2]) -> Self {
+    fn of(header_len: Option<usize>, minds_tags: bool, kernel: [u32; 2]) -> Self {
         let mut offloads = virtio::kernel_offloads(kernel);
         // A tag goes in the frame, where the NIC may not expect one, and where Linux looks only since 5.19.
-        if parses || kernel < [5, 19] {
+        if minds_tags || kernel < [5, 19] {
             offloads -= Offloads::TAGGED;
         }
         // The kernel takes the IP header to start behind the driver's link header, whatever the frame says.
