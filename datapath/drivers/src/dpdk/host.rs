@@ -10,20 +10,25 @@ pub(super) const PCI_DEVICES: &str = "/sys/bus/pci/devices";
 /// Kernel drivers that hand a device to DPDK, and those that share it with DPDK.
 const USABLE_DRIVERS: &[&str] = &["vfio-pci", "uio_pci_generic", "igb_uio", "mlx4_core", "mlx5_core", "mana"];
 
-/// Megabytes of hugepages that are free, or that the kernel may still make.
-fn free_megabytes(folder: &Path) -> u64 {
+/// Megabytes of the hugepages that `counter` counts, and of those that the kernel may still make.
+fn megabytes(counter: &str) -> u64 {
     let of_size = |size: fs::DirEntry| {
         let kilobytes: u64 = size.file_name().to_str()?.strip_prefix("hugepages-")?.strip_suffix("kB")?.parse().ok()?;
         let count = |name| fs::read_to_string(size.path().join(name)).ok()?.trim().parse::<u64>().ok();
-        let pages = count("free_hugepages")?.saturating_add(count("nr_overcommit_hugepages").unwrap_or(0));
+        let pages = count(counter)?.saturating_add(count("nr_overcommit_hugepages").unwrap_or(0));
         Some(pages.saturating_mul(kilobytes) / 1024)
     };
-    fs::read_dir(folder).into_iter().flatten().flatten().filter_map(of_size).fold(0, u64::saturating_add)
+    fs::read_dir(HUGEPAGES).into_iter().flatten().flatten().filter_map(of_size).fold(0, u64::saturating_add)
+}
+
+/// All of the machine's hugepages, in use or not, unless DPDK does without.
+pub(super) fn hugepage_megabytes(config: &Config) -> Option<u64> {
+    (!config.has_any(&["--no-huge"])).then(|| megabytes("nr_hugepages"))
 }
 
 /// DPDK gets one try at starting, so it does not get that until its memory is there.
 pub(super) fn check_hugepages(config: &Config) -> Result<(), String> {
-    match (free_megabytes(Path::new(HUGEPAGES)), config.megabytes_at_start()) {
+    match (megabytes("free_hugepages"), config.megabytes_at_start()) {
         _ if config.has_any(&["--no-huge"]) => Ok(()),
         (0, _) => Err(format!("no hugepages are free; {}", hugepages_remedy(0))),
         (free, wanted) if free < wanted => Err(format!(

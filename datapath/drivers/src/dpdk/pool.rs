@@ -23,6 +23,16 @@ pub(super) fn checked_mtu(request: Option<u32>) -> Result<u16, String> {
     mtu.ok_or_else(|| format!("the MTU of a DPDK port must be from {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
 }
 
+/// The numbers of buffers to try. A pool leaves half of the hugepages, so that another MTU can have a pool too.
+fn sizes(capacity: u16, hugepage_megabytes: Option<u64>) -> impl Iterator<Item = u32> {
+    /// Headroom, and DPDK's own headers.
+    const BUFFER_OVERHEAD: u64 = 320;
+    let megabytes = move |count| (u64::from(count) * (u64::from(capacity) + BUFFER_OVERHEAD)) >> 20;
+    std::iter::successors(Some(LARGEST_POOL), |count| Some(count / 2).filter(|&half| half >= SMALLEST_POOL)).filter(
+        move |&count| count == SMALLEST_POOL || hugepage_megabytes.is_none_or(|all| megabytes(count) <= all / 2),
+    )
+}
+
 /// Ports with one NUMA node and buffer size share a pool. It is never freed, since its buffers may sit in any
 /// device's transmit ring.
 #[derive(Clone, Copy)]
@@ -38,7 +48,7 @@ unsafe impl Send for Pool {}
 unsafe impl Sync for Pool {}
 
 impl Pool {
-    pub(super) fn for_mtu(_: Running, mtu: u16, numa_node: Option<u32>) -> Result<Self, String> {
+    pub(super) fn for_mtu(running: Running, mtu: u16, numa_node: Option<u32>) -> Result<Self, String> {
         // NICs take buffer sizes in whole kilobytes.
         let (capacity, numa_node) =
             ((mtu + FRAME_OVERHEAD).next_multiple_of(1024).max(2048), numa_node.unwrap_or(0).cast_signed());
@@ -47,9 +57,7 @@ impl Pool {
             return Ok(*pool);
         }
         let name = c_string(format!("turnout-{numa_node}-{capacity}"))?;
-        let sizes =
-            std::iter::successors(Some(LARGEST_POOL), |count| Some(count / 2).filter(|&half| half >= SMALLEST_POOL));
-        for count in sizes {
+        for count in sizes(capacity, super::host::hugepage_megabytes(running.0)) {
             // SAFETY: DPDK is running, and copies the name.
             let raw = unsafe { ffi::shim_pool_create(name.as_ptr(), count, capacity + ffi::HEADROOM, numa_node) };
             if let Some(raw) = NonNull::new(raw) {
@@ -90,4 +98,18 @@ pub(super) fn register_thread(_: Running) {
     }
     // A thread that is ending does without a cache.
     let _ = REGISTRATION.try_with(|_| ());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pool_leaves_half_of_the_hugepages_for_other_mtus() {
+        let first = |capacity, megabytes| sizes(capacity, megabytes).next();
+        assert_eq!(first(2048, Some(2048)), Some(LARGEST_POOL));
+        assert_eq!(first(2048, Some(320)), Some(65_536));
+        assert_eq!(first(9216, Some(2)), Some(SMALLEST_POOL));
+        assert_eq!(first(9216, None), Some(LARGEST_POOL));
+    }
 }

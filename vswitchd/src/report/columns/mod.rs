@@ -31,11 +31,13 @@ pub(crate) struct StatusColumns {
     pub statistics_due: Instant,
     /// The interval and the choice of system statistics from which that was worked out.
     schedule: Option<(Duration, bool)>,
+    /// As last written. DPDK may start long after the change that asked for it.
+    dpdk_initialized: bool,
 }
 
 impl StatusColumns {
     pub(crate) fn new(restarts: Restarts, now: Instant) -> Self {
-        Self { restarts, statistics_due: now, schedule: None }
+        Self { restarts, statistics_due: now, schedule: None, dpdk_initialized: false }
     }
 
     /// Writes the outcome of a change to the configuration.
@@ -50,6 +52,7 @@ impl StatusColumns {
             write_capabilities(database);
         }
         write_root(database, running);
+        self.write_dpdk(database);
         let schedule = (running.settings.statistics_interval, running.settings.system_statistics);
         if self.schedule.replace(schedule) != Some(schedule) {
             self.statistics_due = running.now();
@@ -75,9 +78,19 @@ impl StatusColumns {
         for id in bridges {
             write_controllers(database, running, id);
         }
+        if self.dpdk_initialized != dpdk::is_initialized() {
+            self.write_dpdk(database);
+        }
         write_managers(database, running, statistics);
         layer2::write(database, running, statistics);
         database.commit();
+    }
+
+    fn write_dpdk(&mut self, database: &mut Database) {
+        let Some(root) = config::root(database).map(|root| root.uuid()) else { return };
+        self.dpdk_initialized = dpdk::is_initialized();
+        database.set("Open_vSwitch", root, "dpdk_initialized", self.dpdk_initialized);
+        database.set("Open_vSwitch", root, "dpdk_version", dpdk::version().unwrap_or_else(|| "none".to_owned()));
     }
 
     fn write_statistics(&mut self, database: &mut Database, running: &Running) {
@@ -113,8 +126,6 @@ fn write_root(database: &mut Database, running: &Running) {
         ("cur_cfg", root.get("next_cfg").clone()),
         ("datapath_types", Datum::set(DatapathType::available(&running.options).map(DatapathType::name))),
         ("iface_types", Datum::set(interface_types)),
-        ("dpdk_initialized", dpdk::is_initialized().into()),
-        ("dpdk_version", dpdk::version().unwrap_or_else(|| "none".to_owned()).into()),
     ];
     // Beside an ovsdb-server these are for its start-up script to write.
     if database.is_built_in() {
