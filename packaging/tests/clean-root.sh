@@ -15,7 +15,7 @@ expect() {
 
 dpkg --install /root/turnout.deb
 expect "" dpkg --verify turnout
-systemd-analyze verify --man=no turnout.service turnout-ifupdown.service
+systemd-analyze verify --man=no turnout{,-ifupdown,-hostname}.service
 test -e /etc/systemd/system/multi-user.target.wants/turnout.service
 for program in {,ovs-}{vswitchd,vsctl,ofctl,appctl,dpctl}; do
     "$program" --version >/dev/null
@@ -44,14 +44,15 @@ expect "br1 br2 old" vsctl list-br
 expect "100 Linux" vsctl get port vlan100 tag -- br-get-external-id br1 made-on
 expect "balance-tcp active" vsctl get port bond0 bond_mode lacp
 expect "gre 198.51.100.2" vsctl get interface gre1 type options:remote_ip
+expect "1400 9000 9000" cat /sys/class/net/{vlan100,eth2,eth3}/mtu
 ping -q -c 3 -i 0.2 -w 60 192.0.2.2 >/dev/null
 ovs-appctl fdb/show br2
 echo "ok: bridges from /etc/network/interfaces forward"
 
 ifdown --allow=ovs br2
 expect "br1 old" vsctl list-br
-appctl exit
 dpkg --purge turnout 2>&1 | grep -v "not empty so not removed"
 test ! -e /usr/bin/ovs-vsctl
+expect "" ip -brief link show type tun
 grep -q vlan100 /var/lib/openvswitch/conf.db
-echo "ok: removal leaves the configuration"
+echo "ok: removal leaves the configuration, and no TAP"

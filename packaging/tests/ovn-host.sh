@@ -53,7 +53,7 @@ stop_chassis
 ovs-appctl -t ovsdb-server exit
 apt-get -qq install --yes --no-install-recommends /root/turnout.deb
 [[ $(dpkg-query --show --showformat='${db:Status-Status}' ovn-host) == installed ]]
-ovs-ofctl --version | grep -i turnout
+[[ $(readlink /usr/bin/ovs-ofctl) == ofctl ]]
 vswitchd --detach --log-file -vconsole:off
 check_chassis "it forwards with Turnout"
 "$ovn_ctl" stop_controller --no-monitor
