@@ -5,7 +5,7 @@
 # qemu-system-arm would remove a backported qemu-utils.
 
 # shellcheck disable=SC2154 # lib.sh sets `target`, and debian.sh `unpacked`.
-arm_target=$target/arm arm_tools=$unpacked/tools arm_kernel=$unpacked/kernel
+arm_target=$target/arm arm_tools=$unpacked/tools
 
 # Prints Rust's name for a Debian architecture.
 rust_target() {
@@ -25,22 +25,13 @@ gnu_target() {
 }
 
 unpack_arm_tools() {
-    local wanted=(rustc-web cargo-web qemu-user qemu-system-arm cpio gcc-{aarch64-linux-gnu,arm-linux-gnueabihf}
-        libc6-dev-{arm64,armhf}-cross)
-    local missing own kernel triplet packages
+    local triplet
     [[ -e $arm_tools/complete ]] && return
     [[ $(dpkg --print-architecture) == amd64 ]] || fail "cross-building needs Debian 12 on x86-64"
     say "unpacking the ARM tools into $unpacked"
-    update_private_apt
-    missing=$(packages_to_add "${wanted[@]}")
-    # The tools find their own parts by relative paths, so those are unpacked even where the machine has them.
-    own=$(packages_to_add -o Dir::State::status=/dev/null "${wanted[@]}" |
-        grep -E 'cross|aarch64|gnueabihf|rust|cargo|^qemu|^cpio')
-    mapfile -t packages < <(sort -u <<<"$missing"$'\n'"$own" | grep .)
-    rm -rf "$arm_tools" "$arm_kernel"
-    unpack_packages "$arm_tools" "${packages[@]}" libstd-rust-web-dev:{arm64,armhf}
-    kernel=$(private_apt apt-cache depends linux-image-arm64:arm64 | awk '/Depends/ && !seen++ {print $2}')
-    unpack_packages "$arm_kernel" "$kernel" busybox-static:arm64
+    unpack_tools "$arm_tools" 'cross|aarch64|gnueabihf|rust|cargo|^qemu' rustc-web cargo-web qemu-user qemu-system-arm \
+        gcc-{aarch64-linux-gnu,arm-linux-gnueabihf} libc6-dev-{arm64,armhf}-cross
+    unpack_packages "$arm_tools" libstd-rust-web-dev:{arm64,armhf}
     # These linker scripts name their libraries by the paths of an installed copy.
     for triplet in aarch64-linux-gnu arm-linux-gnueabihf; do
         sed -i "s#/usr/$triplet/lib/##g" "$arm_tools/usr/$triplet/lib/libc.so"
@@ -50,9 +41,7 @@ unpack_arm_tools() {
 
 # Runs a command with the unpacked tools first in its PATH: rustup's compiler rejects Debian's standard library.
 with_arm_tools() {
-    env PATH="$arm_tools/usr/bin:$arm_tools/bin:$PATH" \
-        LD_LIBRARY_PATH="$arm_tools/usr/lib/x86_64-linux-gnu:$arm_tools/usr/lib" \
-        CARGO_TARGET_DIR="$arm_target" CARGO_INCREMENTAL=0 \
+    with_tools "$arm_tools" env CARGO_TARGET_DIR="$arm_target" CARGO_INCREMENTAL=0 \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
         CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L $arm_tools/usr/aarch64-linux-gnu" \
         CARGO_TARGET_ARMV7_UNKNOWN_LINUX_GNUEABIHF_LINKER=arm-linux-gnueabihf-gcc \

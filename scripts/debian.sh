@@ -46,6 +46,24 @@ unpack_packages() {
     rm -r "$downloads"
 }
 
+# unpack_tools FOLDER PATTERN PACKAGE...: unpacks packages, and what this machine lacks to run them. Tools find their
+# own parts by relative paths, so the packages that match the pattern are unpacked even where the machine has them.
+unpack_tools() {
+    local folder=$1 pattern=$2 missing own packages
+    shift 2
+    update_private_apt
+    missing=$(packages_to_add "$@")
+    own=$(packages_to_add -o Dir::State::status=/dev/null "$@" | grep -E "$pattern")
+    mapfile -t packages < <(sort -u <<<"$missing"$'\n'"$own" | grep .)
+    rm -rf "$folder"
+    unpack_packages "$folder" "${packages[@]}"
+}
+
+# with_tools FOLDER COMMAND...: runs a command with the tools unpacked there first in its PATH.
+with_tools() {
+    PATH=$1/usr/bin:$1/bin:$PATH LD_LIBRARY_PATH=$1/usr/lib/x86_64-linux-gnu:$1/usr/lib "${@:2}"
+}
+
 # copy_clean_root ARCHITECTURE FOLDER: makes a minimal Debian system with systemd and ifupdown. No package's scripts
 # have run in it, so it can be made for any architecture.
 copy_clean_root() {

@@ -1,0 +1,172 @@
+"""The package's life under systemd, on a machine whose own address is on a bridge: from Open vSwitch and back."""
+
+import subprocess
+from functools import partial
+
+from ..cables import outside
+from ..checks import Step, expect, expect_in, wait_until
+from ..machine import Hardware, Machine
+
+HARDWARE = Hardware({"uplink": "e1000e"}, systemd=True, kernel_options="net.ifnames=0")
+PACKAGES = "openvswitch-switch"
+STORY = True
+
+INSTALL = "apt-get -qq -o Dpkg::Use-Pty=0 -o APT::Sandbox::User=root install --reinstall --no-install-recommends"
+IDENTITY = "system_type system_version external_ids:system-id external_ids:hostname external_ids:rundir"
+CARRIER_CHANGES = "cat /sys/class/net/eth0/carrier_changes"
+
+
+def await_answer(address: str = "192.0.2.1") -> None:
+    """The machine needs its address on the bridge for this, and its default route."""
+    outside("ip neighbour flush dev uplink")
+    ping = ["ping", "-q", "-c1", "-W2", "-I", "198.51.100.1", address]
+    wait_until(f"{address} answers", lambda: subprocess.run(ping, stdout=subprocess.DEVNULL).returncode == 0)
+
+
+def check_turnout(machine: Machine) -> None:
+    expect("the service", machine.service("ActiveState"), "active")
+    machine.run("vsctl doctor")
+    await_answer()
+
+
+def check_identity(machine: Machine) -> None:
+    wanted = machine.run("cat /root/identity")
+    wait_until(
+        "the host's name is recorded", lambda: machine.succeeds("vsctl get Open_vSwitch . external_ids:hostname")
+    )
+    expect("what Open vSwitch's service had set", machine.run(f"vsctl get Open_vSwitch . {IDENTITY}"), wanted)
+
+
+def run_open_vswitch(machine: Machine) -> None:
+    outside("ip link set lo up; ip address replace 198.51.100.1 dev lo; ip address replace 192.0.2.2/24 dev uplink")
+    machine.run(f"""
+        systemctl start ovs-record-hostname; ovs-vsctl get Open_vSwitch . {IDENTITY} >/root/identity
+        ovs-vsctl add-br br0 -- add-port br0 eth0 -- add-br br1 -- set bridge br1 datapath_type=netdev \\
+            -- add-port br0 vm other_config:transient=true -- set interface vm type=internal""")
+    machine.ip("""
+        link set eth0 up
+        link set br0 up
+        address add 192.0.2.1/24 dev br0
+        address add 2001:db8::1/64 dev br0 valid_lft 9000 preferred_lft 9000
+        route add default via 192.0.2.2
+        address add 203.0.113.1/24 dev br1""")
+    machine.cables["uplink"].behave_like_a_wire()
+    await_answer()
+
+
+def check_addresses(machine: Machine) -> None:
+    addresses = machine.run("ip -brief address")
+    expect_in("the IPv6 address", addresses, "2001:db8::1/64")
+    expect_in("the address of the userspace bridge", addresses, "203.0.113.1/24")
+
+
+def replace_it(machine: Machine) -> None:
+    machine.run(f"{INSTALL} /mnt/turnout.deb")
+    check_turnout(machine)
+    check_addresses(machine)
+    check_identity(machine)
+    expect("the ports, transient ones too", machine.run("vsctl list-ports br0").split(), ["eth0", "vm"])
+    expect("Open vSwitch's own interfaces", "ovs-" in machine.run("ls /sys/class/net"), False)
+
+
+def crash(machine: Machine) -> None:
+    before = machine.service("MainPID")
+    machine.run(f"kill -KILL {before}")
+    wait_until("it runs again", lambda: machine.service("MainPID") not in (before, "0"))
+    wait_until("it is ready", lambda: machine.service("ActiveState") == "active")
+    check_turnout(machine)
+
+
+def reload(machine: Machine) -> None:
+    machine.run("systemctl reload turnout; systemctl reload openvswitch-switch")
+    check_turnout(machine)
+
+
+def name_the_system(machine: Machine) -> None:
+    system_id = "systemctl restart turnout; vsctl get Open_vSwitch . external_ids:system-id"
+    file = "/etc/openvswitch/system-id.conf"
+    machine.run(f"cp {file} /root; vsctl set Open_vSwitch . external_ids:system-id=in-database")
+    expect("an ID set in the database", machine.run(system_id), "in-database")
+    expect("an ID set in the file", machine.run(f"echo in-file >{file}; {system_id}"), "in-file")
+    machine.run(f"cp /root/system-id.conf {file}; vsctl clear Open_vSwitch . external_ids system_type system_version")
+
+
+def reboot(machine: Machine) -> None:
+    machine.run("""cat >/etc/network/interfaces <<END
+        auto br0
+        iface br0 inet static
+            address 192.0.2.1/24
+            gateway 192.0.2.2
+            ovs_type OVSBridge
+            ovs_ports bond0 eth0
+            ovs_mtu 1400
+        # Linux has no such interface, so this fails.
+        allow-br0 bond0
+        iface bond0 inet manual
+            pre-up ip link set bond0 mtu 9000
+            ovs_type OVSBond
+            ovs_bridge br0
+            ovs_bonds eth8 eth9
+        allow-br0 eth0
+        iface eth0 inet manual
+            ovs_type OVSPort
+            ovs_bridge br0\nEND""")
+    machine.reboot()
+    machine.cables["uplink"].behave_like_a_wire()
+    check_turnout(machine)
+    check_identity(machine)
+    expect("the ports that are not transient", machine.run("vsctl list-ports br0"), "eth0")
+    expect("ovs_mtu", machine.run("cat /sys/class/net/br0/mtu"), "1400")
+    machine.ip("address add 2001:db8::1/64 dev br0\naddress add 203.0.113.1/24 dev br1")
+
+
+def upgrade_with_the_carrier_up(machine: Machine) -> None:
+    before = machine.run(CARRIER_CHANGES), machine.service("MainPID")
+    machine.run("dpkg --install /mnt/turnout.deb")
+    check_turnout(machine)
+    expect("changes of carrier", machine.run(CARRIER_CHANGES), before[0])
+    expect("the old daemon still runs", machine.service("MainPID") == before[1], False)
+
+
+def serve_a_container(machine: Machine) -> None:
+    """The service's confinement must leave the daemon enough to follow a port into another namespace."""
+    machine.run("""
+        vsctl add-port br0 inside -- set interface inside type=internal
+        ip netns add box; ip link set inside netns box""")
+    machine.ip("link set inside up\naddress add 192.0.2.3/24 dev inside\nroute add default via 192.0.2.2", "box")
+    await_answer("192.0.2.3")
+    machine.run("systemctl restart turnout; vsctl set interface inside mtu_request=1300")
+    await_answer("192.0.2.3")
+    expect_in("its MTU", machine.run("ip -n box link show inside"), "mtu 1300")
+    machine.run("vsctl del-port inside; ip netns delete box")
+
+
+def go_back(machine: Machine) -> None:
+    machine.run(f"{INSTALL} /root/openvswitch-switch_*.deb; systemctl is-active ovs-vswitchd")
+    expect_in("the daemon", machine.run("readlink /proc/$(pidof ovs-vswitchd)/exe"), "/openvswitch-switch/")
+    expect("ports' errors", machine.run("ovs-vsctl --bare --columns=error list interface"), "")
+    await_answer()
+    check_addresses(machine)
+    expect("its identity", machine.run(f"ovs-vsctl get Open_vSwitch . {IDENTITY}"), machine.run("cat /root/identity"))
+
+
+def upgrade_from_the_first_release(machine: Machine) -> None:
+    """That release could not start in Open vSwitch's place, nor free its kernel datapath."""
+    machine.run(f"{INSTALL} /mnt/released.deb; {INSTALL} /mnt/turnout.deb")
+    check_turnout(machine)
+    crash(machine)
+
+
+def remove_while_it_is_stopped(machine: Machine) -> None:
+    machine.run("systemctl stop turnout; dpkg --purge turnout")
+    expect("TAPs", machine.run("ip -brief link show type tun"), "")
+    expect("a daemon", machine.succeeds("pidof vswitchd"), False)
+    expect("diversions", machine.run("dpkg-divert --list turnout"), "")
+
+
+def steps(machine: Machine) -> list[Step]:
+    story = [
+        *(run_open_vswitch, replace_it, crash, reload, name_the_system, reboot, upgrade_with_the_carrier_up),
+        *(serve_a_container, go_back, upgrade_from_the_first_release, remove_while_it_is_stopped),
+    ]
+    return [partial(step, machine) for step in story]
