@@ -53,6 +53,10 @@ impl Interface {
         self.published.as_ref().map(|(_, description)| description)
     }
 
+    pub fn is_kernel_interface(&self) -> bool {
+        self.link.ifindex != 0
+    }
+
     fn is_up(&self) -> bool {
         self.link.admin_up && self.link.carrier
     }

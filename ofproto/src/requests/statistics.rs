@@ -74,9 +74,15 @@ impl Request<'_> {
                 datapath.sync_counters();
                 let devices: HashMap<_, _> = datapath.all_port_counters().into_iter().collect();
                 let counters = |device| devices.get(&device).copied().unwrap_or_default();
-                Reply::PortStats(
-                    self.ports(port).filter_map(|port| self.bridge.port_stats(port, counters, now)).collect(),
-                )
+                let stats = |port| {
+                    let mut stats = self.bridge.port_stats(port, counters, now)?;
+                    // As in OVS, only the database has a kernel interface's further counters.
+                    if self.bridge.ports[&port].is_kernel_interface() {
+                        stats.custom.clear();
+                    }
+                    Some(stats)
+                };
+                Reply::PortStats(self.ports(port).filter_map(stats).collect())
             }
             Asks::PortDesc(port) => Reply::PortDesc(
                 self.ports(port).filter_map(|port| self.bridge.ports[&port].description().cloned()).collect(),
