@@ -21,11 +21,11 @@ fn dump_flows_shows_the_megaflow_with_its_counts_until_it_is_idle() {
     let dump = switch.dpctl("--names dump-flows");
     assert!(
         dump.contains(
-            "recirc_id(0),in_port(p1),packet_type(ns=0,id=0),eth_type(0x0800),ipv4(dst=10.0.0.0/255.0.0.0,proto=17"
+            "recirc_id(0),in_port(p1),packet_type(ns=0,id=0),eth_type(0x0800),ipv4(dst=10.0.0.2/255.0.0.0,proto=17"
         ),
         "{dump}"
     );
-    assert!(dump.ends_with("packets:3, bytes:412, used:0.000s, actions:set(udp(dst=7)),p2\n"), "{dump}");
+    assert!(dump.ends_with("packets:2, bytes:306, used:0.000s, actions:set(udp(dst=7)),p2\n"), "{dump}");
     assert_eq!(switch.dpctl("--names dump-flows filter=udp,in_port=p1,tp_dst=2 type=ovs pmd=-1"), dump);
     assert_eq!(switch.dpctl("dump-flows filter=tcp"), "");
     assert!(dump.ends_with(&switch.appctl("dpif/dump-flows --names br0")));

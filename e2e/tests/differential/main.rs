@@ -7,7 +7,7 @@ mod without_oracle;
 
 use std::path::Path;
 
-use e2e::{Builder, Implementation, Outcome, Switch};
+use e2e::{Builder, Implementation, Switch};
 
 fn sandbox(daemon: Implementation) -> Builder {
     let flags = ["--enable-dummy", "--disable-system", "--disable-system-route", "--dummy-numa=0,0,1,1"];
@@ -19,7 +19,9 @@ fn play(switch: &Switch, sequence: &str) -> Vec<String> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/differential");
     let mut command = switch.command(folder.join("play.sh"));
     command.arg(folder.join(format!("sequences/{sequence}.txt")));
-    let transcript = Outcome::of(command, b"").stdout.replace(&*switch.dir().to_string_lossy(), "DIR");
+    // Each command in it has a time limit, so the whole needs none.
+    let output = command.output().expect("running play.sh");
+    let transcript = String::from_utf8_lossy(&output.stdout).replace(&*switch.dir().to_string_lossy(), "DIR");
     transcript.split("\n$ ").map(str::to_owned).collect()
 }
 

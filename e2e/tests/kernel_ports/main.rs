@@ -197,7 +197,7 @@ fn traffic_resumes_after_a_link_goes_down_and_up() {
 fn several_receive_queues_deliver_each_datagram_once() {
     let (switch, a, b) = wire();
     switch.vsctl("set interface p1 options:n_rxq=3");
-    assert_eq!(switch.appctl("dpif-netdev/pmd-rxq-show").matches("port: p1 ").count(), 3);
+    assert_eq!(switch.appctl("--json dpif-netdev/pmd-rxq-show").matches("\"p1\"").count(), 3);
     wait_for("a ping", || a.reaches(&b.ip));
     let (sender, receiver) = (a.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), b.tap());
     // To an address that does not answer, so that no ICMP error quotes the marker.
@@ -284,7 +284,7 @@ fn af_xdp_reads_each_queue_and_refuses_more_than_the_nic_has() {
     for mode in ["native", "generic"] {
         switch.vsctl(&format!("set interface nic ofport_request=1 options:n_rxq=2 options:xdp-mode={mode}"));
         switch.add_flows("br0", &["in_port=1,actions=2"]);
-        assert_eq!(switch.appctl("dpif-netdev/pmd-rxq-show").matches("port: nic").count(), 2);
+        assert_eq!(switch.appctl("--json dpif-netdev/pmd-rxq-show").matches("\"nic").count(), 2);
         let tap = receiver.tap();
         // Each socket hashes to a queue of its own choosing.
         for _ in 0..32 {
