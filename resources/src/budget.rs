@@ -46,8 +46,10 @@ impl Purpose {
         match self {
             // Anyone who can send a packet can make connections. Rows are held twice while they are being changed.
             Self::Connections | Self::Rows => 1,
-            Self::Ports | Self::Flows => 3,
+            Self::Flows => 3,
             Self::Messages => 7,
+            // A NIC that is plugged in again should find its ring.
+            Self::Ports => 15,
         }
     }
 }
@@ -94,13 +96,18 @@ impl Budget {
         self.refusals[purpose as usize].load(Relaxed)
     }
 
-    /// How many more bytes `purpose` could have now.
-    pub fn room(&self, purpose: Purpose) -> usize {
+    /// The bytes that nothing holds, and that are not kept for another purpose. What was acknowledged before a restart
+    /// may have all of them: it did fit, but perhaps only in the order in which it came.
+    pub fn free(&self, purpose: Purpose) -> usize {
         let (limit, messages) = (self.limit(), self.held(Purpose::Messages));
         let total = Purpose::ALL.into_iter().fold(0, |sum: usize, purpose| sum.saturating_add(self.held(purpose)));
-        let reserved =
-            if purpose == Purpose::Messages { 0 } else { (limit / MESSAGE_RESERVE).saturating_sub(messages) };
-        let (free, weight) = (limit.saturating_sub(total).saturating_sub(reserved), purpose.weight());
+        let reserved = if purpose == Purpose::Messages { 0 } else { (limit / MESSAGE_RESERVE).saturating_sub(messages) };
+        limit.saturating_sub(total).saturating_sub(reserved)
+    }
+
+    /// How many more bytes `purpose` could have now.
+    pub fn room(&self, purpose: Purpose) -> usize {
+        let (free, weight) = (self.free(purpose), purpose.weight());
         // The most for which `held + room <= weight * (free - room)`.
         (free / (weight + 1) * weight).saturating_sub(self.held(purpose) / (weight + 1))
     }
@@ -145,8 +152,7 @@ impl Share {
         self.budget.check(self.purpose, bytes.saturating_sub(self.bytes)).map(|()| self.set(bytes))
     }
 
-    /// Becomes `bytes` large, room or not. This is for memory that is already taken, and for what was acknowledged
-    /// before a restart: that did fit, but perhaps only in the order in which it came.
+    /// Becomes `bytes` large, room or not. This is for memory that is already taken.
     pub fn set(&mut self, bytes: usize) {
         if bytes != self.bytes {
             self.budget.held[self.purpose as usize].fetch_add(bytes.wrapping_sub(self.bytes), Relaxed);
@@ -158,6 +164,30 @@ impl Share {
 impl Drop for Share {
     fn drop(&mut self) {
         self.set(0);
+    }
+}
+
+/// The share of one flow, group or meter in the process's budget. It is small enough for each to have its own, so one
+/// that a slow reader keeps alive counts until it is really gone.
+#[derive(Debug)]
+pub struct FlowShare(u32);
+
+impl FlowShare {
+    /// Draws `bytes`, room or not.
+    pub fn new(bytes: usize) -> Self {
+        let share = Self(u32::try_from(bytes).unwrap_or(u32::MAX));
+        MEMORY.held[Purpose::Flows as usize].fetch_add(share.bytes(), Relaxed);
+        share
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl Drop for FlowShare {
+    fn drop(&mut self) {
+        MEMORY.held[Purpose::Flows as usize].fetch_sub(self.bytes(), Relaxed);
     }
 }
 
@@ -189,7 +219,7 @@ mod tests {
     fn full_purposes_leave_room_for_the_others_and_stay_within_the_limit() {
         static BUDGET: Budget = Budget::new(8_000_000);
         let mut shares = Purpose::ALL.map(|purpose| fill(&BUDGET, purpose));
-        assert!(shares.iter().all(|share| share.bytes() > 100_000), "{shares:?}");
+        assert!(shares.iter().all(|share| share.bytes() > 10_000), "{shares:?}");
         assert!(shares.iter().map(Share::bytes).sum::<usize>() <= 8_000_000);
         assert!(shares[Purpose::Messages as usize].bytes() >= 875_000);
         assert_eq!(shares[0].resize(5), Ok(()));

@@ -4,5 +4,5 @@ mod budget;
 pub mod durable;
 mod task;
 
-pub use budget::{Budget, Exhausted, MEMORY, Purpose, Share};
+pub use budget::{Budget, Exhausted, FlowShare, MEMORY, Purpose, Share};
 pub use task::{Task, Waker};

@@ -26,20 +26,6 @@ use crate::running::{Running, tls};
 const DATABASE_LOCK: &str = "ovs_vswitchd";
 /// What a bridge, a port and an interface take besides their rows, in bytes.
 const ROW_COSTS: [(&str, usize); 3] = [("Bridge", 64 << 10), ("Port", 2 << 10), ("Interface", 6 << 10)];
-/// One part in this many of the memory is for open bundles, whose flows take as much again once they are committed.
-const BUNDLE_SHARE: u64 = 4;
-/// A bridge may hold a flow, and the tracker a connection, for each so many bytes of the memory. A plain flow takes
-/// about 400, and a connection 250.
-const BYTES_PER_ENTRY: u64 = 1024;
-
-fn fit_limits_to_memory(switch: &mut Switch, datapath: &Datapath) {
-    let share = |parts: u64| usize::try_from(process::memory::ceiling() / parts).unwrap_or(usize::MAX);
-    switch.limit_bundle_memory(share(BUNDLE_SHARE));
-    switch.limit_flows(share(BYTES_PER_ENTRY));
-    let mut limits = datapath.conntrack().limits();
-    limits.total = limits.total.min(share(BYTES_PER_ENTRY).try_into().unwrap_or(u32::MAX));
-    datapath.conntrack().set_limits(limits);
-}
 
 /// Prefixes an error with what was being done.
 fn context<E: Display>(doing: impl Display) -> impl FnOnce(E) -> String {
@@ -65,8 +51,7 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
         datapath.number_ports_by_name();
     }
     drivers::keep_state_in(&options.run_dir, process::stored_descriptors(), process::store_descriptor);
-    let mut switch = Switch::new(datapath.clone());
-    fit_limits_to_memory(&mut switch, &datapath);
+    let switch = Switch::new(datapath.clone());
     let running = Running::new(options, switch, poll.registry()).map_err(context("cannot start"))?;
     let mut daemon =
         Daemon::new(database, running, launcher.restarts, poll.registry()).map_err(context("cannot start"))?;

@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::LazyLock;
 
+use resources::{MEMORY, Purpose, Share};
 use nix::errno::Errno;
 use nix::sys::mman::{self, MapFlags, ProtFlags};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -120,6 +121,7 @@ pub(crate) fn page_len() -> u32 {
 pub(crate) struct Mapping {
     start: NonNull<u8>,
     len: usize,
+    _memory: Share,
 }
 
 // SAFETY: a mapping only hands out raw pointers, whose users answer for what they do with them.
@@ -130,23 +132,30 @@ unsafe impl Sync for Mapping {}
 impl Mapping {
     const ACCESS: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
 
+    fn draw(len: usize) -> io::Result<Share> {
+        let mut memory = MEMORY.share(Purpose::Ports);
+        memory.grow(len).map(|()| memory).map_err(|refusal| io::Error::new(io::ErrorKind::OutOfMemory, refusal))
+    }
+
     pub(crate) fn of(fd: BorrowedFd<'_>, offset: i64, len: usize) -> io::Result<Self> {
         Self::with_access(fd, offset, len, Self::ACCESS)
     }
 
     pub(crate) fn with_access(fd: BorrowedFd<'_>, offset: i64, len: usize, access: ProtFlags) -> io::Result<Self> {
+        let memory = Self::draw(len)?;
         // SAFETY: the kernel picks an unused address, so no existing memory changes.
         let start =
             unsafe { libc::mmap64(std::ptr::null_mut(), len, access.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset) };
         let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
-        Ok(Self { start: start.cast(), len })
+        Ok(Self { start: start.cast(), len, _memory: memory })
     }
 
     pub(crate) fn anonymous(len: usize) -> io::Result<Self> {
         let size = NonZeroUsize::new(len).ok_or(Errno::EINVAL)?;
+        let memory = Self::draw(len)?;
         // SAFETY: as above.
         let start = unsafe { mman::mmap_anonymous(None, size, Self::ACCESS, MapFlags::MAP_PRIVATE) }?;
-        Ok(Self { start: start.cast(), len })
+        Ok(Self { start: start.cast(), len, _memory: memory })
     }
 
     /// A pointer to the byte at `offset`, valid as long as the mapping if that lies inside it.

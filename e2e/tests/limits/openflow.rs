@@ -18,13 +18,16 @@ const EXPERIMENTER: u8 = 4;
 const SET_CONFIG: u8 = 9;
 const PACKET_OUT: u8 = 13;
 const FLOW_MOD: u8 = 14;
+const GROUP_MOD: u8 = 15;
 const MULTIPART_REQUEST: u8 = 18;
 const MULTIPART_REPLY: u8 = 19;
 const BARRIER_REQUEST: u8 = 20;
 const BARRIER_REPLY: u8 = 21;
+const BUNDLE_CONTROL: u8 = 33;
 const BUNDLE_ADD: u8 = 34;
-/// The types and codes of `OFPFMFC_TABLE_FULL`, `OFPBRC_MULTIPART_BUFFER_OVERFLOW` and `OFPBFC_MSG_TOO_MANY`.
+/// The types and codes of errors.
 const TABLE_FULL: [u8; 4] = [0, 5, 0, 1];
+const OUT_OF_GROUPS: [u8; 4] = [0, 6, 0, 3];
 const BUFFER_OVERFLOW: [u8; 4] = [0, 1, 0, 13];
 const MESSAGES_TOO_MANY: [u8; 4] = [0, 17, 0, 12];
 
@@ -34,7 +37,11 @@ fn message(kind: u8, body: &[u8]) -> Vec<u8> {
 }
 
 fn session(switch: &Switch) -> UnixStream {
-    let mut stream = connect(switch, "br0.mgmt");
+    session_with(switch, "br0")
+}
+
+fn session_with(switch: &Switch, bridge: &str) -> UnixStream {
+    let mut stream = connect(switch, &format!("{bridge}.mgmt"));
     stream.write_all(&message(HELLO, &[])).unwrap();
     stream
 }
@@ -111,19 +118,81 @@ fn endless_bundles_share_one_budget() {
         // Without a common limit, the daemon runs out of memory before this ends.
         let refusal = sessions.iter().cycle().find_map(|session| errors(session, &batch).pop());
         assert_eq!(refusal, Some(MESSAGES_TOO_MANY));
+        // The bundle that outgrew the memory has lost its requests, so it must not commit the rest.
+        let commit = message(BUNDLE_CONTROL, &hex("00000001 0004 0000"));
+        let overflowed = sessions.iter().find(|session| !errors(session, &part).is_empty()).unwrap();
+        assert_eq!(errors(overflowed, &commit), [MESSAGES_TOO_MANY]);
         assert_still_serves(&switch);
     }
 }
 
+/// A flow-mod for the flows with this metadata, or for all, whose actions are this many outputs.
+fn flow_mod(command: u8, metadata: Option<u64>, outputs: usize) -> Vec<u8> {
+    let head = format!("{} 00 {command:02x} 0000 0000 0001 ffffffff ffffffff ffffffff 0000 0000", "00".repeat(16));
+    let matching = metadata.map_or("0001 0004 00000000".into(), |value| format!("0001 0010 80000408 {value:016x}"));
+    let actions = hex("0000 0010 00000001 0000 000000000000").repeat(outputs);
+    message(FLOW_MOD, &[hex(&format!("{head} {matching} 0004 {:04x} 00000000", 8 + actions.len())), actions].concat())
+}
+
+/// Sends requests a hundred at a time until one is refused, and gives the refusal.
+fn fill(stream: &UnixStream, request: impl Fn(u64) -> Vec<u8>) -> [u8; 4] {
+    let batch = |at| (at..at + 100).flat_map(&request).collect::<Vec<_>>();
+    (0..).step_by(100).find_map(|at| errors(stream, &batch(at)).pop()).unwrap()
+}
+
+fn flow_count(switch: &Switch, bridge: &str) -> usize {
+    switch.ofctl(&format!("dump-aggregate {bridge}")).trim().rsplit('=').next().unwrap().parse().unwrap()
+}
+
 #[test]
-fn the_flow_and_connection_tables_fit_the_memory() {
-    let switch = capped(96);
-    assert_eq!(switch.appctl("dpctl/ct-get-maxconns"), "98304\n");
-    let add = hex("0000000000000000 0000000000000000 00 00 0000 0000 0001 ffffffff ffffffff ffffffff 0000 0000");
-    let metadata = |value: u64| [hex("0001 0010 80000408"), value.to_be_bytes().into()].concat();
-    let flow_mods: Vec<u8> = (0..98_306).flat_map(|n| message(FLOW_MOD, &[&add[..], &metadata(n)].concat())).collect();
-    assert_eq!(errors(&session(&switch), &flow_mods), [TABLE_FULL; 2]);
+fn all_bridges_flows_share_one_budget_and_those_accepted_start_again() {
+    let mut switch = capped(96);
+    switch.vsctl("set bridge br0 other_config:persist-flows=true");
+    switch.add_bridge("br1", "fail_mode=secure");
+    let sessions = ["br0", "br1"].map(|bridge| session_with(&switch, bridge));
+    for stream in &sessions {
+        assert_eq!(fill(stream, |number| flow_mod(0, Some(number), 20)), TABLE_FULL);
+    }
+    let accepted = flow_count(&switch, "br0");
+    assert!(accepted > 30_000 && flow_count(&switch, "br1") < 100, "{accepted}");
+    assert!(switch.appctl("problems/show").contains("no room for more flows"));
+    // A flow can be replaced by one of its size, but none can grow, alone or with the others.
+    assert!(errors(&sessions[0], &flow_mod(0, Some(1), 20)).is_empty());
+    for request in [flow_mod(0, Some(1), 4000), flow_mod(1, Some(1), 4000), flow_mod(1, None, 4000)] {
+        assert_eq!(errors(&sessions[0], &request), [TABLE_FULL]);
+    }
+    switch.stop();
+    switch.launch();
+    assert_eq!(flow_count(&switch, "br0"), accepted);
+    assert_eq!(switch.appctl("bridge/dump-flows br0").lines().count(), accepted);
+    switch.ofctl("del-flows br0");
+    wait_for("room for a flow", || errors(&session_with(&switch, "br1"), &flow_mod(0, None, 4000)).is_empty());
+}
+
+#[test]
+fn groups_are_refused_by_the_size_of_their_buckets() {
+    let switch = capped(64);
+    let buckets = hex("0020 0000 ffffffff ffffffff 00000000  0000 0010 00000001 0000 000000000000").repeat(200);
+    let add = |id| message(GROUP_MOD, &[hex(&format!("0000 00 00 {id:08x}")), buckets.clone()].concat());
+    assert_eq!(fill(&session(&switch), add), OUT_OF_GROUPS);
     assert_still_serves(&switch);
+}
+
+#[test]
+fn readers_that_stop_in_a_dump_make_way_for_one_that_reads() {
+    let switch = capped(64);
+    let flows: Vec<u8> = (0..20_000).flat_map(|number| flow_mod(0, Some(number), 20)).collect();
+    assert!(errors(&session(&switch), &flows).is_empty());
+    let all = hex(&format!("0001 0000 00000000 ff000000 ffffffff ffffffff {} 0001 0004 00000000", "00".repeat(20)));
+    let mut stuck = Vec::new();
+    while !switch.log().contains("for want of memory") {
+        let mut stream = session(&switch);
+        stream.write_all(&message(MULTIPART_REQUEST, &all)).unwrap();
+        stream.read_exact(&mut [0; 24]).unwrap();
+        stuck.push(stream);
+    }
+    let dump = || errors(&session(&switch), &message(MULTIPART_REQUEST, &all));
+    wait_for("a whole dump", || dump().is_empty());
 }
 
 #[test]

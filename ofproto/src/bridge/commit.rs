@@ -6,7 +6,7 @@ use std::vec;
 use openflow::message::BundleControl;
 
 use crate::id::SessionId;
-use crate::session::Reservation;
+use crate::session::Share;
 use crate::tables::Numbered;
 
 /// A commit request that has not been answered yet.

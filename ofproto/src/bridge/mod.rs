@@ -82,12 +82,11 @@ impl Bridge {
         id: BridgeId,
         name: &str,
         config: BridgeConfig,
-        max_flows: usize,
         translator: Arc<Translator>,
         shared: Arc<Shared>,
         now: Instant,
     ) -> Self {
-        let (store, l2) = (Store::new(id, max_flows), l2::Bridge::new(id, name, shared.datapath().clone(), now));
+        let (store, l2) = (Store::new(id), l2::Bridge::new(id, name, shared.datapath().clone(), now));
         let (tables, tlv_table) = (store.tables().clone(), store.tlv_table().clone());
         let snapshot = BridgeSnapshot {
             id,

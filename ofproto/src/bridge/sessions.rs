@@ -10,7 +10,7 @@ use super::Bridge;
 use crate::config::{ControllerConfig, SwitchConfig};
 use crate::event::Event;
 use crate::id::SessionId;
-use crate::session::{Budget, Peer, Session, State};
+use crate::session::{Peer, Session, State};
 
 /// A client of the management socket is probed after this much silence.
 const MANAGEMENT_PROBE: Duration = Duration::from_secs(60);
@@ -55,13 +55,12 @@ impl Bridge {
         id: SessionId,
         peer: Peer,
         name: &str,
-        budget: Arc<Budget>,
         now: Instant,
     ) -> Option<()> {
         let settings = self.settings_for(&peer)?;
         let versions = if peer == Peer::Snoop { Hello::new(Version::ALL) } else { self.versions() };
         let name = format!("{}<->{name}", self.name);
-        self.sessions.push(Session::new(id, peer, name, settings, versions, budget, now));
+        self.sessions.push(Session::new(id, peer, name, settings, versions, now));
         Some(())
     }
 

@@ -8,6 +8,7 @@ use openflow::message::{
     QueueConfig, QueueStats, Reply,
 };
 use openflow::{Error, FlowStatsRequest, GroupId, MeterId, PortNo, TableId};
+use resources::{MEMORY, Purpose};
 
 use super::{Request, capabilities};
 use crate::bridge::QueueStatus;
@@ -25,6 +26,14 @@ impl Request<'_> {
     pub(super) fn multipart(&mut self, request: message::Request) -> Result<(), Error> {
         use message::Request as Asks;
         let (xid, now) = (self.xid, self.now);
+        let is_long = matches!(
+            request,
+            Asks::Flows { .. } | Asks::FlowMonitor(_) | Asks::GroupStats(_) | Asks::GroupDesc(_) | Asks::MeterStats(_) | Asks::MeterConfig(_)
+        );
+        // Its list of entries draws on the budget as soon as it is made.
+        if is_long && MEMORY.check(Purpose::Messages, 1).is_err() {
+            return Err(Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW);
+        }
         let body = match request {
             Asks::Flows { filter, nxm } => {
                 let mut rules = self.counted_flows(&filter)?;

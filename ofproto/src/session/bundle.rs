@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use openflow::message::BundleFlags;
 use openflow::{Error, TlvTable};
+use resources::{MEMORY, Purpose, Share};
 
-use super::{Reservation, Session};
+use super::Session;
 use crate::tables::Bundled;
 
 /// Bundles open in one session. Another is refused with `OFPBFC_OUT_OF_BUNDLES`.
@@ -20,7 +21,7 @@ pub(crate) struct Bundle {
     pub touched: Instant,
     /// The start of the message that opened it, to quote if it times out.
     opening: Vec<u8>,
-    pub reservation: Reservation,
+    pub reservation: Share,
     /// With their transaction IDs.
     pub requests: Vec<(u32, Bundled)>,
     /// The table against which its tunnel options were first resolved, if it has any.
@@ -36,7 +37,7 @@ impl Session {
         if self.bundles.len() >= MAX_BUNDLES {
             return Err(Error::OFPBFC_OUT_OF_BUNDLES);
         }
-        let (opening, reservation) = (super::opening(message), Reservation::new(&self.budget));
+        let (opening, reservation) = (super::opening(message), MEMORY.share(Purpose::Flows));
         let bundle = Bundle {
             flags,
             closed: false,
@@ -81,10 +82,10 @@ impl Session {
             self.open_bundle(id, flags, message, now)?;
         }
         let bundle = self.unclosed_bundle(id, flags, now)?;
-        if bundle.overflowed || !bundle.reservation.grow(bytes) {
+        if bundle.overflowed || bundle.reservation.grow(bytes).is_err() {
             // Were it discarded, the next request would open it again, and a commit would make only the rest.
             (bundle.requests, bundle.overflowed) = (Vec::new(), true);
-            bundle.reservation.release();
+            bundle.reservation.set(0);
         }
         self.bundles.get_mut(&id).filter(|bundle| !bundle.overflowed).ok_or(Error::OFPBFC_MSG_TOO_MANY)
     }

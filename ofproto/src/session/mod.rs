@@ -1,7 +1,6 @@
 //! One OpenFlow connection, without its socket: framing, probes, and what the peer has asked for.
 
 mod asynchronous;
-mod budget;
 mod bundle;
 mod flow_monitor;
 mod hello;
@@ -20,7 +19,6 @@ use openflow::message::{
 use openflow::{Error, Protocol, Version};
 
 pub(crate) use asynchronous::{PUNTS_PER_RUN, Removal};
-pub(crate) use budget::{Budget, Reservation};
 pub(crate) use bundle::Bundle;
 pub(crate) use flow_monitor::Monitors;
 use multipart::{PART_TIMEOUT, Unfinished};
@@ -107,7 +105,6 @@ pub(crate) struct Session {
     pub monitors: Monitors,
     /// By transaction ID.
     unfinished: BTreeMap<u32, Unfinished>,
-    budget: Arc<Budget>,
 }
 
 impl Session {
@@ -118,7 +115,6 @@ impl Session {
         name: String,
         config: ControllerConfig,
         versions: Hello,
-        budget: Arc<Budget>,
         now: Instant,
     ) -> Self {
         let mut session = Self {
@@ -145,7 +141,6 @@ impl Session {
             bundles: BTreeMap::new(),
             monitors: Monitors::default(),
             unfinished: BTreeMap::new(),
-            budget,
             config,
         };
         session.send(&Message::Hello(versions), 0);

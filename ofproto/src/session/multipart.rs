@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use openflow::Error;
 use openflow::message::{Envelope, Kind};
+use resources::{MEMORY, Purpose, Share};
 
 use super::Session;
-use super::budget::Reservation;
 
 /// Unfinished requests in one session, and the bytes of each. More get `OFPBRC_MULTIPART_BUFFER_OVERFLOW`.
 const MAX_UNFINISHED: usize = 16;
@@ -22,7 +22,7 @@ pub(super) struct Unfinished {
     /// The start of the first part, to quote if it times out.
     opening: Vec<u8>,
     /// The bodies so far. `None` once the request is refused, so that its other parts do not pass for a new one.
-    body: Option<(Vec<u8>, Reservation)>,
+    body: Option<(Vec<u8>, Share)>,
 }
 
 impl Unfinished {
@@ -34,7 +34,7 @@ impl Unfinished {
         if part.kind != self.kind || !(is_list || body.is_empty()) {
             return Err(Error::OFPBRC_BAD_STAT);
         }
-        if body.len() + more.len() > MAX_BODY_BYTES || !reservation.grow(2 * more.len()) {
+        if body.len() + more.len() > MAX_BODY_BYTES || reservation.grow(2 * more.len()).is_err() {
             return Err(Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW);
         }
         body.extend_from_slice(more);
@@ -55,7 +55,7 @@ impl Session {
             Some(request) => Unfinished { touched: now, ..request },
             None if self.unfinished.len() >= MAX_UNFINISHED => return Err(Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW),
             None => {
-                let body = Some((Vec::new(), Reservation::new(&self.budget)));
+                let body = Some((Vec::new(), MEMORY.share(Purpose::Messages)));
                 Unfinished { kind: part.kind, touched: now, opening: super::opening(message), body }
             }
         };

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use openflow::Writer;
+use resources::{MEMORY, Purpose, Share};
 
 use super::stream::{EFFORT_PER_FILL, Stream};
 
@@ -16,8 +17,18 @@ const MAX_STREAMED_ENTRIES: usize = 20_000_000;
 /// What a stream counts for besides its entries, in proportion to its memory.
 const STREAM_WEIGHT: usize = 200;
 
+/// What the budget is charged for a session's bytes.
+struct Unsent(Share);
+
+impl Default for Unsent {
+    fn default() -> Self {
+        Self(MEMORY.share(Purpose::Messages))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Output {
+    memory: Unsent,
     bytes: Writer,
     /// How much of `bytes` the socket has taken.
     sent: usize,
@@ -30,7 +41,7 @@ pub(crate) struct Output {
     /// The end and the length of each unsent packet-in. They have a limit of their own, and hold up no request.
     packet_ins: VecDeque<(u64, usize)>,
     packet_in_bytes: usize,
-    streams: VecDeque<Box<dyn Stream>>,
+    streams: VecDeque<(Box<dyn Stream>, Share)>,
     stream_weight: usize,
     /// Where the last write of a stream ended. The peer's reading paced all before it, so that is no backlog.
     paced: u64,
@@ -71,6 +82,7 @@ impl Output {
 
     /// Whether there is output that the daemon has not been told of.
     pub fn take_fresh(&mut self) -> bool {
+        self.memory.0.set(self.bytes.len());
         let end = self.end();
         std::mem::replace(&mut self.announced, end) != end
     }
@@ -93,6 +105,7 @@ impl Output {
         if self.sent >= self.unsent().len() {
             self.tap_sent();
             self.bytes = Writer::from(self.unsent().to_vec());
+            self.memory.0.set(self.bytes.len());
             self.offset += std::mem::take(&mut self.sent) as u64;
             if let Some((_, copied)) = &mut self.tap {
                 *copied = self.bytes.len();
@@ -118,7 +131,9 @@ impl Output {
     /// Queues a stream behind the others.
     pub(super) fn push_stream(&mut self, stream: impl Stream + 'static) {
         self.stream_weight += STREAM_WEIGHT + stream.remaining();
-        self.streams.push_back(Box::new(stream));
+        let mut memory = MEMORY.share(Purpose::Messages);
+        memory.set(size_of_val(&stream) + stream.remaining() * stream.entry_size());
+        self.streams.push_back((Box::new(stream), memory));
     }
 
     pub fn can_fill(&self) -> bool {
@@ -130,7 +145,7 @@ impl Output {
         let mut effort = 0;
         while effort < EFFORT_PER_FILL
             && self.has_room()
-            && let Some(stream) = self.streams.front_mut()
+            && let Some((stream, _)) = self.streams.front_mut()
         {
             self.stream_weight -= stream.remaining();
             effort += stream.write_some(&mut self.bytes, now);

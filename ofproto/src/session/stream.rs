@@ -18,6 +18,8 @@ pub(super) const EFFORT_PER_FILL: usize = 1 << 18;
 pub(super) trait Stream: Send {
     /// Entries not yet written. The stream ends when a write leaves none.
     fn remaining(&self) -> usize;
+    /// The memory that it holds for each, in bytes.
+    fn entry_size(&self) -> usize;
     /// Appends whole messages, if any are ready. Returns its work towards [`EFFORT_PER_FILL`].
     fn write_some(&mut self, out: &mut Writer, now: Instant) -> usize;
 }
@@ -34,6 +36,10 @@ impl<T: Send, F: FnMut(Vec<T>, bool, &mut Writer, Instant) + Send> Stream for Ch
         self.entries.len()
     }
 
+    fn entry_size(&self) -> usize {
+        size_of::<T>()
+    }
+
     fn write_some(&mut self, out: &mut Writer, now: Instant) -> usize {
         let chunk = self.entries.by_ref().take(self.chunk).collect();
         (self.write)(chunk, self.entries.len() > 0, out, now);
@@ -44,9 +50,10 @@ impl<T: Send, F: FnMut(Vec<T>, bool, &mut Writer, Instant) + Send> Stream for Ch
 impl Session {
     pub(super) fn stream<T: Send + 'static>(
         &mut self,
-        entries: Vec<T>,
+        mut entries: Vec<T>,
         write: impl FnMut(Vec<T>, bool, &mut Writer, Instant) + Send + 'static,
     ) {
+        entries.shrink_to_fit();
         self.output.push_stream(Chunks { entries: entries.into_iter(), chunk: CHUNK, write });
     }
 

@@ -22,9 +22,9 @@ use crate::event::Event;
 use crate::id::BridgeId;
 use crate::l2;
 use crate::requests;
-use crate::session::{Budget, PUNTS_PER_RUN};
+use crate::session::PUNTS_PER_RUN;
 use crate::shared::Shared;
-use crate::tables::{MAX_FLOWS, RestoreError, Restored, SavedTables};
+use crate::tables::{RestoreError, Restored, SavedTables};
 use crate::translate::{Punted, Translator};
 
 /// How soon to try again to free tables that a PMD thread was still reading.
@@ -41,8 +41,6 @@ pub struct Switch {
     events: VecDeque<Event>,
     bridges_made: u32,
     sessions_made: u64,
-    budget: Arc<Budget>,
-    max_flows: usize,
     collect_at: Option<Instant>,
 }
 
@@ -62,8 +60,6 @@ impl Switch {
             events: VecDeque::new(),
             bridges_made: 0,
             sessions_made: 0,
-            budget: Arc::default(),
-            max_flows: MAX_FLOWS,
             collect_at: None,
         }
     }
@@ -90,18 +86,13 @@ impl Switch {
         self.bridges.wake_all();
     }
 
-    /// Lowers the number of flows that each bridge added from now on may hold.
-    pub fn limit_flows(&mut self, most: usize) {
-        self.max_flows = self.max_flows.min(most);
-    }
-
     /// The name must be free.
     pub fn add_bridge(&mut self, name: &str, config: BridgeConfig, now: Instant) -> BridgeId {
         self.bridges_made += 1;
         let id = BridgeId(self.bridges_made);
         self.bridges.insert(
             id,
-            Bridge::new(id, name, config, self.max_flows, self.translator.clone(), self.shared.clone(), now),
+            Bridge::new(id, name, config, self.translator.clone(), self.shared.clone(), now),
         );
         self.bridge_names.insert(name.to_owned(), id);
         id

@@ -22,16 +22,11 @@ impl Switch {
         }
     }
 
-    /// Sets how much memory the open bundles and unfinished multipart requests of all sessions may take together.
-    pub fn limit_bundle_memory(&mut self, bytes: usize) {
-        self.budget.set_limit(bytes);
-    }
-
     /// Starts a session on a connected socket, unless the bridge or the controller is unknown. `name` is for the log.
     pub fn open_session(&mut self, bridge: BridgeId, peer: Peer, name: &str, now: Instant) -> Option<SessionId> {
         self.sessions_made += 1;
         let id = SessionId { bridge, serial: self.sessions_made };
-        self.bridges.get_mut(&bridge)?.open_session(id, peer, name, self.budget.clone(), now).map(|()| id)
+        self.bridges.get_mut(&bridge)?.open_session(id, peer, name, now).map(|()| id)
     }
 
     /// When this turns false, stop reading until [`Event::SessionReady`](crate::Event::SessionReady).

@@ -36,7 +36,7 @@ impl Store {
             let rules = self.select(&Filter { out_port: PortNo::ANY, out_group: GroupId::ANY, ..filter(request) });
             if !rules.is_empty() {
                 self.check_actions(&request.actions)?;
-                self.allow_copies(rules.len(), &request.actions)?;
+                self.allow_copies(&rules, &request.actions)?;
                 rules.iter().for_each(|rule| _ = self.modify(rule, request, now));
             }
             if !rules.is_empty() || !request.adds_if_missing() {
@@ -48,6 +48,17 @@ impl Store {
             return Err(Error::OFPFMFC_OVERLAP);
         }
         self.add(request, None, now).map(drop)
+    }
+
+    /// A modification gives each flow a copy of its actions, and the flows as they were stay until that is published.
+    fn allow_copies(&self, rules: &[Arc<Rule>], actions: &[Action]) -> Result<(), Error> {
+        let each = action::footprint(actions);
+        let bytes = rules.iter().fold(0, |sum: usize, rule| sum.saturating_add(Rule::footprint(&rule.matcher, &[]) + each));
+        if !self.has_memory(bytes, if let [only] = rules { only.memory.bytes() } else { 0 }) {
+            return Err(Error::OFPFMFC_TABLE_FULL);
+        }
+        self.add_effort((bytes - bytes / rules.len()) / 64);
+        Ok(())
     }
 
     fn overlaps(&self, request: &FlowMod) -> bool {
@@ -80,9 +91,13 @@ impl Store {
     ) -> Result<Arc<Rule>, Error> {
         let table = table_to_add_to(request);
         let old = self.find(table, &request.matching, request.priority.into());
+        let bytes = Rule::footprint(&request.matching, &request.actions);
+        if old.is_some_and(|old| !self.has_memory(bytes, old.memory.bytes())) {
+            return Err(Error::OFPFMFC_TABLE_FULL);
+        }
         let old = old.map(|old| (old.cookie, old.counters_after(request)));
         if old.is_none() {
-            self.make_room(table)?;
+            self.make_room(table, bytes)?;
         }
         let mut rule = Rule::requested(self.take_serial(), table, request, now);
         if let Some((cookie, counters)) = old {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashSet;
 use openflow::message::{self, Bucket, BucketPosition, GroupCommand, GroupMod, GroupType, Message};
 use openflow::{Error, FlowRemovedReason, GroupId, Protocol, action};
+use resources::FlowShare;
 
 use super::Store;
 use crate::counters::Counters;
@@ -27,12 +28,21 @@ pub struct Group {
     /// One for each of the definition's buckets.
     pub bucket_counters: Vec<Arc<Counters>>,
     pub created: Moment,
+    memory: FlowShare,
+}
+
+/// What a group or a bucket takes besides its own fields and actions, in bytes: its counters and their like.
+const OVERHEAD: usize = 96;
+
+fn share_for(definition: &message::Group) -> FlowShare {
+    let bucket = |bucket: &Bucket| size_of_val(bucket) + OVERHEAD + action::footprint(&bucket.actions);
+    FlowShare::new(size_of::<Group>() + 2 * OVERHEAD + definition.buckets.iter().map(bucket).sum::<usize>())
 }
 
 impl Group {
     fn new(definition: message::Group, created: Moment) -> Self {
         let bucket_counters = definition.buckets.iter().map(|_| Arc::default()).collect();
-        Self { definition, counters: Arc::default(), bucket_counters, created }
+        Self { memory: share_for(&definition), definition, counters: Arc::default(), bucket_counters, created }
     }
 
     /// The same group with `range` of its buckets replaced. The others keep their counts.
@@ -40,7 +50,7 @@ impl Group {
         let (mut definition, mut bucket_counters) = (self.definition.clone(), self.bucket_counters.clone());
         definition.buckets.splice(range.clone(), buckets.iter().cloned());
         bucket_counters.splice(range, buckets.iter().map(|_| Arc::default()));
-        Self { definition, counters: self.counters.clone(), bucket_counters, created: self.created }
+        Self { memory: share_for(&definition), definition, counters: self.counters.clone(), bucket_counters, created: self.created }
     }
 
     /// Each bucket must fit a message, or the group could not be described.
@@ -125,6 +135,10 @@ impl Store {
             (GroupCommand::RemoveBuckets(at), Some(old)) => old.without_buckets(at)?,
         };
         self.add_effort(BUCKET_EFFORT * group.definition.buckets.len());
+        // It has drawn its share already, so any room at all means that it fits.
+        if group.memory.bytes() > old.map_or(0, |old| old.memory.bytes()) && !self.has_memory(1, 0) {
+            return Err(if old.is_some() { Error::OFPGMFC_OUT_OF_BUCKETS } else { Error::OFPGMFC_OUT_OF_GROUPS });
+        }
         group.check_size()?;
         self.check_options(group.options_used())?;
         self.tables.groups.insert(definition.id, Arc::new(group));

@@ -4,18 +4,13 @@
 use std::mem;
 use std::sync::Arc;
 
-use openflow::{Action, Error, FlowFlags, FlowRemovedReason, action};
+use openflow::{FlowFlags, FlowRemovedReason};
 
 use super::Tables;
 use super::{Rule, Store};
 use crate::dependency::DependsOn;
 use crate::id::SessionId;
 
-/// A modification gives each flow a copy of its actions, and the flow as it was is kept until that is published. One
-/// request or bundle may so take this much memory, and `COPIED_BYTES_PER_FLOW` for each flow of the bridge. More is
-/// refused with `OFPFMFC_TABLE_FULL`.
-const MAX_COPIED_BYTES: usize = 64 << 20;
-const COPIED_BYTES_PER_FLOW: usize = 2048;
 /// A change is as much work as looking at this many flows.
 const CHANGE_EFFORT: usize = 32;
 
@@ -75,8 +70,6 @@ pub(super) struct Journal {
     monitored: bool,
     /// Whether something that is saved across restarts has changed.
     pub unsaved: bool,
-    /// Towards [`MAX_COPIED_BYTES`].
-    copied: usize,
 }
 
 /// The tables, and the lengths of the journal's lists, before a bundle.
@@ -102,18 +95,6 @@ impl Store {
         journal.changes.push(change);
     }
 
-    /// Accounts for giving `actions` to `count` flows, or refuses to. The first copy is the request's own.
-    pub(super) fn allow_copies(&mut self, count: usize, actions: &[Action]) -> Result<(), Error> {
-        let bytes = count.saturating_sub(1).saturating_mul(size_of::<Rule>() + action::footprint(actions));
-        let copied = self.journal.copied.saturating_add(bytes);
-        if copied > self.flows.saturating_mul(COPIED_BYTES_PER_FLOW).saturating_add(MAX_COPIED_BYTES) {
-            return Err(Error::OFPFMFC_TABLE_FULL);
-        }
-        self.journal.copied = copied;
-        self.add_effort(bytes / 32);
-        Ok(())
-    }
-
     /// Runs `change` on behalf of a request.
     pub fn on_behalf_of<T>(&mut self, origin: Origin, change: impl FnOnce(&mut Self) -> T) -> T {
         self.journal.origin = Some(origin);
@@ -137,7 +118,6 @@ impl Store {
     /// Undoes the changes to flows and groups since a checkpoint. None of them may have been published.
     pub(super) fn roll_back(&mut self, to: Checkpoint) {
         self.tables = to.tables;
-        self.journal.copied = 0;
         self.journal.dependencies.truncate(to.dependencies);
         self.journal.notifications.truncate(to.notifications);
         for change in self.journal.changes.split_off(to.changes).iter().rev() {
@@ -156,7 +136,6 @@ impl Store {
         self.delete_orphans();
         let journal = &mut self.journal;
         journal.unsaved |= !journal.dependencies.is_empty();
-        journal.copied = 0;
         let any = !journal.changes.is_empty() || !journal.dependencies.is_empty();
         any.then(|| (mem::take(&mut journal.changes), mem::take(&mut journal.dependencies)))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use datapath::{BandEffect, RateUnit};
 use openflow::message::{self, BandType, Counts, MeterCommand, MeterFlags, MeterMod, MeterStats};
 use openflow::{Error, FlowRemovedReason, MeterId};
+use resources::FlowShare;
 
 use super::Store;
 use crate::dependency::DependsOn;
@@ -15,11 +16,15 @@ pub const MAX_METERS: u32 = 262_144;
 /// Bands in one meter. More are refused with `OFPMMFC_OUT_OF_BANDS`.
 pub const MAX_BANDS: u8 = 8;
 
+/// What a meter with all its bands takes, in bytes.
+const METER_SIZE: usize = 1024;
+
 /// A meter. A modification keeps its limiter, so cached flows follow at once.
 pub struct Meter {
     pub definition: message::Meter,
     pub limiter: Arc<datapath::Meter>,
     pub created: Moment,
+    _memory: FlowShare,
 }
 
 /// A definition in the datapath's terms.
@@ -61,18 +66,19 @@ impl Store {
             _ if !real => return Err(Error::OFPMMFC_INVALID_METER),
             (MeterCommand::Add, Some(_)) => return Err(Error::OFPMMFC_METER_EXISTS),
             (MeterCommand::Modify, None) => return Err(Error::OFPMMFC_UNKNOWN_METER),
-            (MeterCommand::Add, None) if self.tables.meters.len() >= MAX_METERS as usize => {
+            (MeterCommand::Add, None) if self.tables.meters.len() >= MAX_METERS as usize || !self.has_memory(METER_SIZE, 0) => {
                 return Err(Error::OFPMMFC_OUT_OF_METERS);
             }
             (MeterCommand::Add, None) => {
                 let (unit, bands) = compile(definition)?;
                 let limiter = Arc::new(datapath::Meter::new(id.0, unit, &bands));
-                Meter { definition: definition.clone(), limiter, created: now }
+                Meter { definition: definition.clone(), limiter, created: now, _memory: FlowShare::new(METER_SIZE) }
             }
             (MeterCommand::Modify, Some(old)) => {
                 let (unit, bands) = compile(definition)?;
                 old.limiter.configure(unit, &bands);
-                Meter { definition: definition.clone(), limiter: old.limiter.clone(), created: old.created }
+                let (limiter, created) = (old.limiter.clone(), old.created);
+                Meter { definition: definition.clone(), limiter, created, _memory: FlowShare::new(METER_SIZE) }
             }
         };
         self.tables.meters.insert(id, Arc::new(meter));

@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use openflow::{FlowRemovedReason, GroupId, Match, MeterId, TableId, TlvTable};
 use parking_lot::Mutex;
+use resources::{MEMORY, Purpose};
 
 pub(crate) use commit::{Bundled, Numbered, SharedStore};
 pub(crate) use deferred::{Deferred, Learned};
@@ -35,7 +36,7 @@ pub(crate) use group::MAX_GROUPS;
 pub(crate) use journal::{Change, Origin};
 pub use meter::Meter;
 pub(crate) use meter::{MAX_BANDS, MAX_METERS};
-pub(crate) use policy::{MAX_FLOWS, Policy};
+pub(crate) use policy::Policy;
 pub use rule::Rule;
 pub use saved::{RestoreError, Restored, SavedTables};
 pub(crate) use select::Filter;
@@ -66,14 +67,15 @@ pub(crate) struct Store {
     /// Locked after the store, or without it.
     pub deferred: Arc<Mutex<Deferred>>,
     flows: usize,
-    max_flows: usize,
+    /// Whether saved tables are being loaded.
+    is_restoring: bool,
     next_serial: u64,
     /// The work done since it was last taken, in flows looked at.
     effort: Cell<usize>,
 }
 
 impl Store {
-    pub fn new(bridge: BridgeId, max_flows: usize) -> Self {
+    pub fn new(bridge: BridgeId) -> Self {
         let flows = (0..=TableId::MAX.0).map(|id| (TableId(id), Arc::<Table>::default())).collect();
         Self {
             bridge,
@@ -87,7 +89,7 @@ impl Store {
             commit: commit::Commit::None,
             deferred: Arc::default(),
             flows: 0,
-            max_flows,
+            is_restoring: false,
             next_serial: 0,
             effort: Cell::new(0),
         }
@@ -104,6 +106,12 @@ impl Store {
     /// Every rule made from now on has at least this serial number.
     pub fn next_serial(&self) -> u64 {
         self.next_serial
+    }
+
+    /// Whether the memory budget lets something of `new` bytes take the place of one of `old`.
+    fn has_memory(&self, new: usize, old: usize) -> bool {
+        new <= old
+            || if self.is_restoring { new <= MEMORY.free(Purpose::Flows) } else { MEMORY.check(Purpose::Flows, new).is_ok() }
     }
 
     /// Notes work that is worth looking at `flows` flows.

@@ -10,8 +10,8 @@ use super::{Store, VISIBLE_TABLES};
 use crate::config::TableConfig;
 use crate::dependency::DependsOn;
 
-/// Flows in one bridge, unless the switch is given a lower limit. Beyond it every table counts as full.
-pub(crate) const MAX_FLOWS: usize = 16_000_000;
+/// Flows in a table that has no `flow_limit`.
+const MAX_FLOWS: usize = 16_000_000;
 /// Eviction goes by groups ("other"), importance and lifetime, and a controller cannot change that.
 const EVICTION_FLAGS: u32 = 0b111;
 
@@ -46,18 +46,19 @@ impl Store {
         self.policy(table).and_then(|policy| policy.config.flow_limit).unwrap_or(MAX_FLOWS)
     }
 
-    fn evict(&mut self, table: TableId) -> Result<(), Error> {
-        let victim = self.eviction_mut(table).and_then(Eviction::victim).ok_or(Error::OFPFMFC_TABLE_FULL)?;
-        self.remove(&victim, FlowRemovedReason::Eviction);
+    /// Evicts the next victim, if that frees at least `bytes`.
+    fn evict(&mut self, table: TableId, bytes: usize) -> Result<(), Error> {
+        let victim = self.eviction_mut(table).and_then(Eviction::victim).filter(|victim| victim.memory.bytes() >= bytes);
+        self.remove(&*victim.ok_or(Error::OFPFMFC_TABLE_FULL)?, FlowRemovedReason::Eviction);
         Ok(())
     }
 
-    /// Evicts a flow if the table is full and may.
-    pub(super) fn make_room(&mut self, table: TableId) -> Result<(), Error> {
-        if self.table_len(table) < self.limit(table) && self.flows < self.max_flows {
-            Ok(())
-        } else {
-            self.evict(table)
+    /// Evicts a flow if the table or the memory has no room for one of `bytes`, and the table may.
+    pub(super) fn make_room(&mut self, table: TableId, bytes: usize) -> Result<(), Error> {
+        match self.has_memory(bytes, 0) {
+            true if self.table_len(table) < self.limit(table) => Ok(()),
+            true => self.evict(table, 0),
+            false => self.evict(table, bytes),
         }
     }
 
@@ -70,7 +71,7 @@ impl Store {
         if let (Some(eviction), Some(flows)) = (&mut policy.eviction, self.tables.flows.get(&table)) {
             flows.classifier.iter().filter(|rule| !rule.is_permanent()).for_each(|rule| eviction.insert(rule));
         }
-        while self.table_len(table) > self.limit(table) && self.evict(table).is_ok() {}
+        while self.table_len(table) > self.limit(table) && self.evict(table, 0).is_ok() {}
     }
 
     pub fn configure_tables(&mut self, configs: &BTreeMap<TableId, TableConfig>) {

@@ -7,6 +7,7 @@ use std::mem;
 use std::sync::Arc;
 
 use openflow::{Action, Actions, FlowFlags, FlowMod, FlowRemoved, FlowRemovedReason, FlowStats, Match, Style, TableId};
+use resources::FlowShare;
 
 use crate::classifier::{Classified, Clause};
 use crate::counters::Counters;
@@ -32,12 +33,24 @@ pub struct Rule {
     pub created: Moment,
     /// Where the hard timeout counts from. Learning the same flow again moves it.
     pub modified: AtomicMoment,
+    pub(super) memory: FlowShare,
 }
 
+/// What a flow takes besides its parts, in bytes: their allocations' headers, and its entries in the indexes.
+const OVERHEAD: usize = 144;
+
 impl Rule {
+    /// Roughly the memory that a flow takes, in bytes. The classifier holds the match again, as a key.
+    pub(super) fn footprint(matcher: &Match, actions: &[Action]) -> usize {
+        let options = matcher.options().iter().map(|option| size_of_val(option) + 2 * option.value.len());
+        let matching = size_of_val(matcher.words()) * 3 / 2 + options.sum::<usize>();
+        size_of::<Self>() + size_of::<Counters>() + OVERHEAD + matching + openflow::action::footprint(actions)
+    }
+
     /// A permanent rule for table 0.
     pub(super) fn new(serial: u64, matcher: Match, priority: u32, actions: Actions, now: Moment) -> Self {
         Self {
+            memory: FlowShare::new(Self::footprint(&matcher, &actions)),
             matcher,
             actions,
             priority,
@@ -70,7 +83,8 @@ impl Rule {
 
     /// This rule as a modification leaves it.
     pub(super) fn modified_by(&self, request: &FlowMod, now: Moment) -> Self {
-        let mut new = Self { actions: request.actions.clone(), ..self.successor() };
+        let memory = FlowShare::new(Self::footprint(&self.matcher, &request.actions));
+        let mut new = Self { actions: request.actions.clone(), memory, ..self.successor() };
         new.modified.advance(now);
         new.cookie = request.new_cookie.filter(|_| request.modify_cookie).unwrap_or(self.cookie);
         new.counters = self.counters_after(request);
@@ -108,6 +122,7 @@ impl Rule {
             actions: self.actions.clone(),
             counters: self.counters.clone(),
             modified: AtomicMoment::new(self.modified.get()),
+            memory: FlowShare::new(self.memory.bytes()),
             ..*self
         }
     }

@@ -60,17 +60,8 @@ fn parts_that_do_not_belong_together_are_refused() {
 }
 
 #[test]
-fn a_request_that_outgrows_the_memory_is_refused_whole() {
+fn a_session_may_leave_only_so_many_requests_unfinished() {
     let (mut bench, client) = Bench::managed();
-    bench.switch.limit_bundle_memory(300);
-    let name = |table| {
-        let table = TableFeatures { table: TableId(table), name: "new".to_owned(), ..TableFeatures::default() };
-        Request::TableFeatures { tables: vec![table], more: false }
-    };
-    (0..5).for_each(|table| send_part(&mut bench, client, name(table), 7));
-    let replies = bench.ask(client, &Message::Request(name(5)));
-    assert_eq!((replies.len(), errors(&replies, client)), (1, vec![Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW]));
-
     (0..17).for_each(|xid| send_part(&mut bench, client, Request::Description, xid));
     assert_eq!(errors(&bench.read(client), client), [Error::OFPBRC_MULTIPART_BUFFER_OVERFLOW]);
 }

@@ -106,17 +106,14 @@ fn a_bridge_made_secure_while_down_does_not_get_its_normal_flow_back() {
 }
 
 #[test]
-fn a_table_limit_removes_no_saved_flow_and_a_lack_of_memory_is_reported() {
+fn a_table_limit_removes_no_saved_flow() {
     let (mut bench, client) = Bench::managed();
     bench.flows(client, &["ip,actions=1", "arp,actions=1", "ipv6,actions=1"]);
     let (bytes, mut config) = (save(&mut bench), bench.config.clone());
     config.tables.insert(TableId(0), TableConfig { flow_limit: Some(1), ..TableConfig::default() });
-    for (most, refused) in [(3, None), (1, Some((2, Error::OFPFMFC_TABLE_FULL)))] {
-        bench.switch.limit_flows(most);
-        let bridge = bench.switch.add_bridge(&format!("small{most}"), config.clone(), bench.now());
-        assert_eq!(bench.switch.restore_tables(bridge, &bytes, bench.now()).unwrap().refused, refused);
-        assert_eq!(bench.switch.usage(bridge).flows, most);
-    }
+    let bridge = bench.switch.add_bridge("small", config, bench.now());
+    assert_eq!(bench.switch.restore_tables(bridge, &bytes, bench.now()).unwrap().refused, None);
+    assert_eq!(bench.switch.usage(bridge).flows, 3);
 }
 
 #[test]

@@ -61,32 +61,6 @@ fn echoes_are_answered_during_a_short_bundle_of_costly_requests() {
 }
 
 #[test]
-fn one_modification_cannot_copy_its_actions_without_end() {
-    let (mut bench, client) = loaded(2_000);
-    let huge = flow(&format!("modify table=1,actions={}", ["1"; 4000].join(",")));
-    assert_eq!(bench.errors(client, &huge), [Error::OFPFMFC_TABLE_FULL]);
-    assert!(bench.stats(client).iter().all(|flow| flow.actions.len() == 1));
-}
-
-#[test]
-fn all_sessions_bundles_share_one_budget_and_one_that_outgrows_it_commits_nothing() {
-    let (mut bench, client) = Bench::managed();
-    let other = bench.connect(Peer::Management, Version::Of15);
-    bench.switch.limit_bundle_memory(25_000);
-    let large = |priority: u16| add(flow(&format!("priority={priority},actions=note:{}", "00".repeat(5000))));
-    bench.accept(other, &large(1));
-    bench.accept(client, &large(2));
-    assert_eq!(bench.errors(client, &large(3)), [Error::OFPBFC_MSG_TOO_MANY]);
-    assert_eq!(bench.errors(client, &add(flow("actions=1"))), [Error::OFPBFC_MSG_TOO_MANY]);
-    bench.accept(other, &large(4));
-    assert_eq!(bench.errors(client, &control(BundleCommand::CommitRequest)), [Error::OFPBFC_MSG_TOO_MANY]);
-    bench.accept(other, &control(BundleCommand::CommitRequest));
-    assert_eq!(bench.stats(client).iter().map(|flow| flow.priority).collect::<Vec<_>>(), [4, 1]);
-    bench.accept(client, &large(5));
-    bench.accept(client, &large(6));
-}
-
-#[test]
 fn many_wide_monitors_are_served_a_little_at_a_time() {
     let (mut bench, other) = loaded(2_000);
     bench.flows(other, &["table=1,cookie=7,reg0=1999,actions=2"]);

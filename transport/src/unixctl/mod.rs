@@ -148,10 +148,8 @@ impl Server {
 
     /// Answers a call, at once or much later.
     pub fn reply(&mut self, call: Call, reply: Reply) {
-        while MEMORY.room(Purpose::Messages) == 0
-            && self.drop_quietest("it does not read its answers", |client| client.link.backlog() > 4 * TURN_BYTES)
-        {
-        }
+        let is_behind = |client: &Client| client.link.backlog() > 0 && client.answer.is_some();
+        while MEMORY.room(Purpose::Messages) == 0 && self.drop_quietest("it does not read its answers", is_behind) {}
         let Some(client) = self.clients.get_mut(&call.client) else { return };
         client.answer(call.id, reply);
         client.memory.set(client.link.capacity() + client.decoder.capacity());

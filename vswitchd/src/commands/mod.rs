@@ -15,6 +15,7 @@ mod general;
 mod insight;
 mod lacp;
 mod mdb;
+mod memory;
 mod netdev_dummy;
 mod ofproto;
 mod ovs_route;
@@ -57,6 +58,7 @@ fn commands(options: &Options) -> impl Iterator<Item = &'static Command> + use<>
         insight::COMMANDS,
         lacp::COMMANDS,
         mdb::COMMANDS,
+        memory::COMMANDS,
         ofproto::COMMANDS,
         ovs_route::COMMANDS,
         ovsdb_server::COMMANDS,

@@ -40,7 +40,7 @@ pub(crate) fn set_budget() {
 }
 
 /// The most memory that this process could use, in bytes: the machine's, unless a limit on the process is lower.
-pub(crate) fn ceiling() -> u64 {
+fn ceiling() -> u64 {
     let machine = nix::sys::sysinfo::sysinfo().map(|info| info.ram_total()).ok();
     let limits = [Resource::RLIMIT_AS, Resource::RLIMIT_DATA].map(|resource| getrlimit(resource).ok());
     #[allow(clippy::useless_conversion, reason = "a limit has 32 bits on ARMv7")]

@@ -9,6 +9,7 @@ mod flow_export;
 pub(crate) mod interfaces;
 mod layer2;
 pub(crate) mod managers;
+mod memory;
 mod qos;
 pub(crate) mod queue_usage;
 mod reconfigure;
@@ -64,6 +65,7 @@ pub(crate) struct Running {
     membership: Membership,
     setting_problems: SettingProblems,
     tls: TlsLoader,
+    shortages: memory::Shortages,
     /// Whether `flow-restore-wait` has been set ever since the start.
     restoring: bool,
     next_rebalance: Option<Instant>,
@@ -92,6 +94,7 @@ impl Running {
             membership: Membership::default(),
             setting_problems: SettingProblems::default(),
             tls: TlsLoader::default(),
+            shortages: memory::Shortages::default(),
             restoring: true,
             next_rebalance: None,
             dpdk: dpdk::Dpdk::default(),
@@ -115,6 +118,7 @@ impl Running {
         self.underlay.reconfigured |= self.interfaces.has_changed();
         self.queue_usage.run(self.switch.datapath(), self.underlay.reconfigured, now);
         self.run_switch();
+        self.shortages.check();
         self.underlay.run(&mut self.switch, &self.interfaces, now);
         if self.next_rebalance.is_some_and(|due| due <= now) {
             self.switch.datapath().rebalance_if_uneven();

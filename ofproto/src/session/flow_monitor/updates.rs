@@ -111,6 +111,11 @@ impl Stream for UpdateStream {
         self.candidates.len() + self.found.len()
     }
 
+    fn entry_size(&self) -> usize {
+        // A list that grows may take twice its length.
+        2 * size_of::<Candidate>()
+    }
+
     fn write_some(&mut self, out: &mut Writer, _: Instant) -> usize {
         let mut effort = 0;
         // One update is held back, so that no part but the only one is empty.

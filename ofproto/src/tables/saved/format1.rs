@@ -33,6 +33,13 @@ impl Store {
     }
 
     fn replay(&mut self, header: Header, request: &[u8], now: Moment) -> Result<(), Error> {
+        self.is_restoring = true;
+        let result = self.carry_out(header, request, now);
+        self.is_restoring = false;
+        result
+    }
+
+    fn carry_out(&mut self, header: Header, request: &[u8], now: Moment) -> Result<(), Error> {
         let protocol = match Version::from_wire(header.version).ok_or(Error::OFPBRC_BAD_VERSION)? {
             Version::Of10 => Protocol::NxmTableId,
             Version::Of11 => Protocol::Of12,

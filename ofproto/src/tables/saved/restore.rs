@@ -52,6 +52,7 @@ impl Store {
             other => return Err(RestoreError::NewerFormat(other)),
         }
         let mut restored = Restored::default();
+        self.is_restoring = true;
         for ((kind, key), value) in entries {
             restored.live_bytes += ENTRY_HEADER + value.len();
             let value = &mut Reader::new(value);
@@ -66,6 +67,7 @@ impl Store {
             };
             restored.note(result);
         }
+        self.is_restoring = false;
         Ok(restored)
     }
 
@@ -124,7 +126,7 @@ impl Store {
         if rule.table.0 >= VISIBLE_TABLES {
             return Err(Error::OFPFMFC_BAD_TABLE_ID);
         }
-        if self.flows >= self.max_flows {
+        if !self.has_memory(1, 0) {
             return Err(Error::OFPFMFC_TABLE_FULL);
         }
         rule.matcher.bind(&self.tlv_table)?;

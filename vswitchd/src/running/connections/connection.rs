@@ -22,6 +22,8 @@ pub(super) struct Connection {
     pub service: Option<Token>,
     pub last_address: Option<SocketAddr>,
     pub bytes_moved: usize,
+    /// Since when the peer has taken nothing of a long output.
+    pub stalled_since: Option<Instant>,
     /// Why the last attempt failed.
     failure: Problems,
 }
@@ -36,6 +38,7 @@ impl Connection {
             service,
             last_address: None,
             bytes_moved: 0,
+            stalled_since: None,
             failure: Problems::default(),
         }
     }
@@ -68,8 +71,11 @@ impl Connection {
             self.link.send(&output[..count]);
             self.link.flush();
             switch.session_sent(session, count, now);
+            self.stalled_since = None;
             self.bytes_moved = self.bytes_moved.saturating_add(count);
         }
+        let is_stalled = self.link.backlog() > 0 && switch.session_output(session).len() > CHUNK;
+        self.stalled_since = is_stalled.then(|| self.stalled_since.unwrap_or(now));
         let count = if switch.session_wants_input(session) { self.link.read(buffer, now) } else { 0 };
         if count > 0 {
             switch.session_input(session, &buffer[..count], now);

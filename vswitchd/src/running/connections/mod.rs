@@ -9,11 +9,12 @@ mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use mio::{Registry, Token};
 use ofproto::{BridgeId, Peer, SessionId, Switch};
+use resources::{MEMORY, Purpose};
 use transport::{Acceptor, Link, Tls, link_to_displace};
 
 use crate::config::Remote;
@@ -24,6 +25,11 @@ use connection::Connection;
 const MAX_ACCEPTED: usize = 256;
 /// With the usual small socket buffer, a long dump makes the daemon and a local tool take turns on one core.
 const LOCAL_BUFFER: usize = 2 << 20;
+
+/// When messages have less than one part in this many of the memory budget left, a peer that has read nothing for
+/// `PATIENCE` is disconnected.
+const SCARCE: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// A session that moves more bytes than this is likely to leave free memory behind.
 const BULK: usize = 256 << 10;
@@ -226,6 +232,17 @@ impl Connections {
                 self.set_timer(token, self.services.get(&token).and_then(|service| service.acceptor.deadline()));
             } else {
                 self.serve(token, switch, now);
+            }
+        }
+        if MEMORY.room(Purpose::Messages) < MEMORY.limit() / SCARCE {
+            let stalled = self.connections.iter().filter_map(|(token, it)| Some((it.stalled_since?, *token)));
+            if let Some((_, token)) = stalled.min().filter(|(since, _)| *since + PATIENCE <= now)
+                && let Some(connection) = self.connections.get_mut(&token)
+            {
+                log::warn!("{}: dropping a connection that does not read, for want of memory", connection.link.name());
+                connection.link.disconnect("it does not read, and memory is short");
+                connection.stalled_since = None;
+                self.ready.insert(token);
             }
         }
     }

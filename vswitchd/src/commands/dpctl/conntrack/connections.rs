@@ -10,7 +10,7 @@ use packet::protocol::ip_protocol::{ICMP, ICMPV6, IGMP, SCTP, TCP, UDP};
 use serde_json::{Value, json};
 
 use super::{Arguments, open, open_plain};
-use crate::commands::{Command, Reply, Request};
+use crate::commands::{Answer, Command, Reply, Request};
 use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
@@ -40,24 +40,21 @@ fn protocol_name(number: u8) -> String {
     PROTOCOLS.iter().find(|each| each.0 == number).map_or_else(|| number.to_string(), |each| each.1.to_owned())
 }
 
-/// Calls `visit` with each connection, or with those of the zone that the arguments name.
-fn each_connection(
-    datapath: &Datapath,
-    arguments: &Arguments,
-    mut visit: impl FnMut(&Connection),
-) -> Result<(), String> {
+/// The connections, or those of the zone that the arguments name, a few at a time.
+fn connections(datapath: Datapath, arguments: &Arguments) -> Result<impl Iterator<Item = Vec<Connection>> + use<>, String> {
     let zone = match arguments.words[..] {
         [] => Some(None),
         [word] => word.strip_prefix("zone=").and_then(|zone| zone.parse::<u16>().ok()).map(Some),
         _ => None,
     };
-    let zone = zone.ok_or("expected [dp] [zone=N]")?;
-    datapath.conntrack().dump(|each| {
-        if zone.is_none_or(|zone| zone == each.original.zone) {
-            visit(each);
-        }
-    });
-    Ok(())
+    let (zone, mut cursor) = (zone.ok_or("expected [dp] [zone=N]")?, Some(Default::default()));
+    Ok(std::iter::from_fn(move || {
+        let mut found = Vec::new();
+        cursor = datapath.conntrack().dump_from(cursor?, 256, |each| {
+            found.extend(zone.is_none_or(|zone| zone == each.original.zone).then(|| each.clone()));
+        });
+        Some(found)
+    }))
 }
 
 /// That of the side that is further on. As in Open vSwitch, an acknowledged FIN reads as `TIME_WAIT`.
@@ -142,14 +139,11 @@ fn to_json(connection: &Connection) -> Value {
 
 fn dump(running: &mut Running, request: &Request) -> Reply {
     let (datapath, arguments) = open(running, request)?;
+    let (all, options) = (connections(datapath, &arguments)?, arguments.options());
     if request.json {
-        let mut all = Vec::new();
-        each_connection(&datapath, &arguments, |each| all.push(to_json(each)))?;
-        return Ok(Value::from(all).into());
+        return Ok(Answer::array(all, to_json));
     }
-    let mut text = String::new();
-    each_connection(&datapath, &arguments, |each| _ = write_connection(&mut text, each, &arguments))?;
-    Ok(text.into())
+    Ok(Answer::lines("", all, move |each, text| _ = write_connection(text, each, &options)))
 }
 
 fn flush(running: &mut Running, request: &Request) -> Reply {
@@ -162,10 +156,10 @@ fn flush(running: &mut Running, request: &Request) -> Reply {
 fn show_statistics(running: &mut Running, request: &Request) -> Reply {
     let (datapath, arguments) = open(running, request)?;
     let (mut counts, mut states) = ([0_u32; PROTOCOLS.len() + 1], BTreeMap::<TcpState, u32>::new());
-    each_connection(&datapath, &arguments, |each| {
+    for each in connections(datapath, &arguments)?.flatten() {
         counts[PROTOCOLS.iter().position(|known| known.0 == each.original.protocol).unwrap_or(PROTOCOLS.len())] += 1;
-        tcp_state(each).inspect(|&state| *states.entry(state).or_default() += 1);
-    })?;
+        tcp_state(&each).inspect(|&state| *states.entry(state).or_default() += 1);
+    }
     let mut text = format!("Connections Stats:\n    Total: {}\n", counts.iter().sum::<u32>());
     for (name, count) in PROTOCOLS.iter().map(|each| each.2).chain(["Other"]).zip(counts).filter(|each| each.1 > 0) {
         text += &format!("  {name}: {count}\n");
