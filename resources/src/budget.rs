@@ -101,7 +101,8 @@ impl Budget {
     pub fn free(&self, purpose: Purpose) -> usize {
         let (limit, messages) = (self.limit(), self.held(Purpose::Messages));
         let total = Purpose::ALL.into_iter().fold(0, |sum: usize, purpose| sum.saturating_add(self.held(purpose)));
-        let reserved = if purpose == Purpose::Messages { 0 } else { (limit / MESSAGE_RESERVE).saturating_sub(messages) };
+        let reserved =
+            if purpose == Purpose::Messages { 0 } else { (limit / MESSAGE_RESERVE).saturating_sub(messages) };
         limit.saturating_sub(total).saturating_sub(reserved)
     }
 

@@ -7,9 +7,9 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::LazyLock;
 
-use resources::{MEMORY, Purpose, Share};
 use nix::errno::Errno;
 use nix::sys::mman::{self, MapFlags, ProtFlags};
+use resources::{MEMORY, Purpose, Share};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 fn length_of<T>(value: &T) -> libc::socklen_t {

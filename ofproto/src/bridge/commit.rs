@@ -3,10 +3,10 @@
 use std::time::Instant;
 use std::vec;
 
+use resources::Share;
 use openflow::message::BundleControl;
 
 use crate::id::SessionId;
-use crate::session::Share;
 use crate::tables::Numbered;
 
 /// A commit request that has not been answered yet.
@@ -19,5 +19,5 @@ pub(crate) struct Committing {
     /// Once the tables have changed, the requests whose effects outside them are still to come.
     pub effects: Option<vec::IntoIter<Numbered>>,
     /// The requests are still held.
-    pub _reservation: Reservation,
+    pub _reservation: Share,
 }

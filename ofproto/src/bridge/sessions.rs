@@ -1,6 +1,5 @@
 //! A bridge's sessions from start to end: their settings, snooping on them, and what the daemon hears of them.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use openflow::Version;
@@ -50,13 +49,7 @@ impl Bridge {
         Some(settings)
     }
 
-    pub fn open_session(
-        &mut self,
-        id: SessionId,
-        peer: Peer,
-        name: &str,
-        now: Instant,
-    ) -> Option<()> {
+    pub fn open_session(&mut self, id: SessionId, peer: Peer, name: &str, now: Instant) -> Option<()> {
         let settings = self.settings_for(&peer)?;
         let versions = if peer == Peer::Snoop { Hello::new(Version::ALL) } else { self.versions() };
         let name = format!("{}<->{name}", self.name);

@@ -28,7 +28,12 @@ impl Request<'_> {
         let (xid, now) = (self.xid, self.now);
         let is_long = matches!(
             request,
-            Asks::Flows { .. } | Asks::FlowMonitor(_) | Asks::GroupStats(_) | Asks::GroupDesc(_) | Asks::MeterStats(_) | Asks::MeterConfig(_)
+            Asks::Flows { .. }
+                | Asks::FlowMonitor(_)
+                | Asks::GroupStats(_)
+                | Asks::GroupDesc(_)
+                | Asks::MeterStats(_)
+                | Asks::MeterConfig(_)
         );
         // Its list of entries draws on the budget as soon as it is made.
         if is_long && MEMORY.check(Purpose::Messages, 1).is_err() {

@@ -10,7 +10,6 @@ mod rate_limit;
 mod stream;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use openflow::message::{

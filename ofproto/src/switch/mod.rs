@@ -90,10 +90,7 @@ impl Switch {
     pub fn add_bridge(&mut self, name: &str, config: BridgeConfig, now: Instant) -> BridgeId {
         self.bridges_made += 1;
         let id = BridgeId(self.bridges_made);
-        self.bridges.insert(
-            id,
-            Bridge::new(id, name, config, self.translator.clone(), self.shared.clone(), now),
-        );
+        self.bridges.insert(id, Bridge::new(id, name, config, self.translator.clone(), self.shared.clone(), now));
         self.bridge_names.insert(name.to_owned(), id);
         id
     }

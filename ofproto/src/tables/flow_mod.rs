@@ -53,7 +53,8 @@ impl Store {
     /// A modification gives each flow a copy of its actions, and the flows as they were stay until that is published.
     fn allow_copies(&self, rules: &[Arc<Rule>], actions: &[Action]) -> Result<(), Error> {
         let each = action::footprint(actions);
-        let bytes = rules.iter().fold(0, |sum: usize, rule| sum.saturating_add(Rule::footprint(&rule.matcher, &[]) + each));
+        let bytes =
+            rules.iter().fold(0, |sum: usize, rule| sum.saturating_add(Rule::footprint(&rule.matcher, &[]) + each));
         if !self.has_memory(bytes, if let [only] = rules { only.memory.bytes() } else { 0 }) {
             return Err(Error::OFPFMFC_TABLE_FULL);
         }

@@ -50,7 +50,13 @@ impl Group {
         let (mut definition, mut bucket_counters) = (self.definition.clone(), self.bucket_counters.clone());
         definition.buckets.splice(range.clone(), buckets.iter().cloned());
         bucket_counters.splice(range, buckets.iter().map(|_| Arc::default()));
-        Self { memory: share_for(&definition), definition, counters: self.counters.clone(), bucket_counters, created: self.created }
+        Self {
+            memory: share_for(&definition),
+            definition,
+            counters: self.counters.clone(),
+            bucket_counters,
+            created: self.created,
+        }
     }
 
     /// Each bucket must fit a message, or the group could not be described.

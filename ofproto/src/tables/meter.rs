@@ -66,7 +66,9 @@ impl Store {
             _ if !real => return Err(Error::OFPMMFC_INVALID_METER),
             (MeterCommand::Add, Some(_)) => return Err(Error::OFPMMFC_METER_EXISTS),
             (MeterCommand::Modify, None) => return Err(Error::OFPMMFC_UNKNOWN_METER),
-            (MeterCommand::Add, None) if self.tables.meters.len() >= MAX_METERS as usize || !self.has_memory(METER_SIZE, 0) => {
+            (MeterCommand::Add, None)
+                if self.tables.meters.len() >= MAX_METERS as usize || !self.has_memory(METER_SIZE, 0) =>
+            {
                 return Err(Error::OFPMMFC_OUT_OF_METERS);
             }
             (MeterCommand::Add, None) => {

@@ -111,7 +111,11 @@ impl Store {
     /// Whether the memory budget lets something of `new` bytes take the place of one of `old`.
     fn has_memory(&self, new: usize, old: usize) -> bool {
         new <= old
-            || if self.is_restoring { new <= MEMORY.free(Purpose::Flows) } else { MEMORY.check(Purpose::Flows, new).is_ok() }
+            || if self.is_restoring {
+                new <= MEMORY.free(Purpose::Flows)
+            } else {
+                MEMORY.check(Purpose::Flows, new).is_ok()
+            }
     }
 
     /// Notes work that is worth looking at `flows` flows.

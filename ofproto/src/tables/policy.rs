@@ -48,7 +48,8 @@ impl Store {
 
     /// Evicts the next victim, if that frees at least `bytes`.
     fn evict(&mut self, table: TableId, bytes: usize) -> Result<(), Error> {
-        let victim = self.eviction_mut(table).and_then(Eviction::victim).filter(|victim| victim.memory.bytes() >= bytes);
+        let victim =
+            self.eviction_mut(table).and_then(Eviction::victim).filter(|victim| victim.memory.bytes() >= bytes);
         self.remove(&*victim.ok_or(Error::OFPFMFC_TABLE_FULL)?, FlowRemovedReason::Eviction);
         Ok(())
     }

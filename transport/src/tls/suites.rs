@@ -75,22 +75,23 @@ impl TlsPolicy {
     }
 }
 
-/// Which of [`VERSIONS`] are allowed.
+/// Which of [`VERSIONS`] are allowed. As in Open vSwitch, a list means the range from its lowest to its highest.
 fn versions(text: &str) -> Result<[bool; 4], TlsError> {
     let fault = |what: &str| TlsError::Policy(format!("SSL protocols \"{text}\" {what}"));
     let position = |name: &str| {
         let known = VERSIONS.iter().position(|version| version.eq_ignore_ascii_case(name));
         known.ok_or_else(|| fault("are not a list such as TLSv1.2,TLSv1.3 or a range such as TLSv1.2+"))
     };
-    let mut allowed = [false; 4];
+    let mut ends = Vec::new();
     for word in words(text) {
         let (low, high) = match word.strip_suffix('+') {
             Some(low) => (low, VERSIONS[VERSIONS.len() - 1]),
             None => word.split_once('-').unwrap_or((word, word)),
         };
-        let ends = [position(low)?, position(high)?];
-        allowed[ends[0].min(ends[1])..=ends[0].max(ends[1])].fill(true);
+        ends.extend([position(low)?, position(high)?]);
     }
+    let allowed =
+        [0, 1, 2, 3].map(|version| ends.iter().any(|&end| end <= version) && ends.iter().any(|&end| end >= version));
     if allowed[2..].contains(&true) { Ok(allowed) } else { Err(fault("include neither TLSv1.2 nor TLSv1.3")) }
 }
 
@@ -137,6 +138,7 @@ mod tests {
             ("TLSv1.2+", [true, true]),
             ("TLSv1.3+", [false, true]),
             ("TLSv1-TLSv1.3", [true, true]),
+            ("TLSv1.3,TLSv1.1", [true, true]),
         ] {
             assert_eq!(versions(text).unwrap()[2..], expected, "{text}");
         }

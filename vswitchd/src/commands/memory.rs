@@ -11,7 +11,8 @@ pub(super) static COMMANDS: &[Command] = &[Command::new("memory/budget", "", 0..
 fn show_budget(_: &mut Running, request: &Request) -> Reply {
     let rows = Purpose::ALL.map(|it| (it.name(), MEMORY.held(it), MEMORY.room(it), MEMORY.refusals(it)));
     if request.json {
-        let purposes = rows.map(|(name, held, room, refused)| (name, json!({"held": held, "room": room, "refused": refused})));
+        let purposes =
+            rows.map(|(name, held, room, refused)| (name, json!({"held": held, "room": room, "refused": refused})));
         return Ok(json!({"limit": MEMORY.limit(), "purposes": Value::from_iter(purposes)}).into());
     }
     let lines = rows.map(|(name, held, room, refused)| {

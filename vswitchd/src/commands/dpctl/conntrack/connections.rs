@@ -41,7 +41,10 @@ fn protocol_name(number: u8) -> String {
 }
 
 /// The connections, or those of the zone that the arguments name, a few at a time.
-fn connections(datapath: Datapath, arguments: &Arguments) -> Result<impl Iterator<Item = Vec<Connection>> + use<>, String> {
+fn connections(
+    datapath: Datapath,
+    arguments: &Arguments,
+) -> Result<impl Iterator<Item = Vec<Connection>> + use<>, String> {
     let zone = match arguments.words[..] {
         [] => Some(None),
         [word] => word.strip_prefix("zone=").and_then(|zone| zone.parse::<u16>().ok()).map(Some),
