@@ -3,8 +3,8 @@
 use std::time::Instant;
 use std::vec;
 
-use resources::Share;
 use openflow::message::BundleControl;
+use resources::Share;
 
 use crate::id::SessionId;
 use crate::tables::Numbered;
