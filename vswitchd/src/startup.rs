@@ -25,7 +25,7 @@ use crate::running::{Running, tls};
 /// The database lock that a running daemon holds. It keeps a second one away, and tells tools that there is one.
 const DATABASE_LOCK: &str = "ovs_vswitchd";
 /// What a bridge, a port and an interface take besides their rows, in bytes.
-const ROW_COSTS: [(&str, usize); 3] = [("Bridge", 64 << 10), ("Port", 2 << 10), ("Interface", 6 << 10)];
+const ROW_COSTS: [(&str, usize); 3] = [("Bridge", 112 << 10), ("Port", 4 << 10), ("Interface", 16 << 10)];
 
 /// Prefixes an error with what was being done.
 fn context<E: Display>(doing: impl Display) -> impl FnOnce(E) -> String {

@@ -229,15 +229,11 @@ impl Bridge {
     }
 
     /// Every flow, hidden ones too, as `bridge/dump-flows` prints them.
-    pub fn dump_flows(&self, now: Instant) -> String {
+    pub fn flows(&self) -> Vec<Arc<crate::Rule>> {
         self.shared.datapath().sync_counters();
-        let (tables, mut out) = (self.store.read(|_, tables, _| tables.clone()), String::new());
-        let mut rules: Vec<_> = tables.flows.values().flat_map(|table| table.classifier.iter()).collect();
+        let tables = self.store.read(|_, tables, _| tables.clone());
+        let mut rules: Vec<_> = tables.flows.values().flat_map(|table| table.classifier.iter()).cloned().collect();
         rules.sort_by_cached_key(|rule| rule.dump_order());
-        for rule in rules {
-            rule.print(&mut out, now.into());
-            out.push('\n');
-        }
-        out
+        rules
     }
 }

@@ -192,9 +192,14 @@ impl Switch {
         self.bridges.get(&bridge).map(Bridge::usage).unwrap_or_default()
     }
 
-    /// The text of `bridge/dump-flows`, which has the hidden flows too.
+    /// All the bridge's flows, hidden ones too, in the order of a dump and with current counters.
+    pub fn flows(&self, bridge: BridgeId) -> Vec<Arc<crate::Rule>> {
+        self.bridges.get(&bridge).map(Bridge::flows).unwrap_or_default()
+    }
+
+    /// The same as text.
     pub fn dump_flows(&self, bridge: BridgeId, now: Instant) -> String {
-        self.bridges.get(&bridge).map(|bridge| bridge.dump_flows(now)).unwrap_or_default()
+        self.flows(bridge).iter().map(|rule| rule.describe(now) + "\n").collect()
     }
 
     /// The protocols in which a dump of the bridge's flows misstates no action.

@@ -97,6 +97,13 @@ impl Rule {
         if resets { Arc::new(Counters::idle_since(self.counters.used())) } else { self.counters.clone() }
     }
 
+    /// Its line in `bridge/dump-flows`, without the line's end.
+    pub fn describe(&self, now: std::time::Instant) -> String {
+        let mut line = String::new();
+        self.print(&mut line, now.into());
+        line
+    }
+
     pub fn is_hidden(&self) -> bool {
         self.priority > u32::from(u16::MAX)
     }

@@ -6,7 +6,7 @@ use openflow::action::parse_instructions;
 use openflow::message::{
     FragmentMode, Message, MeterCommand, Request, SwitchConfig, TableMiss, TableMod, TlvCommand, TlvTableMod,
 };
-use openflow::{Error, FlowMod, GroupId, MeterId, Names, TableId, TlvMapping, Version};
+use openflow::{FlowMod, GroupId, MeterId, Names, TableId, TlvMapping, Version};
 
 use crate::bench::{Bench, Client, flow, frame, group, meter};
 

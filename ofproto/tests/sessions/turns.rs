@@ -2,7 +2,7 @@
 
 use ofproto::Peer;
 use openflow::message::{BundleCommand, FlowUpdate, Message, MonitorRequest, PacketOut, Reply, Request};
-use openflow::{Error, Names, Version};
+use openflow::{Names, Version};
 
 use crate::asynchronous::updates;
 use crate::bench::{Bench, Client, decode, flow};

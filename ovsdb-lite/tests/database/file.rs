@@ -263,3 +263,32 @@ fn the_past_of_a_replaced_file_does_not_come_back() {
     let _directory = Bench::in_directory(directory).stop();
     assert_eq!(bridges_after(&path, &file, &[5000]), ["new"]);
 }
+
+#[test]
+fn a_file_with_random_damage_opens_with_only_rows_that_were_committed() {
+    let (directory, schema, mut random) = (tempfile::tempdir().unwrap(), small_schema(), fastrand::Rng::with_seed(5));
+    let path = directory.path().join("conf.db");
+    let mut database = Database::open(&path, &schema, Instant::now()).unwrap();
+    let target = format!("punix:{}/db.sock", directory.path().display());
+    database.set_remotes(&[ovsdb_lite::Remote { target, ..Default::default() }], Instant::now());
+    let (mut client, all) = (Client::connect(directory.path()), ["a", "b", "c", "d", "e", "f"]);
+    for name in all {
+        client.transact(&mut database, json!([{"op": "insert", "table": "Port", "row": {"name": name}}]));
+    }
+    drop(database);
+    let whole = fs::read(&path).unwrap();
+    let ends: Vec<_> = record_starts(&whole).into_iter().skip(1).chain([whole.len()]).collect();
+    for _ in 0..300 {
+        let start = random.usize(..whole.len());
+        let damaged = start..whole.len().min(start + random.usize(1..200));
+        let filler: Vec<_> =
+            (0..random.usize(..300)).map(|_| *random.choice(b"\0\n{\"OVSDB JSON 19").unwrap()).collect();
+        fs::write(&path, [&whole[..damaged.start], &filler, &whole[damaged.end..]].concat()).unwrap();
+        let found = names(&Database::open(&path, &schema, Instant::now()).unwrap(), "Port");
+        assert!(found.iter().all(|name| all.contains(&name.as_str())), "{damaged:?}: {found:?}");
+        for (name, record) in all.into_iter().zip(ends.windows(2)) {
+            let is_whole = record[1] <= damaged.start || damaged.end <= record[0];
+            assert!(!is_whole || found.iter().any(|found| found == name), "{damaged:?} cost {name}");
+        }
+    }
+}

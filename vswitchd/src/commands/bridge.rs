@@ -1,9 +1,9 @@
 //! `bridge/*`: a whole bridge's flows and controllers.
 
 use ofproto::BridgeId;
-use serde_json::Value;
+use transport::unixctl::in_pieces;
 
-use super::{Command, Reply, Request};
+use super::{Answer, Command, Reply, Request};
 use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
@@ -23,8 +23,11 @@ fn dump_flows(running: &mut Running, request: &Request) -> Reply {
         return Err("usage: bridge/dump-flows [--offload-stats] bridge".to_owned());
     };
     let (bridge, now) = (find(running, name)?, running.now());
-    let text = running.switch.dump_flows(bridge, now);
-    Ok(if request.json { text.lines().collect::<Value>().into() } else { text.into() })
+    let rules = in_pieces(running.switch.flows(bridge))?;
+    if request.json {
+        return Ok(Answer::array(rules, move |rule| rule.describe(now).into()));
+    }
+    Ok(Answer::lines("", rules, move |rule, text| text.extend([rule.describe(now).as_str(), "\n"])))
 }
 
 /// The flow formats that can state every action on the bridge, one a line.
