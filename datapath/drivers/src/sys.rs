@@ -134,6 +134,11 @@ impl Mapping {
 
     fn draw(len: usize) -> io::Result<Share> {
         let mut memory = MEMORY.share(Purpose::Ports);
+        // After a restart flows come first, and a port that was accepted must still find its ring.
+        if len <= MEMORY.free(Purpose::Ports) {
+            memory.set(len);
+            return Ok(memory);
+        }
         memory.grow(len).map(|()| memory).map_err(|refusal| io::Error::new(io::ErrorKind::OutOfMemory, refusal))
     }
 

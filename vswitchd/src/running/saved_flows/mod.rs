@@ -260,6 +260,9 @@ impl Saver {
                 };
                 self.failure.set([problem.remedy("see that the disk is writable and has free space").error()]);
                 (self.aside, self.due) = (aside.or(self.aside), Some(Instant::now() + RETRY));
+                // What the file holds keeps deleted flows alive. Without it, the next save writes the file afresh.
+                let memory = &resources::MEMORY;
+                self.contents.take_if(|_| memory.room(resources::Purpose::Flows) < memory.limit() / 8);
             }
         }
     }
