@@ -28,7 +28,7 @@ bitflags::bitflags! {
         const CHECKSUM = 1;
         const TCP = 2;
         const UDP = 4;
-        /// The others hold behind one VLAN tag too. Behind two, Linux drops aggregates and NICs miss the checksum.
+        /// The others hold behind VLAN tags too.
         const TAGGED = 8;
     }
 }
@@ -114,7 +114,7 @@ impl Offload {
             (ip_protocol::UDP, UDP_CHECKSUM_OFFSET, Segmentation::Udp, _) if few_datagrams() => Offloads::UDP,
             _ => return None,
         };
-        let tagged = *[Offloads::NONE, Offloads::TAGGED].get(tags)?;
+        let tagged = if tags == 0 { Offloads::NONE } else { Offloads::TAGGED };
         (usize::from(self.checksum_start) == l4).then_some(Offloads::CHECKSUM | cutting | tagged)
     }
 
@@ -133,7 +133,7 @@ impl Offload {
 
 #[cfg(test)]
 #[test]
-fn a_device_is_left_an_aggregate_behind_one_tag_at_most() {
+fn a_device_is_left_an_aggregate_behind_tags_only_if_it_takes_them() {
     let suits = |tags: u16, takes| {
         let mut ip_and_tcp = [0; 40];
         (ip_and_tcp[0], ip_and_tcp[9]) = (0x45, ip_protocol::TCP);
@@ -142,6 +142,6 @@ fn a_device_is_left_an_aggregate_behind_one_tag_at_most() {
         Offload { checksum_start, checksum_offset, segment_size: 1000, segmentation: Segmentation::Tcp4, ecn: false }
             .suits(&frame, takes)
     };
-    assert_eq!([0, 1, 2].map(|tags| suits(tags, Offloads::ALL)), [true, true, false]);
+    assert_eq!([0, 1, 2].map(|tags| suits(tags, Offloads::ALL)), [true; 3]);
     assert_eq!([0, 1, 2].map(|tags| suits(tags, Offloads::ALL - Offloads::TAGGED)), [true, false, false]);
 }

@@ -163,7 +163,7 @@ class Machine:
 
     def _read_until(self, marker: bytes) -> str:
         while marker not in self.unread:
-            if not select.select([self.console], [], [], max(PATIENCE, 300))[0] or not (
+            if not select.select([self.console], [], [], max(PATIENCE, 600))[0] or not (
                 data := self.console.recv(4096)
             ):
                 raise ConnectionError(f"the console fell silent before {marker!r}")

@@ -39,7 +39,7 @@ def equip(machine: Machine, host: str, number: int) -> None:
         address add {IPV6}{number}/64 dev eth0 nodad
         link add link eth0 name tagged up type vlan id 10
         address add {TAGGED}{number}/24 dev tagged
-        link add link tagged name inner up type vlan id 20
+        link add link tagged name inner mtu 1400 up type vlan id 20
         address add {TWO_TAGS}{number}/24 dev inner
         link add vxlan up mtu 1400 type vxlan id 1 dstport 4789 remote {PLAIN}{3 - number} udpcsum
         address add {VXLAN}{number}/24 dev vxlan"""
@@ -116,7 +116,9 @@ def check(machine: Machine, far: str, *cases: tuple[str, str]) -> None:
 def carry(machine: Machine, nic: str, kind: str, far: str = "far") -> None:
     with joined("far", nic.partition(".")[0]), bridge(machine, kind, "near", nic):
         await_carrier(machine, nic)
-        tcp = [("tcp", prefix) for prefix in (PLAIN, IPV6, TAGGED, TWO_TAGS, VXLAN)]
+        # QEMU's e1000e finds no checksum behind two tags, for a Linux bridge either.
+        prefixes = [PLAIN, IPV6, TAGGED, VXLAN] + [TWO_TAGS] * (nic != "e1000e")
+        tcp = [("tcp", prefix) for prefix in prefixes]
         check(machine, far, ("quic", PLAIN), ("quic", IPV6), ("quic", TAGGED), ("sctp", PLAIN), *tcp, ("udp", PLAIN))
 
 

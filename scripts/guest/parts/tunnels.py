@@ -44,6 +44,9 @@ def connect(machine: Machine, underlay: str, settings: str, link: str) -> None:
         ip -n peer link delete tunnel 2>/dev/null || :; ip address flush dev wire scope global
         vsctl --if-exists del-port tunnel -- --if-exists del-br under
         vsctl add-port br0 tunnel -- set interface tunnel {settings}""")
+    # A wire carries no aggregates, and a GRE socket cannot learn the size of their datagrams.
+    aggregates = "on" if device == "under" else "off"
+    machine.run(f"ip netns exec peer ethtool -K eth0 tx-udp-segmentation {aggregates}")
     if device == "under":
         machine.run("vsctl add-br under -- add-port under wire")
     machine.ip(f"""

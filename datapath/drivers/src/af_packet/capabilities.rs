@@ -28,7 +28,7 @@ impl Capabilities {
     /// `socket` is bound to `link`, which is up, and uses virtio-net headers.
     pub(super) fn probe(socket: BorrowedFd<'_>, link: &Link) -> Self {
         let parses = !ethtool::active_features(&link.name, PARSING_FEATURES).is_ok_and(|active| active.is_empty());
-        // A VLAN interface adds a second tag, and other virtual devices may be built on one.
+        // Linux drops a tagged aggregate once a VLAN interface has added its tag. Other devices may be built on one.
         let is_stacked = link.kind.as_deref().is_some_and(|kind| !matches!(kind, "veth" | "tun"));
         Self::of(header_len(socket, link.mtu), parses || is_stacked, sys::kernel_version())
     }

@@ -116,11 +116,22 @@ impl Reader {
         let (front, back) = frame.bytes_mut().split_at_mut(headers.len());
         front.copy_from_slice(headers);
         back.copy_from_slice(payload);
+        if is_gre {
+            finish_gre_checksum(back);
+        }
         if let Some((header_len, packet_type)) = inner_packet(self.kind, payload) {
             let start = headers.len() + header_len;
             frame.offload = unfinished_work(frame.bytes(), start, packet_type).unwrap_or(Offload::NONE);
         }
         Some(frame)
+    }
+}
+
+/// A sender on this machine leaves zero there for a NIC to fill in. If zero is right, computing it gives the same.
+fn finish_gre_checksum(gre: &mut [u8]) {
+    const HAS_CHECKSUM: u16 = 0x8000;
+    if be16(gre, 0).is_some_and(|flags| flags & HAS_CHECKSUM != 0) && be16(gre, 4) == Some(0) {
+        put16(gre, 4, checksum::of(gre));
     }
 }
 
@@ -174,4 +185,15 @@ impl RxQueue for Reader {
     fn recover(&mut self) -> bool {
         socket::getsockopt(&self.socket, sockopt::SocketError).is_ok()
     }
+}
+
+#[cfg(test)]
+#[test]
+fn only_a_gre_checksum_that_was_left_for_a_nic_is_finished() {
+    let finished = |flags: u8, sum: u8| {
+        let mut gre = [flags, 0, 0x65, 0x58, 0, sum, 0, 0, 0, 1];
+        finish_gre_checksum(&mut gre);
+        be16(&gre, 4)
+    };
+    assert_eq!([finished(0x80, 0), finished(0x80, 7), finished(0x20, 0)], [Some(!0xe559), Some(7), Some(0)]);
 }
