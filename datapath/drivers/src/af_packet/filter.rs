@@ -76,8 +76,9 @@ pub(super) fn for_aggregates(log: BorrowedFd<'_>) -> io::Result<OwnedFd> {
     const RING_BUFFER_OUTPUT: i32 = 130;
     const NO_WAKEUP: i32 = 1;
     const NOTE_LEN: i16 = 24;
-    let [long, word, half] = [0x7b, 0x63, 0x6b];
-    let store = |size, at: i16| instruction(size, STACK, 0, at - NOTE_LEN, 0);
+    // Without CAP_PERFMON, Linux 6.1 refuses two stores to one slot of the stack. So fields are joined, low one first.
+    let store = |at: i16| instruction(0x7b, STACK, 0, at - NOTE_LEN, 0);
+    let (shift_r7, add_r7) = (|bits| instruction(0x67, 7, 0, 0, bits), instruction(0x0f, 0, 7, 0, 0));
     let [first, second] = FINGERPRINT_OFFSETS.map(|at| instruction(0x20, 0, 0, 0, at.into()));
     let [map_low, map_high] = load_map(1, log);
     let note = [
@@ -86,21 +87,21 @@ pub(super) fn for_aggregates(log: BorrowedFd<'_>) -> io::Result<OwnedFd> {
         set(0, REJECT),
         EXIT,
         call_helper(MONOTONIC_NANOS),
-        store(long, 0),
-        load_field(0, CONTEXT, LEN),
-        store(word, 8),
-        // r0 = first ^ second, by way of r7
+        store(0),
+        // r7 = first ^ second
         first,
         instruction(0xbf, 7, 0, 0, 0),
         second,
-        instruction(0xaf, 0, 7, 0, 0),
-        store(word, 12),
+        instruction(0xaf, 7, 0, 0, 0),
+        shift_r7(32),
+        load_field(0, CONTEXT, LEN),
+        add_r7,
+        store(8),
+        load_field(7, CONTEXT, SEGMENTS),
+        shift_r7(16),
         load_field(0, CONTEXT, SEGMENT_SIZE),
-        store(half, 16),
-        load_field(0, CONTEXT, SEGMENTS),
-        store(half, 18),
-        set(0, 0),
-        store(word, 20),
+        add_r7,
+        store(16),
         map_low,
         map_high,
         // r2 = the note
