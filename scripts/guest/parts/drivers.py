@@ -162,6 +162,15 @@ def copy_exact_frames(machine: Machine) -> None:
         machine.cables["8139cp"].await_frames(segments)
 
 
+def hear_nothing_sent_with_two_queues(machine: Machine) -> None:
+    with bridge(machine, TURNOUT, "virtio_net", "e1000e", settings="options:n_rxq=2"):
+        await_path(machine.cables["virtio_net"], machine.cables["e1000e"])
+        machine.cables["virtio_net"].send(*(burst := [numbered_frame(number, 100) for number in range(20)]))
+        machine.cables["e1000e"].await_frames(burst)
+        expect_in("the port's counters", machine.run("ofctl dump-ports br0 e1000e"), "rx pkts=0, bytes=0, drop=0")
+        await_path(machine.cables["e1000e"], machine.cables["virtio_net"])
+
+
 def keep_a_member_nic_silent(machine: Machine) -> None:
     cable = machine.cables["e1000e"]
     cable.forget()
@@ -201,7 +210,7 @@ def refuse_jumbo_frames_on_af_xdp(machine: Machine) -> None:
 
 def steps(machine: Machine) -> list[Step]:
     alone = [
-        *(copy_exact_frames, keep_a_member_nic_silent, pass_eapol_to_the_host),
+        *(copy_exact_frames, hear_nothing_sent_with_two_queues, keep_a_member_nic_silent, pass_eapol_to_the_host),
         *(send_a_whole_burst_through_af_xdp, refuse_jumbo_frames_on_af_xdp),
     ]
     return [

@@ -39,11 +39,16 @@ pub(super) struct Note {
     _padding: u32,
 }
 
-/// Ends with `verdict` unless the frame is an aggregate of anything but TCP directly over IP.
-fn unless_unusual(verdict: i32) -> [Instruction; 12] {
+/// Ends with `verdict` unless the frame is an aggregate of anything but TCP directly over IP. Outgoing frames are
+/// rejected first, since before Linux 6.2 a fanout group gets them even if its sockets ask not to.
+fn unless_unusual(verdict: i32) -> [Instruction; 16] {
     let (load_half, load_byte) = (|at| instruction(0x28, 0, 0, 0, at), |at| instruction(0x30, 0, 0, 0, at));
     [
         instruction(0xbf, CONTEXT, 1, 0, 0),
+        load_field(0, CONTEXT, PACKET_TYPE),
+        skip_unless(0, libc::PACKET_OUTGOING.into(), 2),
+        set(0, REJECT),
+        EXIT,
         load_field(0, CONTEXT, SEGMENT_SIZE),
         // If it is zero, go to the verdict.
         instruction(0x15, 0, 0, 7, 0),
@@ -82,10 +87,6 @@ pub(super) fn for_aggregates(log: BorrowedFd<'_>) -> io::Result<OwnedFd> {
     let [first, second] = FINGERPRINT_OFFSETS.map(|at| instruction(0x20, 0, 0, 0, at.into()));
     let [map_low, map_high] = load_map(1, log);
     let note = [
-        load_field(0, CONTEXT, PACKET_TYPE),
-        skip_unless(0, libc::PACKET_OUTGOING.into(), 2),
-        set(0, REJECT),
-        EXIT,
         call_helper(MONOTONIC_NANOS),
         store(0),
         // r7 = first ^ second
