@@ -135,9 +135,9 @@ def serve_a_container(machine: Machine) -> None:
         ip netns add box; ip link set inside netns box""")
     machine.ip("link set inside up\naddress add 192.0.2.3/24 dev inside\nroute add default via 192.0.2.2", "box")
     await_answer("192.0.2.3")
-    machine.run("systemctl restart turnout; vsctl set interface inside mtu_request=1300")
+    machine.run("systemctl restart turnout; ip -n box link set inside mtu 1300")
     await_answer("192.0.2.3")
-    expect_in("its MTU", machine.run("ip -n box link show inside"), "mtu 1300")
+    wait_until("its MTU is followed", lambda: machine.run("vsctl get interface inside mtu") == "1300")
     machine.run("vsctl del-port inside; ip netns delete box")
 
 
