@@ -16,9 +16,10 @@ QEMU = {
     "arm64": "qemu-system-aarch64 -M virt -cpu cortex-a72",
 }
 CONSOLES = {"amd64": "ttyS0", "arm64": "ttyAMA0"}
-# cdc_subset would claim QEMU's USB NIC, which it cannot drive.
+# cdc_subset would claim QEMU's USB NIC, which it cannot drive. With random addresses, QEMU would translate every
+# program anew each time that it starts.
 KERNEL_OPTIONS = (
-    "panic=0 quiet loglevel=1 mitigations=off cryptomgr.notests init_on_alloc=0 no_timer_check "
+    "panic=0 quiet loglevel=1 mitigations=off cryptomgr.notests init_on_alloc=0 no_timer_check nokaslr norandmaps "
     "modprobe.blacklist=cdc_subset systemd.unit=guest.target systemd.firstboot=off systemd.show_status=no "
     "systemd.getty_auto=no systemd.mask=getty.target systemd.mask=systemd-logind.service systemd.mask=timers.target"
 )
