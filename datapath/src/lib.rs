@@ -13,7 +13,7 @@ mod drops;
 mod engine;
 mod frame;
 mod hash;
-mod huge_page;
+mod huge_pages;
 mod meter;
 pub mod notation;
 mod observer;

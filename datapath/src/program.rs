@@ -53,7 +53,7 @@ impl Shape {
     }
 }
 
-/// What a router does: a masked write to the Ethernet addresses, and a step down of the TTL.
+/// What a router does: a masked write to the Ethernet addresses, and a change of the TTL.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Route {
     /// The frame's first twelve bytes, as words in memory order.
@@ -62,9 +62,15 @@ pub(crate) struct Route {
     /// The key's words that hold the destination and the source.
     keep_in_key: [u64; 2],
     set_in_key: [u64; 2],
-    pub decrements_ttl: bool,
+    pub ttl: Option<TtlChange>,
     /// More than an output follows, which may read the key.
     pub precedes_lookup: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TtlChange {
+    Decrement,
+    Set(u8),
 }
 
 impl Route {
@@ -73,7 +79,7 @@ impl Route {
         set: [0; 3],
         keep_in_key: [!0; 2],
         set_in_key: [0; 2],
-        decrements_ttl: false,
+        ttl: None,
         precedes_lookup: false,
     };
 
@@ -105,7 +111,11 @@ impl Route {
         for ((word, keep), set) in key.words.iter_mut().zip(self.keep_in_key).zip(self.set_in_key) {
             *word = *word & keep | set;
         }
-        key.set_ip_ttl(key.ip_ttl().wrapping_sub(self.decrements_ttl.into()));
+        match self.ttl {
+            Some(TtlChange::Decrement) => key.set_ip_ttl(key.ip_ttl().wrapping_sub(1)),
+            Some(TtlChange::Set(ttl)) => key.set_ip_ttl(ttl),
+            None => {}
+        }
     }
 }
 
@@ -265,7 +275,10 @@ impl<'a> Compiler<'a> {
             let step = match *action {
                 Action::Output(port) => Step::Output(port),
                 Action::DecrementTtl => {
-                    Step::Route(Route { decrements_ttl: true, ..self.take_route(|route| !route.decrements_ttl) })
+                    Step::Route(Route { ttl: Some(TtlChange::Decrement), ..self.take_route(|route| route.ttl.is_none()) })
+                }
+                Action::Set { field: KeyField::IpTtl, value, mask } if mask as u8 == !0 => {
+                    Step::Route(Route { ttl: Some(TtlChange::Set(value as u8)), ..self.take_route(|_| true) })
                 }
                 Action::Set { field: field @ (KeyField::EthDst | KeyField::EthSrc), value, mask } => {
                     let mut route = self.take_route(|_| true);

@@ -13,9 +13,10 @@ pub fn add(sum: u64, bytes: &[u8]) -> u64 {
     let mut native: u64 = blocks.as_flattened().as_chunks().0.iter().map(word).sum();
     let (longs, rest) = rest.as_chunks::<8>();
     let wide: u128 = longs.iter().map(|long| u128::from(u64::from_ne_bytes(*long))).sum();
-    native += [0, 32, 64].map(|shift| u64::from((wide >> shift) as u32)).iter().sum::<u64>();
+    native += u64::from(wide as u32) + u64::from((wide >> 32) as u32) + (wide >> 64) as u64;
     let (first, rest) = rest.split_first_chunk().map_or((0, rest), |(first, rest)| (word(first), rest));
-    native += first + word(&std::array::from_fn(|at| rest.get(at).copied().unwrap_or(0)));
+    let byte = |at: usize| rest.get(at).copied().unwrap_or(0);
+    native += first + word(&[byte(0), byte(1), byte(2), 0]);
     sum + u64::from(u16::from_be(fold(native)))
 }
 
@@ -44,7 +45,8 @@ pub fn of(bytes: &[u8]) -> u16 {
 pub fn is_sound_ipv4_header(header: &[u8]) -> bool {
     match header.as_chunks::<4>() {
         (&[a, b, c, d, e], []) => {
-            fold([a, b, c, d, e].iter().map(|word| u64::from(u32::from_ne_bytes(*word))).sum()) == !0
+            let word = |word| u64::from(u32::from_ne_bytes(word));
+            fold(word(a) + word(b) + word(c) + word(d) + word(e)) == !0
         }
         _ => of(header) == 0,
     }

@@ -70,6 +70,16 @@ impl<'a> Editor<'a> {
         }
     }
 
+    /// Sets the IPv4 TTL or the IPv6 hop limit.
+    #[inline(always)]
+    pub fn set_ttl(&mut self, ttl: u8) {
+        match self.layout.network {
+            Network::Ipv4 => self.ipv4_word(8, u16::from(ttl) << 8, 0xff00),
+            Network::Ipv6 => _ = self.merge16(usize::from(self.layout.l3) + 6, ttl.into(), 0xff),
+            _ => {}
+        }
+    }
+
     /// Changes `len` bytes at an even offset, and returns what a sum over them gains if they did change.
     fn merge(&mut self, at: usize, len: usize, value: u128, mask: u128) -> Option<u64> {
         let place = self.packet.get_mut(at..at + len)?;

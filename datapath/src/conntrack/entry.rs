@@ -112,7 +112,7 @@ impl Entry {
     /// Whether `tuple` is that of replies. `None` if it is neither of this entry's, or the entry is not in use.
     #[inline(always)]
     pub fn direction_of(&self, tuple: &Packed, ipv6: bool) -> Option<bool> {
-        let [original, reply] = [false, true].map(|reply| self.packed(reply, ipv6).equals(tuple));
+        let (original, reply) = (self.packed(false, ipv6).equals(tuple), self.packed(true, ipv6).equals(tuple));
         ((original | reply) & (self.expires != 0)).then_some(!original)
     }
 

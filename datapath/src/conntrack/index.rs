@@ -1,35 +1,45 @@
-//! One shard of the way from a tuple's hash to its connection. Changes and sure answers need the lock; a likely answer
-//! does not.
+//! The way from a tuple's hash to its connection, in shards. Changes and sure answers need a shard's lock; a likely
+//! answer does not.
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
+use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::cpu;
+use crate::huge_pages::Mapped;
 
+const SHARD_BITS: u32 = 6;
+const SHARDS: usize = 1 << SHARD_BITS;
 const FIRST_LEN: usize = 8;
-/// Enough doublings for both tuples of every connection in one shard.
-const GENERATIONS: usize = 24;
+/// Enough doublings for both tuples of every connection.
+const GENERATIONS: usize = 19;
 
 /// A hash, made odd, above its value. Zero is a free place. Probing is linear.
 type Place = AtomicU64;
 
 #[derive(Default)]
-struct Contents {
+struct Shard {
     len: usize,
     /// Numbers of unused entries, for connections whose original tuple belongs here.
     free: Vec<u32>,
 }
 
-#[derive(Default)]
-#[repr(C)]
 pub(super) struct Index {
-    current: AtomicUsize,
-    contents: Mutex<Contents>,
-    /// Each is twice as long as the last. Outgrown ones stay, since a reader may still be in one.
-    generations: [OnceLock<Box<[Place]>>; GENERATIONS],
+    /// Each has a part for every shard, and is twice as long as the last. Shards move on one at a time, which keeps
+    /// each pause short. Outgrown generations stay, since a reader may still be in one.
+    generations: [OnceLock<Mapped<Place>>; GENERATIONS],
+    /// Each shard's generation.
+    current: [AtomicU8; SHARDS],
+    shards: Box<[CachePadded<Mutex<Shard>>; SHARDS]>,
+}
+
+/// Shards are locked in the order of their numbers.
+#[inline(always)]
+pub(super) fn shard_of(hash: u32) -> usize {
+    (hash >> (32 - SHARD_BITS)) as usize
 }
 
 /// Where to look for one hash.
@@ -72,24 +82,41 @@ impl Probe<'_> {
 }
 
 impl Index {
+    pub fn new() -> Self {
+        Self {
+            generations: Default::default(),
+            current: std::array::from_fn(|_| AtomicU8::new(0)),
+            shards: Box::new(std::array::from_fn(|_| CachePadded::default())),
+        }
+    }
+
     #[inline(always)]
-    fn places(&self) -> &[Place] {
-        self.generations[self.current.load(Acquire)].get().map_or(&[], |places| places)
+    fn part(&self, shard: usize, generation: u8) -> Option<&[Place]> {
+        let len = FIRST_LEN << generation;
+        self.generations.get(usize::from(generation))?.get()?.get(shard * len..(shard + 1) * len)
+    }
+
+    #[inline(always)]
+    fn places(&self, shard: usize) -> &[Place] {
+        self.part(shard, self.current[shard].load(Acquire)).unwrap_or_default()
     }
 
     #[inline(always)]
     pub fn probe(&self, hash: u32) -> Probe<'_> {
-        Probe { places: self.places(), tag: hash | 1 }
+        Probe { places: self.places(shard_of(hash)), tag: hash | 1 }
     }
 
-    pub fn lock(&self) -> Locked<'_> {
-        Locked { index: self, contents: self.contents.lock() }
+    /// Locks the shard of this hash.
+    #[inline]
+    pub fn lock(&self, hash: u32) -> Locked<'_> {
+        Locked { index: self, number: shard_of(hash), shard: self.shards[shard_of(hash)].lock() }
     }
 }
 
 pub(super) struct Locked<'a> {
     index: &'a Index,
-    contents: MutexGuard<'a, Contents>,
+    number: usize,
+    shard: MutexGuard<'a, Shard>,
 }
 
 /// `places` has a free one.
@@ -102,25 +129,38 @@ fn place(places: &[Place], word: u64) {
 
 impl Locked<'_> {
     pub fn free_numbers(&mut self) -> &mut Vec<u32> {
-        &mut self.contents.free
+        &mut self.shard.free
     }
 
     pub fn find(&self, hash: u32, wanted: impl FnMut(u32) -> bool) -> Option<u32> {
         self.index.probe(hash).find(wanted).map(|(_, value)| value)
     }
 
-    /// Adds an entry, even if another has this hash.
-    pub fn add(&mut self, hash: u32, value: u32) {
-        let old = self.index.places();
-        if self.contents.len * 8 >= old.len() * 5 {
-            let generation = self.index.current.load(Relaxed) + usize::from(!old.is_empty());
-            let new = self.index.generations[generation]
-                .get_or_init(|| (0..FIRST_LEN << generation).map(|_| Place::new(0)).collect());
-            old.iter().map(|place| place.load(Relaxed)).filter(|&word| word != 0).for_each(|word| place(new, word));
-            self.index.current.store(generation, Release);
+    /// Makes room for two more entries. `None` if there is no memory for that.
+    #[inline]
+    pub fn reserve(&mut self) -> Option<()> {
+        if self.shard.len * 8 >= self.index.places(self.number).len() * 5 { self.grow() } else { Some(()) }
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Option<()> {
+        let (index, current) = (self.index, &self.index.current[self.number]);
+        let (old, generation) = (index.places(self.number), current.load(Relaxed) + u8::from(self.shard.len > 0));
+        let memory = index.generations.get(usize::from(generation))?;
+        if memory.get().is_none() {
+            // Another shard may be quicker.
+            _ = memory.set(Mapped::zeroed((SHARDS * FIRST_LEN) << generation)?);
         }
-        place(self.index.places(), u64::from(hash | 1) << 32 | u64::from(value));
-        self.contents.len += 1;
+        let new = index.part(self.number, generation)?;
+        old.iter().map(|place| place.load(Relaxed)).filter(|&word| word != 0).for_each(|word| place(new, word));
+        current.store(generation, Release);
+        Some(())
+    }
+
+    /// Adds an entry for which there is room, even if another has this hash.
+    pub fn add(&mut self, hash: u32, value: u32) {
+        place(self.index.places(self.number), u64::from(hash | 1) << 32 | u64::from(value));
+        self.shard.len += 1;
     }
 
     pub fn remove(&mut self, hash: u32, value: u32) {
@@ -140,7 +180,7 @@ impl Locked<'_> {
             }
         }
         places[hole].store(0, Relaxed);
-        self.contents.len -= 1;
+        self.shard.len -= 1;
     }
 }
 
@@ -152,19 +192,20 @@ mod tests {
 
     #[test]
     fn behaves_as_a_set_even_when_hashes_repeat_and_runs_wrap_around() {
-        let (mut random, index, mut model) = (fastrand::Rng::with_seed(3), Index::default(), BTreeSet::new());
+        let (mut random, index, mut model) = (fastrand::Rng::with_seed(3), Index::new(), BTreeSet::new());
         for _ in 0..20_000 {
-            let (hash, value) = ((random.u32(..40) << 20 | 1).wrapping_sub(2 * random.u32(..6)), random.u32(..2));
-            let mut locked = index.lock();
+            let (hash, value) = ((random.u32(1..40) << 20 | 1).wrapping_sub(2 * random.u32(..6)), random.u32(..2));
+            let mut locked = index.lock(hash);
             let present = locked.find(hash, |each| each == value).is_some();
             assert_eq!(present, !model.insert((hash, value)));
             if present {
                 locked.remove(hash, value);
                 model.remove(&(hash, value));
             } else {
+                locked.reserve().unwrap();
                 locked.add(hash, value);
             }
-            assert_eq!(locked.contents.len, model.len());
+            assert_eq!(locked.shard.len, model.len());
         }
     }
 }

@@ -70,8 +70,8 @@ impl Packed {
 
     #[inline(always)]
     pub fn equals(&self, other: &Self) -> bool {
-        let ipv6 =
-            (0..4).fold(0, |difference, word| difference | self.ipv6_addresses[word] ^ other.ipv6_addresses[word]);
+        let ([a, b, c, d], theirs) = (self.ipv6_addresses, other.ipv6_addresses);
+        let ipv6 = a ^ theirs[0] | b ^ theirs[1] | c ^ theirs[2] | d ^ theirs[3];
         self.head[0] ^ other.head[0] | self.head[1] ^ other.head[1] | ipv6 == 0
     }
 

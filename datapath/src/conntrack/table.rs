@@ -7,23 +7,20 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::atomic::Ordering::Release;
 
-use crossbeam::utils::CachePadded;
 use parking_lot::{Mutex, MutexGuard};
 use resources::{MEMORY, Purpose, Share};
 
 use super::entry::Entry;
-use super::index::{Index, Locked, Probe};
+use super::index::{Index, Locked, Probe, shard_of};
 use super::packed::Packed;
 use crate::cpu;
-use crate::huge_page::HugePage;
+use crate::huge_pages::{HUGE_PAGE, Mapped};
 
-const SHARD_BITS: u32 = 6;
 /// The highest limit that can be set on the number of connections.
 pub const MAX_CONNECTIONS: u32 = 1 << 24;
 
-type Chunk = HugePage<Slot>;
 #[allow(clippy::cast_possible_truncation)] // It is about ten thousand.
-const CHUNK_LEN: u32 = Chunk::LEN as u32;
+const CHUNK_LEN: u32 = (HUGE_PAGE / size_of::<Slot>()) as u32;
 /// A shard takes so many unused numbers at a time.
 const NUMBERS_TAKEN: u32 = 2;
 /// The index is at least 5/16 full, and its outgrown generations double it. Each of two tuples takes eight bytes.
@@ -55,8 +52,8 @@ pub(super) enum NotInserted {
 }
 
 pub(super) struct Table {
-    shards: Box<[CachePadded<Index>; 1 << SHARD_BITS]>,
-    chunks: Box<[OnceLock<Chunk>]>,
+    index: Index,
+    chunks: Box<[OnceLock<Mapped<Slot>>]>,
     /// Numbers below this have been given to shards.
     end: AtomicU32,
     /// It is held while `end` moves.
@@ -67,7 +64,7 @@ pub(super) struct Table {
 impl Table {
     pub fn new(seed: u64) -> Self {
         Self {
-            shards: Box::new(std::array::from_fn(|_| CachePadded::default())),
+            index: Index::new(),
             // More than the limit needs, since a shard keeps the numbers that it has used.
             chunks: (0..(MAX_CONNECTIONS + MAX_CONNECTIONS / 8) / CHUNK_LEN).map(|_| OnceLock::new()).collect(),
             end: AtomicU32::new(0),
@@ -80,11 +77,6 @@ impl Table {
         self.end.load(Acquire)
     }
 
-    #[inline(always)]
-    fn shard(&self, hash: u32) -> &Index {
-        &self.shards[(hash >> (32 - SHARD_BITS)) as usize]
-    }
-
     /// `None` for a number that was never given out.
     #[inline(always)]
     pub fn slot(&self, id: u32) -> Option<&Slot> {
@@ -94,7 +86,7 @@ impl Table {
     /// Starts loading the part of the index that [`guess`](Self::guess) reads.
     #[inline(always)]
     pub fn probe(&self, hash: u32) -> Probe<'_> {
-        let probe = self.shard(hash).probe(hash);
+        let probe = self.index.probe(hash);
         probe.prefetch();
         probe
     }
@@ -129,29 +121,30 @@ impl Table {
     /// The entry, expired or not, that has this tuple in either direction.
     pub fn find(&self, tuple: &Packed) -> Option<Found<'_>> {
         let hash = tuple.hash(self.seed);
-        self.search(&self.shard(hash).lock(), hash, tuple)
+        self.search(&self.index.lock(hash), hash, tuple)
     }
 
     /// The entry's tuples and their hashes.
     fn keys(&self, entry: &Entry) -> ([Packed; 2], [u32; 2]) {
         let ipv6 = entry.packed(false, false).is_ipv6();
-        let tuples = [false, true].map(|reply| entry.packed(reply, ipv6));
+        let tuples = [entry.packed(false, ipv6), entry.packed(true, ipv6)];
         let hash = tuples[0].hash(self.seed);
         (tuples, [hash, if entry.is_rewritten() { tuples[1].hash(self.seed) } else { hash }])
     }
 
     pub fn insert(&self, entry: &Entry) -> Result<Found<'_>, NotInserted> {
         let (tuples, hashes) = self.keys(entry);
-        // Locks are taken in the shards' order, which is that of the hashes.
-        let (low, high) = (self.shard(hashes[0].min(hashes[1])), self.shard(hashes[0].max(hashes[1])));
-        let (mut low_index, mut high_index) = (low.lock(), (!std::ptr::eq(low, high)).then(|| high.lock()));
-        let is_high = |hash: u32| std::ptr::eq(self.shard(hash), high);
+        let (low, high) = (hashes[0].min(hashes[1]), hashes[0].max(hashes[1]));
+        let mut low_index = self.index.lock(low);
+        let mut high_index = (shard_of(low) != shard_of(high)).then(|| self.index.lock(high));
+        let is_high = |hash: u32| shard_of(hash) == shard_of(high);
         for (tuple, hash) in tuples.iter().zip(hashes) {
             let index = high_index.as_ref().filter(|_| is_high(hash)).unwrap_or(&low_index);
             if self.search(index, hash, tuple).is_some() {
                 return Err(NotInserted::Clash);
             }
         }
+        low_index.reserve().and(high_index.as_mut().map_or(Some(()), Locked::reserve)).ok_or(NotInserted::NoMemory)?;
         let home = high_index.as_mut().filter(|_| is_high(hashes[0])).unwrap_or(&mut low_index);
         let id = self.unused_number(home.free_numbers()).ok_or(NotInserted::NoMemory)?;
         let mut stored = self.slot(id).ok_or(NotInserted::NoMemory)?.lock();
@@ -183,8 +176,8 @@ impl Table {
         let chunk = self.chunks.get(((start + NUMBERS_TAKEN - 1) / CHUNK_LEN) as usize)?;
         if chunk.get().is_none() {
             let mut more = MEMORY.share(Purpose::Connections);
-            more.grow(Chunk::LEN * (size_of::<Slot>() + INDEX_BYTES)).ok()?;
-            chunk.set(Chunk::new()?).ok()?;
+            more.grow(CHUNK_LEN as usize * (size_of::<Slot>() + INDEX_BYTES)).ok()?;
+            chunk.set(Mapped::new(CHUNK_LEN as usize)?).ok()?;
             let total = memory.bytes() + more.bytes();
             memory.set(total);
         }
@@ -199,9 +192,9 @@ impl Table {
         (entry.expires, entry.alg) = (0, None);
         drop(entry);
         if hashes[1] != hashes[0] {
-            self.shard(hashes[1]).lock().remove(hashes[1], id);
+            self.index.lock(hashes[1]).remove(hashes[1], id);
         }
-        let mut home = self.shard(hashes[0]).lock();
+        let mut home = self.index.lock(hashes[0]);
         home.remove(hashes[0], id);
         home.free_numbers().push(id);
     }

@@ -9,7 +9,7 @@ use super::tracking::Waiting;
 use super::{Lane, Place, Work, wire_size};
 use crate::cache::NO_PROGRAM;
 use crate::meter::remarked;
-use crate::program::{Route, Step};
+use crate::program::{Route, Step, TtlChange};
 use crate::{Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, PortId, Punt, PuntClass, flow_hash};
 
 /// Lookups that one packet may go through after its first. At one more it is dropped and counted.
@@ -209,8 +209,10 @@ impl Work {
         if layout.l3 != 0 {
             route.rewrite_addresses(packet);
         }
-        if route.decrements_ttl {
-            Editor::new(packet, layout, false).decrement_ttl();
+        match route.ttl {
+            Some(TtlChange::Decrement) => Editor::new(packet, layout, false).decrement_ttl(),
+            Some(TtlChange::Set(ttl)) => Editor::new(packet, layout, false).set_ttl(ttl),
+            None => {}
         }
         if route.precedes_lookup && layout.l3 != 0 && layout.l4 != 0 {
             route.rewrite_key(&mut self.keys[lane.key]);

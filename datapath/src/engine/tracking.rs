@@ -7,10 +7,13 @@ use packet::{MAX_VLANS, Offload};
 
 use super::actions::{Next, Outcome};
 use super::{Engine, Lane, Place, Work};
-use crate::cache::{BATCH, Cache};
+use crate::cache::Cache;
 use crate::conntrack::{Gathered, Inspected, Probe, Slot, Tracked, Tracker, Writable, is_intact};
 use crate::program::Step;
 use crate::{ConntrackAction, DropReason, cpu};
+
+/// How many lanes ahead the tracker prefetches.
+const LEAD: usize = 8;
 
 /// A lane that has come to a [`Step::Track`].
 #[derive(Debug, Clone, Copy)]
@@ -26,41 +29,39 @@ impl Engine {
         let mut waiting = std::mem::replace(&mut self.work.tracking, std::mem::take(&mut self.spare_waiting));
         self.work.begin_stage(waiting.iter().map(|each| &each.lane));
         let tracker = self.common.conntrack.at(self.work.now);
-        for waiting in waiting.chunks_mut(BATCH) {
-            cpu::tuned(
-                #[inline(always)]
-                || self.work.track_batch(&tracker, &self.cache, waiting),
-            );
-        }
+        cpu::tuned(
+            #[inline(always)]
+            || self.work.track_batch(&tracker, &self.cache, &mut waiting),
+        );
         waiting.clear();
         self.spare_waiting = waiting;
     }
 }
 
 impl Work {
-    /// Two passes bring the connections into the cache before the third reads them.
+    /// Each lane's part of the index is prefetched, then its connection, and only then is that read. Lanes go through
+    /// the three steps a few apart, so that the work on one hides the waits of the next.
     #[inline(always)]
     fn track_batch(&mut self, tracker: &Tracker<'_>, cache: &Cache, waiting: &mut [Waiting]) {
-        let (mut probes, mut guesses) = ([Probe::default(); BATCH], [None; BATCH]);
-        for (probe, Waiting { lane, zone, .. }) in probes.iter_mut().zip(waiting.iter_mut()) {
-            self.refresh(lane);
-            *probe = tracker.probe(lane.layout, &self.keys[lane.key], *zone);
-        }
-        for ((guess, probe), Waiting { lane, .. }) in guesses.iter_mut().zip(&probes).zip(waiting.iter_mut()) {
-            *guess = tracker.guess(*probe, lane.layout);
-            self.verify(lane);
-        }
-        for (&Waiting { lane, place, .. }, guess) in waiting.iter().zip(guesses) {
+        let (mut probes, mut guesses) = ([Probe::default(); 2 * LEAD], [None; 2 * LEAD]);
+        for at in 0..waiting.len() + 2 * LEAD {
+            if let Some(Waiting { lane, zone, .. }) = waiting.get_mut(at) {
+                self.refresh(lane);
+                probes[at % (2 * LEAD)] = tracker.probe(lane.layout, &self.keys[lane.key], *zone);
+            }
+            let at = at.wrapping_sub(LEAD);
+            if let Some(Waiting { lane, .. }) = waiting.get_mut(at) {
+                guesses[at % (2 * LEAD)] = tracker.guess(probes[at % (2 * LEAD)], lane.layout);
+                self.verify(lane);
+            }
+            let at = at.wrapping_sub(LEAD);
+            let Some(&Waiting { lane, place, .. }) = waiting.get(at) else { continue };
             let steps = &cache.program(place.program).steps;
-            match steps.get(place.step as usize) {
-                Some(Step::Track { action, recirculation }) if self.resume(tracker, &lane, action, guess) => {
-                    match *recirculation {
-                        Some(id) => self.recirculate(lane, id),
-                        None => self.run(steps, place.next(), lane),
-                    }
-                }
-                Some(Step::Track { action, .. }) => self.track_in_turn(tracker, action, steps, place, lane),
-                _ => {}
+            let Some(Step::Track { action, recirculation }) = steps.get(place.step as usize) else { continue };
+            match (self.resume(tracker, &lane, action, guesses[at % (2 * LEAD)]), *recirculation) {
+                (true, Some(id)) => self.recirculate(lane, id),
+                (true, None) => self.run(steps, place.next(), lane),
+                (false, _) => self.track_in_turn(tracker, action, steps, place, lane),
             }
         }
     }

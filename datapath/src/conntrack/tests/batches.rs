@@ -25,13 +25,14 @@ fn firewalls() -> Rig {
                 vec![
                     Action::ClearConntrack,
                     address,
-                    Action::DecrementTtl,
+                    Action::Set { field: KeyField::IpTtl, value: 9, mask: 0xff },
+Action::DecrementTtl,
                     track(2, false, None),
                     Action::Recirculate(3),
                 ]
             }
             _ => {
-                assert_eq!((key.eth_dst().0[5], key.ip_ttl()), (9, 63));
+                assert_eq!((key.eth_dst().0[5], key.ip_ttl()), (9, 8));
                 leave.to_vec()
             }
         };
