@@ -40,8 +40,8 @@ pub(crate) struct PortEntry {
 /// that arrives after a change never meets a megaflow from before it, and nobody waits for the thread.
 #[derive(Default)]
 pub(crate) struct Inbox {
-    has_mail: AtomicBool,
-    mail: Mutex<Vec<Invalidation>>,
+    has_pending: AtomicBool,
+    pending: Mutex<Vec<Invalidation>>,
 }
 
 impl Inbox {
@@ -49,21 +49,21 @@ impl Inbox {
     pub const CAPACITY: usize = 8192;
 
     pub fn post(&self, invalidations: &[Invalidation]) {
-        let mut mail = self.mail.lock();
-        if mail.len() + invalidations.len() > Self::CAPACITY {
-            *mail = vec![Invalidation::All];
-        } else if mail.first() != Some(&Invalidation::All) {
-            mail.extend_from_slice(invalidations);
+        let mut pending = self.pending.lock();
+        if pending.len() + invalidations.len() > Self::CAPACITY {
+            *pending = vec![Invalidation::All];
+        } else if pending.first() != Some(&Invalidation::All) {
+            pending.extend_from_slice(invalidations);
         }
-        self.has_mail.store(true, SeqCst);
+        self.has_pending.store(true, SeqCst);
     }
 
     #[inline]
     pub fn collect(&self) -> Option<Vec<Invalidation>> {
-        self.has_mail.load(SeqCst).then(|| {
-            let mut mail = self.mail.lock();
-            self.has_mail.store(false, SeqCst);
-            std::mem::take(&mut *mail)
+        self.has_pending.load(SeqCst).then(|| {
+            let mut pending = self.pending.lock();
+            self.has_pending.store(false, SeqCst);
+            std::mem::take(&mut *pending)
         })
     }
 }

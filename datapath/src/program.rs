@@ -5,7 +5,7 @@ use std::sync::Arc;
 use packet::{FlowKey, KeyField};
 
 use crate::retag::Retag;
-use crate::tunnel::Stamp;
+use crate::tunnel::HeaderTemplate;
 use crate::{Action, ConntrackAction, DropReason, Meter, PortId, TunnelHeader, TunnelKind};
 
 #[derive(Debug, Default)]
@@ -29,7 +29,7 @@ pub(crate) enum Shape {
     Metered(Arc<Meter>, PortId),
     /// Into a tunnel, and out of one port.
     Encapsulate {
-        stamp: Box<Stamp>,
+        template: Box<HeaderTemplate>,
         port: PortId,
     },
     #[default]
@@ -144,7 +144,7 @@ pub(crate) enum Step {
     PushTunnel {
         header: Arc<TunnelHeader>,
         /// Set if the header is a usual one and only an output follows.
-        stamp: Option<Box<Stamp>>,
+        template: Option<Box<HeaderTemplate>>,
     },
     Ipv4Address {
         offset: usize,
@@ -231,7 +231,7 @@ impl<'a> Compiler<'a> {
             match (&mut before[at - 1], &after[0]) {
                 (&mut Step::Output(port), Step::End) => before[at - 1] = Step::LastOutput(port),
                 (Step::Track { recirculation, .. }, &Step::Recirculate(id)) => *recirculation = Some(id),
-                (Step::PushTunnel { header, stamp }, Step::LastOutput(_)) => *stamp = Stamp::new(header).map(Box::new),
+                (Step::PushTunnel { header, template }, Step::LastOutput(_)) => *template = HeaderTemplate::new(header).map(Box::new),
                 (Step::Route(route), next) => route.precedes_lookup = !matches!(next, Step::LastOutput(_)),
                 _ => {}
             }
@@ -299,7 +299,7 @@ impl<'a> Compiler<'a> {
                 Action::Recirculate(_) | Action::PopTunnel { .. } => {
                     Step::Branch { probability: u32::MAX, start: self.branch(std::slice::from_ref(action)) }
                 }
-                Action::PushTunnel(ref header) => Step::PushTunnel { header: Arc::clone(header), stamp: None },
+                Action::PushTunnel(ref header) => Step::PushTunnel { header: Arc::clone(header), template: None },
                 // Nothing follows that could see the original.
                 Action::Clone(ref inner) if is_last => return self.actions(inner),
                 Action::Clone(ref inner) => Step::Branch { probability: u32::MAX, start: self.branch(inner) },
@@ -320,8 +320,8 @@ fn shape_of(steps: &[Step]) -> Shape {
     use Step::{End, LastOutput, Output};
     match *steps {
         [LastOutput(port), End] => Shape::Output(port),
-        [Step::PushTunnel { stamp: Some(ref stamp), .. }, LastOutput(port), End] => {
-            Shape::Encapsulate { stamp: stamp.clone(), port }
+        [Step::PushTunnel { template: Some(ref template), .. }, LastOutput(port), End] => {
+            Shape::Encapsulate { template: template.clone(), port }
         }
         [Step::Other(Action::Meter(ref meter)), LastOutput(port), End] => Shape::Metered(Arc::clone(&meter.0), port),
         [Step::Retag(retag), LastOutput(port), End] => Shape::Retag(retag, port),

@@ -5,7 +5,7 @@ use packet::{LinkKey, MAX_VLANS};
 use super::{Engine, Lane, PREFETCH_DISTANCE, Place, Work};
 use crate::cache::{BATCH, Batch, FlowId, NO_PROGRAM, ProgramId, RootId, RootKey, millis};
 use crate::program::{Program, Shape};
-use crate::tunnel::Stamp;
+use crate::tunnel::HeaderTemplate;
 use crate::{DropReason, Frame, PortId, Upcall, Usage, cpu};
 
 /// The frame at `pick`, after starting to load a later one.
@@ -131,10 +131,10 @@ impl Engine {
         let (port, done) = match common_program(found).map(|program| &self.cache.program(program).shape) {
             Some(&Shape::Output(port)) => (port, lanes.len()),
             Some(Shape::Metered(meter, port)) if work.all_conform(lanes, meter) => (*port, lanes.len()),
-            Some(Shape::Encapsulate { stamp, port }) => {
+            Some(Shape::Encapsulate { template, port }) => {
                 // A copy of its own stays in registers.
-                let done = work.stamp(lanes, &Stamp::clone(stamp));
-                work.outputs.burst.iter_mut().for_each(|burst| burst.grow(done, stamp.len));
+                let done = work.push_template(lanes, &HeaderTemplate::clone(template));
+                work.outputs.burst.iter_mut().for_each(|burst| burst.grow(done, template.len));
                 (*port, done)
             }
             _ => return 0,

@@ -5,29 +5,29 @@ use packet::protocol::packet_type;
 use super::actions::{Next, Outcome};
 use super::{Lane, Place, Work};
 use crate::program::Step;
-use crate::tunnel::{Stamp, too_big};
+use crate::tunnel::{HeaderTemplate, too_big};
 use crate::{DropReason, HashAlgorithm, PortId, TunnelHeader, TunnelKind, TunnelLimit, flow_hash, tunnel};
 
 impl Work {
-    /// Puts the first lanes into a tunnel, as far as `stamp` suits them, and returns how many. Those are then good only
+    /// Puts the first lanes into a tunnel, as far as `template` suits them, and returns how many. Those are then good only
     /// for output.
     #[inline(always)]
-    pub(super) fn stamp(&mut self, lanes: &[Lane], stamp: &Stamp) -> usize {
+    pub(super) fn push_template(&mut self, lanes: &[Lane], template: &HeaderTemplate) -> usize {
         let (frames, slots) = (self.frames.list.as_mut_slice(), self.keys.all());
         for (done, lane) in lanes.iter().enumerate() {
             let frame = &mut frames[lane.frame as usize];
-            if lane.flags & (Lane::SHARED | Lane::STALE) != 0 || !stamp.suits(frame) {
+            if lane.flags & (Lane::SHARED | Lane::STALE) != 0 || !template.suits(frame) {
                 return done;
             }
-            stamp.apply(frame, flow_hash(&slots[usize::from(lane.key)].key, HashAlgorithm::L4, 0));
+            template.apply(frame, flow_hash(&slots[usize::from(lane.key)].key, HashAlgorithm::L4, 0));
         }
         lanes.len()
     }
 
-    /// As [`push_tunnel`](Self::push_tunnel) before a last output. Returns whether `stamp` suited the lane.
+    /// As [`push_tunnel`](Self::push_tunnel) before a last output. Returns whether `template` suited the lane.
     #[inline(always)]
-    pub(super) fn stamp_one(&mut self, lane: &Lane, stamp: &Stamp) -> bool {
-        self.stamp(std::slice::from_ref(lane), stamp) == 1
+    pub(super) fn push_template_on_one(&mut self, lane: &Lane, template: &HeaderTemplate) -> bool {
+        self.push_template(std::slice::from_ref(lane), template) == 1
     }
 
     pub(super) fn push_tunnel(&mut self, lane: &mut Lane, header: &TunnelHeader) -> Outcome<Next> {

@@ -169,7 +169,7 @@ impl Engine {
         self.work.now = now;
         let mut admitted = std::mem::take(&mut self.admitted);
         let bytes = self.work.admit(port, policers, &mut admitted);
-        self.read_mail(now);
+        self.apply_invalidations(now);
         if !self.forward_unparsed(port, &admitted, bytes) {
             for picks in admitted.chunks(BATCH) {
                 self.forward_batch(port, picks);
@@ -199,7 +199,7 @@ impl Engine {
     }
 
     #[inline]
-    pub fn read_mail(&mut self, now: Nanos) {
+    pub fn apply_invalidations(&mut self, now: Nanos) {
         if let Some(invalidations) = self.inbox.collect() {
             self.cache.invalidate(invalidations, now);
         }
@@ -214,7 +214,7 @@ impl Engine {
         self.work.keys.release_all();
         self.spent_accounts.clear();
         self.cache.reap(self.work.now);
-        self.read_mail(self.work.now);
+        self.apply_invalidations(self.work.now);
     }
 
     /// Frees what an unusual burst left behind.

@@ -68,7 +68,7 @@ impl Thread {
             std::process::abort();
         };
         let now = worker.now();
-        worker.engine.read_mail(now);
+        worker.engine.apply_invalidations(now);
         act(&mut worker, now)
     }
 

@@ -226,7 +226,7 @@ impl Worker {
             return;
         }
         let (now, start) = (self.common.clock.adjusted(real), self.sweep_cursor.unwrap_or(0));
-        self.engine.read_mail(now);
+        self.engine.apply_invalidations(now);
         self.engine.cache.sweep(start..start + SWEEP_SLICE, now, Some(self.engine.settings.max_idle));
         let more =
             self.common.conntrack.sweep_slice(now) || self.engine.cache.numbers().contains(&(start + SWEEP_SLICE));

@@ -20,9 +20,9 @@ const VXLAN_NEXT_PROTOCOL: u8 = 0x04;
 
 /// The usual header, ready to put on: untagged IPv4 and UDP, and at most eight bytes of options.
 #[derive(Debug, Clone)]
-pub(crate) struct Stamp {
+pub(crate) struct HeaderTemplate {
     pub len: usize,
-    /// A longer frame takes the general way.
+    /// A longer frame needs [`push`].
     longest_frame: usize,
     /// The header's first and last bytes, which overlap. Fixed sizes make the copy a few moves.
     head: [u8; 48],
@@ -33,7 +33,7 @@ pub(crate) struct Stamp {
     source_ports: (u16, u16),
 }
 
-impl Stamp {
+impl HeaderTemplate {
     pub fn new(header: &TunnelHeader) -> Option<Self> {
         let bytes = &*header.bytes;
         let udp = header.kind != TunnelKind::Gre && (header.l3, header.l4) == (14, 34);

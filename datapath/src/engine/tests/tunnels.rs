@@ -62,9 +62,9 @@ fn a_burst_that_goes_into_a_tunnel_is_measured_with_its_outer_headers() {
 fn a_ready_made_tunnel_header_equals_the_general_one() {
     for (hash, len, checksum) in [(0, 14, false), (u32::MAX, 1500, false), (1, 63, true), (0x1234_5678, 9001, true)] {
         let header = geneve_header(checksum);
-        let (stamp, mut frames) = (tunnel::Stamp::new(&header).unwrap(), frame::Frames::default());
+        let (template, mut frames) = (tunnel::HeaderTemplate::new(&header).unwrap(), frame::Frames::default());
         let [quick, general] = [(); 2].map(|()| frames.add(&vec![7; len]).unwrap());
-        stamp.apply(&mut frames[quick], hash).unwrap();
+        template.apply(&mut frames[quick], hash).unwrap();
         tunnel::push(&mut frames[general], &header, hash).unwrap();
         assert_eq!(frames[quick].bytes(), frames[general].bytes());
         assert_eq!(checksum::of(&frames[quick].bytes()[14..34]), 0);
