@@ -124,3 +124,16 @@ fn a_closed_connection_reads_as_time_wait() {
     a.transfer_to(&b, &b.ip, 100);
     wait_for("the close", || switch.dpctl("dump-conntrack").contains("protoinfo=(state=TIME_WAIT)"));
 }
+
+#[test]
+fn an_sctp_association_is_listed_with_its_state_and_tags() {
+    let switch = Sandbox::new();
+    switch.add_flows("br0", &["ip,actions=ct(commit),2"]);
+    let headers = "020000000002 020000000001 0800 4500 0024 0000 0000 4084 7451 01010101 02020202";
+    let mut heartbeat = e2e::hex("0001 0002 00000007 00000000 04000004");
+    let crc = packet::checksum::sctp(&heartbeat).unwrap();
+    packet::put32(&mut heartbeat, 8, crc);
+    let frame: String = [e2e::hex(headers), heartbeat].concat().iter().map(|byte| format!("{byte:02x}")).collect();
+    switch.appctl(&format!("netdev-dummy/receive p1 {frame}"));
+    assert!(switch.dpctl("dump-conntrack").ends_with(",protoinfo=(state=HEARTBEAT_SENT,vtag_orig=7,vtag_reply=0)\n"));
+}

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use datapath::conntrack::{Connection, TcpState, Tuple};
+use datapath::conntrack::{Connection, Sctp, TcpState, Tuple};
 use datapath::{Datapath, Helper};
 use openflow::message::parse_ct_flush;
 use packet::protocol::ip_protocol::{ICMP, ICMPV6, IGMP, SCTP, TCP, UDP};
@@ -105,6 +105,8 @@ fn write_connection(text: &mut String, connection: &Connection, arguments: &Argu
         write!(text, ",protoinfo=(state_orig={},state_reply={})", original.name(), reply.name())?;
     } else if let Some(state) = tcp_state(connection) {
         write!(text, ",protoinfo=(state={})", state.name())?;
+    } else if let Some(Sctp { state, tags: [original, reply], .. }) = connection.sctp {
+        write!(text, ",protoinfo=(state={},vtag_orig={original},vtag_reply={reply})", state.name())?;
     }
     if let Some(helper) = connection.helper {
         write!(text, ",helper={}", helper_name(helper))?;
@@ -135,7 +137,7 @@ fn to_json(connection: &Connection) -> Value {
         "timeout": connection.expires_in.as_secs(),
         "mark": connection.mark,
         "labels": format!("{:#x}", connection.label),
-        "state": tcp_state(connection).map(TcpState::name),
+        "state": tcp_state(connection).map(TcpState::name).or(connection.sctp.map(|sctp| sctp.state.name())),
         "helper": connection.helper.map(helper_name),
     })
 }
