@@ -231,7 +231,9 @@ impl<'a> Compiler<'a> {
             match (&mut before[at - 1], &after[0]) {
                 (&mut Step::Output(port), Step::End) => before[at - 1] = Step::LastOutput(port),
                 (Step::Track { recirculation, .. }, &Step::Recirculate(id)) => *recirculation = Some(id),
-                (Step::PushTunnel { header, template }, Step::LastOutput(_)) => *template = HeaderTemplate::new(header).map(Box::new),
+                (Step::PushTunnel { header, template }, Step::LastOutput(_)) => {
+                    *template = HeaderTemplate::new(header).map(Box::new)
+                }
                 (Step::Route(route), next) => route.precedes_lookup = !matches!(next, Step::LastOutput(_)),
                 _ => {}
             }
@@ -274,9 +276,10 @@ impl<'a> Compiler<'a> {
             let is_last = index + 1 == actions.len();
             let step = match *action {
                 Action::Output(port) => Step::Output(port),
-                Action::DecrementTtl => {
-                    Step::Route(Route { ttl: Some(TtlChange::Decrement), ..self.take_route(|route| route.ttl.is_none()) })
-                }
+                Action::DecrementTtl => Step::Route(Route {
+                    ttl: Some(TtlChange::Decrement),
+                    ..self.take_route(|route| route.ttl.is_none())
+                }),
                 Action::Set { field: KeyField::IpTtl, value, mask } if mask as u8 == !0 => {
                     Step::Route(Route { ttl: Some(TtlChange::Set(value as u8)), ..self.take_route(|_| true) })
                 }

@@ -135,7 +135,8 @@ impl Work {
             }
             Step::Port { index, value, mask } => self.editor(lane)?.port(index, value, mask),
             Step::Track { ref action, .. } => return self.track_at_once(lane, action),
-            Step::PushTunnel { ref template, .. } if template.as_ref().is_some_and(|template| self.push_template_on_one(lane, template)) => {}
+            Step::PushTunnel { ref template, .. }
+                if template.as_ref().is_some_and(|template| self.push_template_on_one(lane, template)) => {}
             Step::PushTunnel { ref header, .. } => return self.push_tunnel(lane, header),
             Step::PopTunnel { kind, port } => {
                 self.pop_tunnel(lane, kind, port)?;

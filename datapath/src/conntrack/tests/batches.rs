@@ -26,7 +26,7 @@ fn firewalls() -> Rig {
                     Action::ClearConntrack,
                     address,
                     Action::Set { field: KeyField::IpTtl, value: 9, mask: 0xff },
-Action::DecrementTtl,
+                    Action::DecrementTtl,
                     track(2, false, None),
                     Action::Recirculate(3),
                 ]
