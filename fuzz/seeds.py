@@ -210,6 +210,7 @@ def main() -> None:
     write("json_rpc", streams, "ovsdb-lite/src")
     write("conf_db", files, "ovsdb-lite/src")
     write("saved_flows", snapshots())
+    write("take_over", [place.to_bytes(2, "little") + b"\xff" for place in range(0, 1 << 14, 97)])
 
 
 if __name__ == "__main__":

@@ -460,3 +460,45 @@ impl Bfd {
         writeln!(out, "  Remote Detect Multiplier: {}", self.remote.multiplier)
     }
 }
+
+carry::record!(BfdConfig {
+    min_rx,
+    min_tx,
+    decay_min_rx,
+    multiplier,
+    forwarding_if_rx,
+    concatenated_path_down,
+    check_tunnel_key,
+    oam,
+    source_mac,
+    destination_mac,
+    expected_mac,
+    source_ip,
+    destination_ip
+});
+carry::choice!(State { 0 = AdminDown, 1 = Down, 2 = Init, 3 = Up });
+carry::wrapper!(Diagnostic);
+carry::record!(Intervals { tx, rx });
+carry::record!(Control { diagnostic, state, flags, multiplier, sender, receiver, intervals });
+carry::record!(Bfd {
+    config,
+    random,
+    discriminator,
+    state,
+    diagnostic,
+    agreed,
+    polling,
+    remote,
+    last_heard,
+    detect_at,
+    last_sent,
+    jitter,
+    send_now,
+    owes_final,
+    last_data,
+    decay_check,
+    decayed,
+    forced,
+    forwarding,
+    flap_count
+});

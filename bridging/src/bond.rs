@@ -429,3 +429,19 @@ impl<M: Copy + Ord> Bond<M> {
         writeln!(out)
     }
 }
+
+carry::choice!(BondMode { 0 = ActiveBackup, 1 = BalanceSlb, 2 = BalanceTcp });
+carry::choice!(LacpStatus { 0 = Off, 1 = Configured, 2 = Negotiated });
+carry::record!(BondConfig {
+    mode,
+    basis,
+    primary,
+    last_active,
+    all_members_active,
+    up_delay,
+    down_delay,
+    rebalance_interval,
+    fallback_to_active_backup
+});
+carry::record!(Member { name, address, may_enable, enabled, delay_ends });
+carry::record!(Bond<M> { config, lacp, members, active, buckets, loads, last_rebalance, spread_over, must_announce });

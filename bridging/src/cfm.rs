@@ -323,3 +323,25 @@ impl Cfm {
         Ok(())
     }
 }
+
+carry::choice!(CcmVlan { 0 = None, 1 = Fixed(value), 2 = Random });
+carry::record!(CfmConfig { mpid, interval_ms, extended, demand, operationally_down, vlan, priority, check_tunnel_key });
+carry::choice!(Fault {
+    0 = NothingReceived, 1 = RemoteDefect, 2 = WrongAssociation, 3 = Loopback, 4 = Overflow, 5 = Override,
+    6 = WrongInterval
+});
+carry::record!(CfmStatus { faults, flap_count, health, remotes, remote_is_up });
+carry::record!(Remote { last_heard, heard_since_check, sequence, healthy_messages, operationally_down });
+carry::record!(Cfm {
+    config,
+    random,
+    sequence,
+    next_transmission,
+    next_check,
+    checks,
+    remotes,
+    data_since_check,
+    faults_since_check,
+    forced,
+    checked
+});

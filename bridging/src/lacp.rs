@@ -444,3 +444,11 @@ impl Pdu {
         }
     }
 }
+
+carry::record!(LacpConfig { active, fast, aggregates, system, system_priority, key, fallback_to_active_backup });
+carry::record!(MemberConfig { name, address, port, priority, key, carrier });
+carry::record!(End { system_priority, system, port_priority, port, key, state });
+carry::choice!(ReceiveState { 0 = Current, 1 = Expired, 2 = Defaulted });
+carry::record!(Counters { sent, received, bad, markers, expired, defaulted, carrier_changes });
+carry::record!(Member { config, receive_state, expires, attached, looped, partner, last_sent, sent_at, counters });
+carry::record!(Lacp<M> { config, members, outbox, partner_is_active });

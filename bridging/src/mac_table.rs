@@ -116,6 +116,16 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         all
     }
 
+    /// Holds exactly these from now on, as far as they fit.
+    pub fn replace(&mut self, entries: impl Iterator<Item = (Station, Entry<P>)>) {
+        *self = Self { ageing: self.ageing, capacity: self.capacity, counters: self.counters, ..Self::default() };
+        for (station, entry) in entries.take(self.capacity) {
+            self.remove(station);
+            self.entries.insert(station, entry);
+            entry.seen.into_iter().for_each(|seen| self.index(entry.port, (seen, station), true));
+        }
+    }
+
     /// Records a frame from `station` on `port`.
     pub fn learn(&mut self, station: Station, port: P, now: Instant) -> Learned {
         let learned = match self.entries.get(&station) {
@@ -248,3 +258,7 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         }
     }
 }
+
+carry::record!(Station { vlan, address });
+carry::record!(Entry<P> { port, seen, locked_until });
+carry::record!(Counters { learned, expired, evicted, moved });

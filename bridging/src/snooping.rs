@@ -157,6 +157,14 @@ impl<P: Copy + Ord> SnoopingTable<P> {
         changed
     }
 
+    /// Holds exactly these [`entries`](Self::entries) from now on, as far as they fit.
+    pub fn replace(&mut self, entries: impl Iterator<Item = (Instant, Audience, P)>) {
+        self.flush(None);
+        for (heard, Audience { vlan, group }, port) in entries {
+            self.record(group.map_or(Announcement::Router, Announcement::Join), vlan, port, heard);
+        }
+    }
+
     /// Forgets what one port, or every port, has announced.
     pub fn flush(&mut self, port: Option<P>) -> Vec<Audience> {
         let doomed = self.entries().filter(|(_, _, each)| port.is_none_or(|port| port == *each)).collect();
@@ -207,3 +215,5 @@ impl<P: Copy + Ord> SnoopingTable<P> {
         self.by_age(audience).remove(&(heard, audience, port))
     }
 }
+
+carry::record!(Audience { vlan, group });

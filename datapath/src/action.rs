@@ -211,3 +211,6 @@ impl TunnelHeader {
     /// Linux's usual ephemeral ports.
     pub const DEFAULT_SOURCE_PORTS: (u16, u16) = (32_768, 61_000);
 }
+
+carry::choice!(NatSide { 0 = Source, 1 = Destination });
+carry::choice!(Helper { 0 = Ftp, 1 = Tftp });

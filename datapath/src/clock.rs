@@ -41,6 +41,11 @@ impl Clock {
         self.instant(self.nanos())
     }
 
+    /// When it started.
+    pub fn origin(&self) -> Instant {
+        self.0.start
+    }
+
     /// From now on, time moves only by [`warp`](Self::warp).
     pub fn stop(&self) {
         self.0.stopped_at.fetch_min(self.real_nanos(), Relaxed);
@@ -72,5 +77,26 @@ impl Clock {
 
     pub(crate) fn instant(&self, time: Nanos) -> Instant {
         self.0.start + Duration::from_nanos(time)
+    }
+}
+
+/// What the system's monotonic clock read at `instant`, which is past. All processes share that clock.
+fn monotonic_time(instant: Instant) -> Duration {
+    let read = || nix::time::ClockId::CLOCK_MONOTONIC.now().map(Duration::from).unwrap_or_default();
+    // The thread may be interrupted between two readings, which can only make the result too early.
+    (0..3).map(|_| read().saturating_sub(instant.elapsed())).max().unwrap_or_default()
+}
+
+/// A clock that is read back, in any process of this boot, tells the same time and has the same origin.
+impl carry::Carry for Clock {
+    fn put(&self, out: &mut carry::Writer) {
+        let State { start, stopped_at, warped } = &*self.0;
+        out.put(&monotonic_time(*start)).put(&stopped_at.load(Relaxed)).put(&warped.load(Relaxed));
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        let ((began, stopped_at, warped), now): ((Duration, u64, u64), _) = (input.get()?, Instant::now());
+        let start = now.checked_sub(monotonic_time(now).saturating_sub(began)).ok_or(carry::Damaged)?;
+        Ok(Self(Arc::new(State { start, stopped_at: stopped_at.into(), warped: warped.min(MAX_WARP).into() })))
     }
 }

@@ -166,6 +166,33 @@ pub(crate) fn remarked(tos: u8, levels: u8) -> u8 {
     tos & !0x18 | precedence.saturating_add(levels).min(3) << 3
 }
 
+carry::record!(Traffic { packets, bytes });
+
+impl Meter {
+    pub fn export_counters(&self, out: &mut carry::Writer) {
+        let state = self.state.lock();
+        out.put(&state.input).put(&state.filled);
+        out.list(&state.buckets, |out, bucket| _ = out.put(&bucket.applied).put(&bucket.tokens));
+    }
+
+    /// Adds what a predecessor's meter had counted, and leaves no bucket fuller than it was there.
+    pub fn import_counters(&self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        let (total, filled, buckets): (Traffic, Nanos, Vec<(Traffic, i128)>) = input.get()?;
+        let state = &mut *self.state.lock();
+        let add = |to: &mut Traffic, more: Traffic| {
+            (to.packets, to.bytes) = (to.packets.wrapping_add(more.packets), to.bytes.wrapping_add(more.bytes));
+        };
+        add(&mut state.input, total);
+        let since = i128::from(state.filled.saturating_sub(filled));
+        state.filled = state.filled.max(filled);
+        for (bucket, (applied, tokens)) in state.buckets.iter_mut().zip(buckets) {
+            add(&mut bucket.applied, applied);
+            bucket.tokens = bucket.tokens.min(tokens.clamp(0, bucket.capacity) + since * i128::from(bucket.band.rate));
+        }
+        Ok(())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -91,6 +91,14 @@ pub trait RxQueue: Send {
     fn recover(&mut self) -> bool {
         false
     }
+
+    /// Between two bursts, says how far it has got in memory that it shares with the kernel and with a successor.
+    fn export(&self, _out: &mut carry::Writer) {}
+
+    /// Goes on from there, if it has inherited that memory. It must change nothing that the predecessor can see.
+    fn import(&mut self, _input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        Ok(())
+    }
 }
 
 /// What a queue did not send.

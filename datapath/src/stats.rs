@@ -130,3 +130,15 @@ impl AddAssign<&Self> for PmdStats {
         self.drops.iter_mut().zip(other.drops).for_each(|(drops, more)| *drops += more);
     }
 }
+
+carry::record!(PortCounters {
+    rx,
+    tx,
+    rx_dropped,
+    tx_dropped,
+    rx_errors,
+    tx_errors,
+    rx_policed,
+    tx_policed,
+    tx_too_long
+});

@@ -273,6 +273,39 @@ impl Switch {
         });
     }
 
+    /// Starts a daemon that is to take over, with further arguments. The caller owns it.
+    #[track_caller]
+    pub fn start_successor(&self, arguments: &[&str]) -> Process {
+        let mut daemon = self.command(program("vswitchd"));
+        daemon.args(["--pidfile", "--take-over"]).args(&self.settings.flags).args(arguments);
+        self.spawn_logged(daemon)
+    }
+
+    /// What the pidfile says.
+    #[track_caller]
+    pub fn pid(&self) -> u32 {
+        fs::read_to_string(self.dir.join("ovs-vswitchd.pid")).expect("a pidfile").trim().parse().expect("a number")
+    }
+
+    /// Has a new daemon relieve the running one, and gives it to the caller once it answers.
+    #[track_caller]
+    pub fn relieve(&self) -> Process {
+        let mut successor = self.start_successor(&[]);
+        wait_for("the take-over", || {
+            assert!(successor.is_alive(), "the successor gave up");
+            self.pid() == successor.id()
+        });
+        self.appctl("version");
+        successor
+    }
+
+    /// Likewise, and keeps it as the switch's daemon. The old one must exit without an error.
+    #[track_caller]
+    pub fn take_over(&mut self) {
+        let successor = self.relieve();
+        assert!(std::mem::replace(self.daemon(), successor).wait().success(), "the old daemon failed");
+    }
+
     /// Starts Open vSwitch's database server on this switch's `conf.db`.
     #[track_caller]
     pub fn launch_ovsdb_server(&mut self) {
@@ -286,10 +319,15 @@ impl Switch {
     }
 
     #[track_caller]
-    fn spawn(&mut self, mut command: Command) {
+    fn spawn(&mut self, command: Command) {
+        self.processes.push(self.spawn_logged(command));
+    }
+
+    #[track_caller]
+    fn spawn_logged(&self, mut command: Command) -> Process {
         let log = File::options().create(true).append(true).open(self.dir.join("console.log")).expect("a log file");
         command.stdout(log.try_clone().expect("a second descriptor")).stderr(log);
-        self.processes.push(Process::spawn(command));
+        Process::spawn(command)
     }
 
     /// Asks the switch to exit, and waits until it has.

@@ -1,10 +1,13 @@
 //! Traffic while flows, ports, the controller and the database all change. `scripts/soak` runs it for ten minutes.
+//! For a last quarter of that time, one daemon after another takes over.
 //!
 //! Every frame names the one host that may receive it, and every host checks each frame that it gets.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
@@ -144,15 +147,21 @@ impl Soak<'_> {
 /// Takes the switch's call, waits for a packet-in, and hangs up in the middle of a message.
 fn flap(listener: &TcpListener) {
     const PACKET_IN: u8 = 10;
-    let (mut stream, _) = wait_for_value("the switch to call", || listener.accept().ok());
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    stream.write_all(&hex("04 00 0008 00000001")).unwrap();
-    let mut header = [0; 8];
-    while header[1] != PACKET_IN {
-        stream.read_exact(&mut header).unwrap();
-        stream.read_exact(&mut vec![0; usize::from(u16::from_be_bytes([header[2], header[3]])) - 8]).unwrap();
-    }
-    stream.write_all(&hex("04 0e 0100 00000002 0000")).unwrap();
+    // The call may be from a daemon that has handed over since.
+    wait_for("the switch to call", || {
+        let mut stream = wait_for_value("a call", || listener.accept().ok()).0;
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut talk = || {
+            stream.write_all(&hex("04 00 0008 00000001"))?;
+            let mut header = [0; 8];
+            while header[1] != PACKET_IN {
+                stream.read_exact(&mut header)?;
+                stream.read_exact(&mut vec![0; usize::from(u16::from_be_bytes([header[2], header[3]])) - 8])?;
+            }
+            stream.write_all(&hex("04 0e 0100 00000002 0000"))
+        };
+        talk().is_ok()
+    });
 }
 
 fn descriptors(process: &Path) -> Option<u64> {
@@ -194,6 +203,12 @@ fn churn_leaks_nothing_and_misdirects_nothing() {
     let [churn, traffic, listeners] = [(); 3].map(|()| AtomicBool::new(false));
     let soak = &Soak { switch: &switch, sender: hosts[0].tap(), arrived: Default::default() };
     let (mut heap, mut open) = (Vec::new(), Vec::new());
+    // A take-over cuts the tools' connections, so it comes between two of their rounds.
+    let (tools, mut successor, mut take_overs) = (RwLock::new(()), None, 0);
+    let undisturbed = |step: &dyn Fn()| {
+        let _turn = tools.read();
+        step();
+    };
     thread::scope(|scope| {
         let ears = [1, 2, 3, 4].map(|host| {
             let tap = hosts[usize::from(host) - 1].tap();
@@ -201,10 +216,10 @@ fn churn_leaks_nothing_and_misdirects_nothing() {
         });
         let stream = repeat(scope, &traffic, TRAFFIC_PAUSE, |round| soak.traffic(round));
         let changes = [
-            repeat(scope, &churn, CHURN_PAUSE, |round| soak.churn_flows(round)),
-            repeat(scope, &churn, CHURN_PAUSE, |round| soak.churn_ports(&hosts[4], round)),
-            repeat(scope, &churn, CHURN_PAUSE, |_| flap(&listener)),
-            repeat(scope, &churn, CHURN_PAUSE, |round| soak.transact(round)),
+            repeat(scope, &churn, CHURN_PAUSE, |round| undisturbed(&|| soak.churn_flows(round))),
+            repeat(scope, &churn, CHURN_PAUSE, |round| undisturbed(&|| soak.churn_ports(&hosts[4], round))),
+            repeat(scope, &churn, CHURN_PAUSE, |_| undisturbed(&|| flap(&listener))),
+            repeat(scope, &churn, CHURN_PAUSE, |round| undisturbed(&|| soak.transact(round))),
         ];
         let start = Instant::now();
         for sample in 1..=SAMPLES {
@@ -215,6 +230,17 @@ fn churn_leaks_nothing_and_misdirects_nothing() {
             heap.extend(heap_kb(&process));
             open.extend(descriptors(&process));
         }
+        let start = Instant::now();
+        while start.elapsed() < length / 4 && !changes.iter().any(ScopedJoinHandle::is_finished) {
+            let turn = tools.write();
+            let relieved = catch_unwind(AssertUnwindSafe(|| switch.relieve()));
+            (successor, take_overs) = (relieved.ok(), take_overs + 1);
+            drop(turn);
+            if successor.is_none() {
+                break;
+            }
+            thread::sleep(5 * CHURN_PAUSE);
+        }
         churn.store(true, Relaxed);
         let changes = changes.map(ScopedJoinHandle::join);
         traffic.store(true, Relaxed);
@@ -223,11 +249,12 @@ fn churn_leaks_nothing_and_misdirects_nothing() {
         let [flows, ports, flaps, transactions] = changes.map(Result::unwrap);
         println!(
             "{length:?}: {} frames, {flows} flow bundles, {ports} port changes, {flaps} controller flaps, \
-             {transactions} database rounds",
+             {transactions} database rounds, {take_overs} take-overs",
             (stream.unwrap() + flows) * BURST
         );
     });
 
+    assert!(successor.is_some(), "a take-over failed");
     let (heap, open) = (quarters(&heap), quarters(&open));
     println!("by quarter: heap {heap:?} KB, descriptors {open:?}");
     let allowed = if length < WARM_UP { MAX_WARM_UP_GROWTH_KB } else { MAX_GROWTH_KB };

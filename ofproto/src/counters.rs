@@ -30,6 +30,13 @@ impl Counters {
         Self { used: AtomicMoment::new(used), ..Self::default() }
     }
 
+    /// Adds what a predecessor had counted.
+    pub(crate) fn add(&self, earlier: &Self) {
+        self.packets.fetch_add(earlier.packets(), Ordering::Relaxed);
+        self.bytes.fetch_add(earlier.bytes(), Ordering::Relaxed);
+        self.used.advance(earlier.used());
+    }
+
     pub(crate) fn counts(&self) -> Counts {
         Counts { packets: self.packets(), bytes: self.bytes() }
     }
@@ -45,5 +52,17 @@ impl Counters {
     /// When the last packet was seen; long ago if there was none.
     pub fn used(&self) -> Moment {
         self.used.get()
+    }
+}
+
+impl carry::Carry for Counters {
+    fn put(&self, out: &mut carry::Writer) {
+        let Self { packets, bytes, used } = self;
+        out.put(&(packets.load(Ordering::Relaxed), bytes.load(Ordering::Relaxed), used.get()));
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        let (packets, bytes, used): (u64, u64, _) = input.get()?;
+        Ok(Self { packets: packets.into(), bytes: bytes.into(), used: AtomicMoment::new(used) })
     }
 }

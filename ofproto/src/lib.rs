@@ -44,7 +44,7 @@ pub mod export {
     pub use crate::l2::Exporters;
 }
 
-pub use bridge::{ControllerStatus, QueueSource, QueueStatus, Usage};
+pub use bridge::{ControllerStatus, ImportError, QueueSource, QueueStatus, Usage};
 pub use config::{
     BridgeConfig, ControllerConfig, Description, FailMode, InterfaceConfig, InterfaceKind, LinkState, SwitchConfig,
     TableConfig,
@@ -57,6 +57,6 @@ pub use openflow::message::Role;
 pub use session::Peer;
 pub use shared::Shared;
 pub use snapshot::{BridgeSnapshot, Port, PortKind, Snapshot};
-pub use switch::Switch;
+pub use switch::{Received, Sent, Switch};
 pub use tables::{Group, Meter, RestoreError, Restored, Rule, SavedTables, Table, Tables};
 pub use translate::{CapturePoint, Translator, describe_cookie};

@@ -23,6 +23,15 @@ impl Moment {
         Self(self.0.saturating_add((i64::from(seconds) * 1000 + 1) * 1_000_000))
     }
 
+    /// Where it lies from an origin that another process knows too.
+    pub fn offset_from(self, origin: Self) -> u64 {
+        self.0.saturating_sub(origin.0).cast_unsigned()
+    }
+
+    pub fn at_offset(origin: Self, offset: u64) -> Self {
+        Self(origin.0.saturating_add(offset.cast_signed()))
+    }
+
     /// In whole milliseconds, as scripts expect to see durations printed. Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0) / 1_000_000).unwrap_or(0))
@@ -42,6 +51,16 @@ impl From<Moment> for Instant {
     fn from(moment: Moment) -> Self {
         let distance = Duration::from_nanos(moment.0.unsigned_abs());
         if moment.0 < 0 { *ORIGIN - distance } else { *ORIGIN + distance }
+    }
+}
+
+impl carry::Carry for Moment {
+    fn put(&self, out: &mut carry::Writer) {
+        out.put(&self.offset_from(out.origin.into()));
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        Ok(Self::at_offset(input.origin.into(), input.get()?))
     }
 }
 

@@ -138,3 +138,5 @@ impl fmt::Display for MeterId {
         }
     }
 }
+
+carry::wrapper!(PortNo);

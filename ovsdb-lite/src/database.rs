@@ -217,10 +217,11 @@ impl Database {
         }
     }
 
-    /// Makes the built-in server hold a lock for its owner, as [`connect`](Self::connect) does on an external one.
+    /// Holds a lock for the owner from now on. An external server is connected to anew for it.
     pub fn hold_lock(&mut self, name: &str) {
-        if let Backend::BuiltIn(server) = &mut self.backend {
-            server.hold_lock(name);
+        match &mut self.backend {
+            Backend::BuiltIn(server) => server.hold_lock(name),
+            Backend::External(replica) => replica.hold_lock(name),
         }
     }
 
@@ -272,6 +273,14 @@ impl Database {
             }
         }
         Compaction(receiver)
+    }
+
+    /// As [`finish_work`](Self::finish_work), and sends the answers without reading further requests.
+    pub fn settle(&mut self) {
+        match &mut self.backend {
+            Backend::BuiltIn(server) => server.settle(),
+            Backend::External(replica) => replica.peer.flush(),
+        }
     }
 
     /// Waits until the built-in server has run and stored all that it has been asked to.

@@ -103,6 +103,12 @@ impl Replica {
         self.due = (budget == 0).then_some(now);
     }
 
+    pub(crate) fn hold_lock(&mut self, name: &str) {
+        if self.lock.replace(name.to_owned()).is_none() {
+            self.peer.close("connecting again to take the lock");
+        }
+    }
+
     fn request_schema(&mut self) {
         self.peer.request("schema", "get_schema", vec![json!(self.view.schema.name)]);
     }

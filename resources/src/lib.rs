@@ -2,6 +2,7 @@
 
 mod budget;
 pub mod durable;
+pub mod inheritance;
 mod task;
 
 pub use budget::{Budget, Exhausted, FlowShare, MEMORY, Purpose, Share};

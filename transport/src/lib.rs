@@ -27,6 +27,7 @@ pub use lookup::Lookup;
 pub use reconnect::{LinkState, LinkStatus, Timers};
 pub use stream::Stream;
 pub use tls::{Tls, TlsError, TlsFiles, TlsPolicy};
+pub use unix::with_short_path;
 
 /// An I/O error's text as C programs print it, without Rust's "(os error N)".
 pub fn describe(error: &std::io::Error) -> String {

@@ -9,6 +9,7 @@ use std::path::Path;
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use nix::sys::stat::{Mode, fchmod};
+use resources::inheritance::{self, Offer};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::unix::with_short_path;
@@ -16,10 +17,13 @@ use crate::{Address, Endpoint, SocketOptions, Stream, Tls};
 
 /// Connections that may wait to be accepted. Beyond it the kernel refuses or delays them.
 const BACKLOG: i32 = 1024;
+/// A successor finds a listener under this and its endpoint.
+const OFFERED_AS: &str = "listener ";
 
 /// A non-blocking listening socket. A socket file is private to its owner and group, and is removed on drop.
 #[derive(Debug)]
 pub struct Listener {
+    _offer: Offer,
     socket: Socket,
     endpoint: Endpoint,
     options: SocketOptions,
@@ -48,16 +52,35 @@ impl Listener {
             socket.set_reuse_address(true)?;
             socket.bind(&address.into()).map(|()| socket)
         };
-        let (socket, inode) = match &endpoint.address {
-            Address::Unix(path) => (with_short_path(path, bind_unix)?, Some(path.metadata()?.ino())),
-            Address::Inet { .. } => {
+        let name = format!("{OFFERED_AS}{endpoint}");
+        let inherited = inheritance::claim(&name).map(Socket::from);
+        let (socket, inode) = match (&endpoint.address, inherited) {
+            (Address::Unix(path), Some(socket)) if path.exists() => (socket, Some(path.metadata()?.ino())),
+            (Address::Unix(path), _) => (with_short_path(path, bind_unix)?, Some(path.metadata()?.ino())),
+            (Address::Inet { .. }, Some(socket)) => (socket, None),
+            (Address::Inet { .. }, None) => {
                 let is_ours =
                     |bound: &io::Result<_>| !bound.as_ref().is_err_and(|it| it.kind() == ErrorKind::AddrNotAvailable);
                 (addresses.iter().map(bind_inet).find(is_ours).ok_or(nix::Error::EADDRNOTAVAIL)??, None)
             }
         };
         socket.listen(BACKLOG)?;
-        Ok(Self { socket, endpoint: endpoint.clone(), options: options.clone(), inode })
+        Ok(Self {
+            _offer: Offer::new(&name, &socket),
+            socket,
+            endpoint: endpoint.clone(),
+            options: options.clone(),
+            inode,
+        })
+    }
+
+    /// Removes the file of an inherited descriptor that nothing has claimed, if that was a Unix listener.
+    pub fn remove_unclaimed(name: &str) {
+        if let Some(path) = name.strip_prefix(OFFERED_AS).and_then(|endpoint| endpoint.strip_prefix("punix:"))
+            && Path::new(path).symlink_metadata().is_ok_and(|file| file.file_type().is_socket())
+        {
+            let _ = std::fs::remove_file(path);
+        }
     }
 
     /// The next waiting connection, not yet registered. After an event, call this until it gives `None`.
@@ -115,6 +138,7 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
 impl Drop for Listener {
     fn drop(&mut self) {
         if let Address::Unix(path) = &self.endpoint.address
+            && !inheritance::is_on_loan()
             && path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket() && Some(file.ino()) == self.inode)
         {
             // A file left behind is replaced by the next `bind`.

@@ -9,7 +9,7 @@ use std::path::Path;
 const MAX_SOCKET_PATH: usize = 107;
 
 /// Calls `act` with `path`, or with a short name for the same file.
-pub(crate) fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match (path.parent(), path.file_name()) {
         (Some(parent), Some(name)) if path.as_os_str().len() > MAX_SOCKET_PATH => {
             let directory = File::open(parent)?;

@@ -17,15 +17,17 @@ use crate::report::causes::Causes;
 use crate::report::columns::StatusColumns;
 use crate::report::flow_rates::FlowRates;
 use crate::report::history::History;
-use crate::running::Running;
+use crate::running::{Applied, Running};
 use crate::{config, http};
 
 pub(crate) struct Daemon {
     registry: Registry,
-    database: Database,
+    pub database: Database,
     /// Whether the database's descriptor has had an event.
     database_ready: bool,
-    running: Running,
+    pub running: Running,
+    /// What a successor has applied, and must not write to the database before it is in charge.
+    unreported: Option<Applied>,
     status_columns: StatusColumns,
     causes: Causes,
     history: History,
@@ -53,6 +55,7 @@ impl Daemon {
             database_ready: true,
             status_columns: StatusColumns::new(restarts, running.now()),
             running,
+            unreported: None,
             causes: Causes::default(),
             history: History::default(),
             flow_rates: FlowRates::default(),
@@ -88,17 +91,21 @@ impl Daemon {
             Some(Source::Connections) => self.running.connections.notify(token),
             Some(Source::Captures) => self.captures.notify(),
             Some(Source::Http) => self.http.notify(token),
-            // Punted packets and finished tasks are looked for in every turn, and the event loop serves the other two.
-            Some(Source::Datapath | Source::Tasks | Source::Signals | Source::Appctl) | None => {}
+            // Punted packets and finished tasks are looked for in every turn, and the event loop serves the others.
+            Some(Source::Datapath | Source::Tasks | Source::Signals | Source::Appctl | Source::Successor) | None => {}
         }
     }
 
     /// Does a bounded amount of all the work that is due.
     pub(crate) fn run(&mut self) {
-        self.run_database();
+        if !self.running.is_frozen() {
+            self.run_database();
+        }
         let running = &mut self.running;
         running.run(&self.database);
-        self.status_columns.write_changes(&mut self.database, running, false);
+        if !running.is_frozen() {
+            self.status_columns.write_changes(&mut self.database, running, false);
+        }
         // These serve people, so they keep real time.
         let real_now = Instant::now();
         self.captures.run(&running.switch, &running.interfaces, real_now);
@@ -120,6 +127,12 @@ impl Daemon {
         if std::mem::take(&mut self.database_ready) || self.database.deadline().is_some_and(|due| due <= now) {
             self.database.run(now);
         }
+        self.apply_changes();
+        self.report_applied();
+    }
+
+    /// Applies the rows that have changed. It writes nothing.
+    pub(crate) fn apply_changes(&mut self) {
         let changes = self.database.take_changes();
         if !changes.is_empty() {
             let first_problem = problems::next_serial();
@@ -127,8 +140,30 @@ impl Daemon {
             if let Some(root) = config::root(&self.database) {
                 self.causes.record(root, first_problem..problems::next_serial());
             }
+            self.unreported = Some(applied);
+        }
+    }
+
+    pub(crate) fn report_applied(&mut self) {
+        if let Some(applied) = self.unreported.take() {
             self.status_columns.write_applied(&mut self.database, &self.running, &applied);
         }
+    }
+
+    /// Finishes the changes that the database has accepted, and takes no more until [`thaw`](Self::thaw). Forwarding,
+    /// OpenFlow and the link protocols go on.
+    pub(crate) fn freeze(&mut self) {
+        self.database.settle();
+        self.apply_changes();
+        self.report_applied();
+        self.status_columns.write_changes(&mut self.database, &mut self.running, false);
+        self.database.settle();
+        self.running.set_frozen(true);
+    }
+
+    pub(crate) fn thaw(&mut self) {
+        self.running.set_frozen(false);
+        self.database_ready = true;
     }
 
     /// While nobody could read fresh statistics, they wait for the next client, and the daemon sleeps.
@@ -140,8 +175,9 @@ impl Daemon {
     /// How long it is until `run` has work without an event.
     pub(crate) fn timeout(&self) -> Option<Duration> {
         let until = |due: &[Option<Instant>], now| Some(due.iter().flatten().min()?.saturating_duration_since(now));
-        let on_switch_clock =
-            [self.database.deadline(), self.running.deadline(), self.heap_trimmer.deadline(), self.statistics_due()];
+        let [database, statistics] =
+            [self.database.deadline(), self.statistics_due()].map(|due| due.filter(|_| !self.running.is_frozen()));
+        let on_switch_clock = [database, self.running.deadline(), self.heap_trimmer.deadline(), statistics];
         let in_real_time =
             [self.running.real_deadline(), self.captures.deadline(), self.http.deadline(), self.flow_rates.deadline()];
         // A stopped clock reaches no deadline by waiting.
@@ -152,6 +188,12 @@ impl Daemon {
 
     /// Runs an `appctl` command. Whatever it changed is in effect before the client hears of it.
     pub(crate) fn run_command(&mut self, call: &Call) -> Reply {
+        // These change what a successor has been given already.
+        const HELD_BACK: [&str; 6] =
+            ["ovsdb-server/", "time/", "dpctl/add-dp", "ovs/route/add", "ovs/route/del", "netdev-dummy/ip"];
+        if self.running.is_frozen() && HELD_BACK.iter().any(|prefix| call.command.starts_with(prefix)) {
+            return Err("a new daemon is taking over; try again in a moment".to_owned());
+        }
         let Self { running, database, captures, causes, history, flow_rates, .. } = self;
         let mut context = Context { running, database, captures, causes, history, flow_rates, follow_up: None };
         let reply = commands::dispatch(

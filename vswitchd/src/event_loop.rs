@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll};
 use nix::sys::signal::Signal;
-use transport::unixctl;
+use transport::{Listener, unixctl};
 
 use crate::commands::Exit;
 use crate::daemon::Daemon;
 use crate::event_sources::Source;
+use crate::handover::Succession;
 use crate::process::{Launcher, ServiceManager, Signals, logging, memory};
 
 /// Events fetched with one system call.
@@ -20,6 +21,7 @@ pub(crate) struct EventLoop {
     poll: Poll,
     signals: Signals,
     control_socket: Option<unixctl::Server>,
+    succession: Succession,
     launcher: Launcher,
     service_manager: ServiceManager,
 }
@@ -29,10 +31,11 @@ impl EventLoop {
         poll: Poll,
         signals: Signals,
         control_socket: Option<unixctl::Server>,
+        succession: Succession,
         launcher: Launcher,
     ) -> io::Result<Self> {
         Source::Signals.watch(poll.registry(), signals.as_raw_fd())?;
-        Ok(Self { poll, signals, control_socket, launcher, service_manager: ServiceManager::new() })
+        Ok(Self { poll, signals, control_socket, succession, launcher, service_manager: ServiceManager::new() })
     }
 
     /// Runs until the daemon is told to exit.
@@ -43,15 +46,19 @@ impl EventLoop {
             daemon.run();
             if !is_ready && daemon.is_ready() {
                 is_ready = true;
+                // By now every part has claimed what it wants from a predecessor.
+                resources::inheritance::close_unclaimed().iter().for_each(|name| Listener::remove_unclaimed(name));
                 memory::release_unused();
                 log::info!("{} (Turnout) {} is ready", daemon.program(), crate::version::VERSION);
                 self.service_manager.announce_ready();
                 self.launcher.announce_ready();
             }
             if let Some(exit) = daemon.exit {
+                self.succession.cancel(daemon, "this daemon is exiting");
                 self.service_manager.announce_stopping();
                 return Ok(exit);
             }
+            self.succession.run(daemon, &self.service_manager);
             let timeout = self.timeout(daemon);
             match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => events.clear(),
@@ -61,6 +68,7 @@ impl EventLoop {
                 match Source::of(token) {
                     Some(Source::Signals) => self.handle_signals(daemon),
                     Some(Source::Appctl) => self.control_socket.iter_mut().for_each(unixctl::Server::notify),
+                    Some(Source::Successor) => self.succession.notify(),
                     _ => daemon.notify(token),
                 }
             }
@@ -84,7 +92,10 @@ impl EventLoop {
             .as_ref()
             .and_then(unixctl::Server::deadline)
             .map(|due| due.saturating_duration_since(Instant::now()));
-        [daemon.timeout(), control_socket, self.service_manager.keep_alive()].into_iter().flatten().min()
+        [daemon.timeout(), control_socket, self.succession.timeout(), self.service_manager.keep_alive()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn handle_signals(&self, daemon: &mut Daemon) {

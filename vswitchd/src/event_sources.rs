@@ -25,10 +25,11 @@ pub(crate) enum Source {
     Underlay,
     /// Work beside the control thread that has finished.
     Tasks,
+    Successor,
 }
 
 impl Source {
-    const ALL: [Self; 11] = [
+    const ALL: [Self; 12] = [
         Self::Signals,
         Self::Links,
         Self::StalledPorts,
@@ -40,6 +41,7 @@ impl Source {
         Self::Http,
         Self::Underlay,
         Self::Tasks,
+        Self::Successor,
     ];
 
     pub(crate) fn of(token: Token) -> Option<Self> {

@@ -9,6 +9,7 @@ mod config;
 mod daemon;
 mod event_loop;
 mod event_sources;
+mod handover;
 mod http;
 mod process;
 mod report;

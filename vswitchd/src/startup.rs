@@ -16,6 +16,7 @@ use crate::commands::Exit;
 use crate::daemon::Daemon;
 use crate::event_loop::EventLoop;
 use crate::event_sources::Source;
+use crate::handover::{Predecessor, Succession};
 use crate::process::options::Options;
 use crate::process::privileges::{self, Identity};
 use crate::process::{self, Launcher, Pidfile, PmdWatchdog, Signals, logging};
@@ -34,18 +35,25 @@ fn context<E: Display>(doing: impl Display) -> impl FnOnce(E) -> String {
 
 pub(crate) fn run(options: Options) -> Result<(), String> {
     let mut problems = prepare_process(&options)?;
-    let launcher = Launcher::start(options.detach, options.monitor, options.chdir).map_err(context("cannot fork"))?;
+    let mut launcher =
+        Launcher::start(options.detach, options.monitor, options.chdir).map_err(context("cannot fork"))?;
     let signals = Signals::capture().map_err(context("cannot handle signals"))?;
-    let pidfile = Pidfile::create(&options.pidfile, options.overwrite_pidfile)?;
+    let predecessor = Predecessor::find(&options).map_err(context("cannot take over"))?;
+    launcher.keeps_output = predecessor.is_some() && std::env::var_os("JOURNAL_STREAM").is_some();
+    let pidfile = predecessor.is_none().then(|| Pidfile::create(&options.pidfile, options.overwrite_pidfile));
+    let mut pidfile = pidfile.transpose()?;
     process::memory::set_budget();
     if options.mlockall
         && let Err(problem) = process::memory::lock_all()
     {
         problems.add(problem);
     }
-    let (clock, poll) = (Clock::new(), Poll::new().map_err(context("cannot poll"))?);
+    let clock = predecessor.as_ref().map_or_else(Clock::new, Predecessor::clock);
+    let poll = Poll::new().map_err(context("cannot poll"))?;
     let database = open_database(&options, clock.now())?;
-    let (control_socket, database_pidfile) = open_control_sockets(&options, &pidfile, poll.registry())?;
+    let sockets =
+        pidfile.as_ref().map(|pidfile| open_control_sockets(&options, pidfile.predecessor, None, poll.registry()));
+    let (mut control_socket, mut database_pidfile) = sockets.transpose()?.unwrap_or_default();
     let datapath = Datapath::new(clock).map_err(context("cannot start the datapath"))?;
     if options.dummy.is_some() {
         datapath.number_ports_by_name();
@@ -55,7 +63,23 @@ pub(crate) fn run(options: Options) -> Result<(), String> {
     let running = Running::new(options, switch, poll.registry()).map_err(context("cannot start"))?;
     let mut daemon =
         Daemon::new(database, running, launcher.restarts, poll.registry()).map_err(context("cannot start"))?;
-    let mut event_loop = EventLoop::new(poll, signals, control_socket, launcher).map_err(context("cannot poll"))?;
+    if let Some(predecessor) = predecessor {
+        let relieved = predecessor.relieve(&mut daemon, &signals).map_err(context("cannot take over"))?;
+        // There is no way back, so the switch goes on even without these.
+        let options = &daemon.running.options;
+        let mut note = |error: String| problems.add(problem!("start-up", "{error}").error());
+        (control_socket, database_pidfile) = open_control_sockets(options, None, Some(relieved.pid()), poll.registry())
+            .map_err(&mut note)
+            .unwrap_or_default();
+        pidfile = Pidfile::succeed(&options.pidfile, relieved.pid()).map_err(note).ok();
+        relieved.finish(&mut daemon);
+        if !daemon.database.is_built_in() {
+            daemon.database.hold_lock(DATABASE_LOCK);
+        }
+    }
+    let succession = Succession::listen(&daemon.running.options, poll.registry()).map_err(context("cannot poll"))?;
+    let mut event_loop =
+        EventLoop::new(poll, signals, control_socket, succession, launcher).map_err(context("cannot poll"))?;
     let watchdog = PmdWatchdog::start(datapath.clone()).map_err(context("cannot start a thread"))?;
 
     let exit = event_loop.run(&mut daemon);
@@ -113,17 +137,21 @@ fn prepare_process(options: &Options) -> Result<Problems, String> {
 }
 
 /// Health checks look for `ovsdb-server`'s pidfile and socket, so the built-in database has those too, unless a real
-/// one holds them.
+/// one holds them. `crashed` has left its sockets behind, and `relieved` is handing over.
 fn open_control_sockets(
     options: &Options,
-    pidfile: &Pidfile,
+    crashed: Option<u32>,
+    relieved: Option<u32>,
     registry: &Registry,
 ) -> Result<(Option<unixctl::Server>, Option<Pidfile>), String> {
     let of_database = |pid| options.run_dir.join(format!("ovsdb-server.{pid}.ctl"));
     let Some(path) = options.control_socket(std::process::id()) else { return Ok((None, None)) };
-    let second = options.database.is_none().then(|| Pidfile::create(&options.run_dir.join("ovsdb-server.pid"), false));
+    let second = options.database.is_none().then(|| {
+        let path = options.run_dir.join("ovsdb-server.pid");
+        relieved.map_or_else(|| Pidfile::create(&path, false), |pid| Pidfile::succeed(&path, pid))
+    });
     let second = second.and_then(Result::ok);
-    let stale = pidfile.predecessor.and_then(|pid| options.control_socket(pid));
+    let stale = crashed.and_then(|pid| options.control_socket(pid));
     for stale in stale.into_iter().chain(second.as_ref().and_then(|pidfile| pidfile.predecessor).map(of_database)) {
         if stale.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
             let _ = std::fs::remove_file(stale);
@@ -145,7 +173,8 @@ fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
             return Err(format!("{target}: the database must be a server to connect to; to serve one, use --remote"));
         }
         let socket_options = SocketOptions { tls, dscp: None };
-        return Database::connect(endpoint, socket_options, &schema, Some(DATABASE_LOCK), now).map_err(context(target));
+        let lock = (!resources::inheritance::is_on_loan()).then_some(DATABASE_LOCK);
+        return Database::connect(endpoint, socket_options, &schema, lock, now).map_err(context(target));
     }
     let mut database =
         Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;

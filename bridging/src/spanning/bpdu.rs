@@ -146,3 +146,10 @@ impl Message {
         frame.extend(words.into_iter().flat_map(u16::to_be_bytes));
     }
 }
+
+carry::record!(BridgeId { priority, address });
+carry::record!(Vector { root, cost, bridge, port });
+carry::record!(Times { message_age, max_age, hello, forward_delay });
+carry::record!(Message { vector, times, topology_change, acknowledges_change, rapid });
+carry::record!(RapidFlags { role, proposal, agreement, learning, forwarding });
+carry::choice!(Bpdu { 0 = Message(value), 1 = ChangeNotification });

@@ -277,3 +277,7 @@ impl Protocol for Classic {
         RoleAndState { role, state: port.state, designated }
     }
 }
+
+carry::record!(Offer { message, received });
+carry::record!(Port { settings, state, offer, waiting_since, held_until, must_send, must_acknowledge });
+carry::record!(Classic { id, times, root, ports, next_hello, change_ends, next_notification, effects });

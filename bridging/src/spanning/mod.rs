@@ -224,7 +224,7 @@ enum Effect {
 }
 
 /// A protocol's state machines. Ports go by their numbers. Only `run` need bring roles up to date.
-trait Protocol: std::fmt::Debug + Send {
+trait Protocol: std::any::Any + std::fmt::Debug + Send {
     fn configure(&mut self, id: BridgeId, config: &TreeConfig, now: Instant);
     fn set_port(&mut self, number: u16, settings: PortSettings, now: Instant);
     fn remove_port(&mut self, number: u16, now: Instant);
@@ -418,5 +418,46 @@ impl<P: Copy + Ord> SpanningTree<P> {
 
     fn root_port(&self) -> Option<&Port> {
         self.ports.get(self.by_number.get(&self.protocol.root().port?)?)
+    }
+}
+
+carry::choice!(Version { 0 = Stp, 1 = Rstp });
+carry::record!(TreeConfig {
+    version,
+    priority,
+    address,
+    hello_time,
+    max_age,
+    forward_delay,
+    transmit_hold_count,
+    stp_compatible
+});
+carry::record!(Link { name, address, up, speed });
+carry::choice!(Role { 0 = Disabled, 1 = Root, 2 = Designated, 3 = Alternate, 4 = Backup });
+carry::choice!(State { 0 = Disabled, 1 = Blocking, 2 = Listening, 3 = Learning, 4 = Forwarding });
+carry::record!(RoleAndState { role, state, designated });
+carry::choice!(Output<P> { 0 = Send(first, second), 1 = Changed(value), 2 = Flush(value) });
+carry::record!(TreePortStatus { version, id, role_and_state, in_state_since, added, sent, received, errors });
+carry::record!(PortSettings { id, cost, up, admin_edge, auto_edge, migration_check });
+carry::record!(RootPath { vector, port, times });
+carry::choice!(Effect { 0 = Send(first, second), 1 = Flush(value) });
+carry::record!(Port { number, wanted_number, cost, link, status });
+carry::record!(SpanningTree<P> { config, id, protocol, ports, by_number, free_numbers, outputs });
+
+impl carry::Carry for Box<dyn Protocol> {
+    fn put(&self, out: &mut carry::Writer) {
+        let protocol: &dyn std::any::Any = &**self;
+        if let Some(classic) = protocol.downcast_ref::<classic::Classic>() {
+            out.put(&Version::Stp).put(classic);
+        } else if let Some(rapid) = protocol.downcast_ref::<rapid::Rapid>() {
+            out.put(&Version::Rstp).put(rapid);
+        }
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        Ok(match input.get()? {
+            Version::Stp => Box::new(input.get::<classic::Classic>()?),
+            Version::Rstp => Box::new(input.get::<rapid::Rapid>()?),
+        })
     }
 }

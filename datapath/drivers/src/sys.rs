@@ -2,13 +2,12 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::num::NonZeroUsize;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::LazyLock;
 
 use nix::errno::Errno;
-use nix::sys::mman::{self, MapFlags, ProtFlags};
+use nix::sys::mman::{self, ProtFlags};
 use resources::{MEMORY, Purpose, Share};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -152,14 +151,6 @@ impl Mapping {
         let start =
             unsafe { libc::mmap64(std::ptr::null_mut(), len, access.bits(), libc::MAP_SHARED, fd.as_raw_fd(), offset) };
         let start = NonNull::new(start).filter(|_| start != libc::MAP_FAILED).ok_or_else(io::Error::last_os_error)?;
-        Ok(Self { start: start.cast(), len, _memory: memory })
-    }
-
-    pub(crate) fn anonymous(len: usize) -> io::Result<Self> {
-        let size = NonZeroUsize::new(len).ok_or(Errno::EINVAL)?;
-        let memory = Self::draw(len)?;
-        // SAFETY: as above.
-        let start = unsafe { mman::mmap_anonymous(None, size, Self::ACCESS, MapFlags::MAP_PRIVATE) }?;
         Ok(Self { start: start.cast(), len, _memory: memory })
     }
 

@@ -197,3 +197,23 @@ impl Entry {
         }
     }
 }
+
+carry::choice!(Protocol { 0 = Datagrams, 1 = Tcp(value), 2 = Sctp(value) });
+
+/// By hand, so that an IPv4 connection is spared its third cache line.
+impl carry::Carry for Entry {
+    fn put(&self, out: &mut carry::Writer) {
+        let Self { heads, expires, alg, mark, nat, replied, status, began, label, protocol, ipv6_addresses } = self;
+        out.section(|out| {
+            out.put(heads).put(expires).put(alg).put(mark).put(nat).put(replied).put(status).put(began).put(label);
+            out.put(protocol).put(&self.packed(false, false).is_ipv6().then_some(*ipv6_addresses));
+        });
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        let input = &mut input.section()?;
+        let ((heads, expires, alg, mark), (nat, replied, status, began), (label, protocol)) = input.get()?;
+        let ipv6_addresses = input.get::<Option<_>>()?.unwrap_or_default();
+        Ok(Self { heads, expires, alg, mark, nat, replied, status, began, label, protocol, ipv6_addresses })
+    }
+}

@@ -144,3 +144,6 @@ fn join(fragments: &[Fragment]) -> Option<Vec<u8>> {
     set_ip_length(&mut whole, first.layout.l3.into())?;
     Some(whole)
 }
+
+carry::record!(FragmentStatus { enabled, min_size, accepted, completed, expired, too_small, overlapping });
+carry::record!(Reassembly { max_held, held, ipv4, ipv6 });

@@ -230,3 +230,20 @@ fn announcement(payload: &[u8], reply: bool) -> Option<Announcement> {
         _ => None,
     }
 }
+
+carry::record!(AlgState { helper, parent, skews });
+carry::record!(Skew { position, before, after });
+carry::record!(Expectation { parent, translated, mark, label, expires });
+
+impl Expectations {
+    pub fn export(&self, out: &mut carry::Writer) {
+        out.list(self.table.lock().iter(), |out, (tuple, expected)| _ = out.put(tuple).put(expected));
+    }
+
+    pub fn import(&self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        let (all, mut table) = (input.get::<Vec<(Tuple, Expectation)>>()?, self.table.lock());
+        *table = all.into_iter().take(MAX_EXPECTATIONS).collect();
+        self.len.store(table.len(), Relaxed);
+        Ok(())
+    }
+}

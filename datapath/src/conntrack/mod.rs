@@ -3,6 +3,7 @@
 mod entry;
 mod fast_path;
 mod fragments;
+mod handover;
 mod helpers;
 mod index;
 mod nat;
@@ -35,6 +36,7 @@ pub(crate) use self::fast_path::Writable;
 pub(crate) use self::fragments::Gathered;
 use self::fragments::Reassembler;
 pub use self::fragments::{FragmentStatus, Reassembly};
+pub use self::handover::{Received, Sent};
 use self::helpers::Expectations;
 pub use self::helpers::Expected;
 pub(crate) use self::index::Probe;

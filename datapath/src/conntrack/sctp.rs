@@ -207,3 +207,9 @@ impl Sctp {
         Some(())
     }
 }
+
+carry::choice!(SctpState {
+    0 = Closed, 1 = CookieWait, 2 = CookieEchoed, 3 = Established, 4 = ShutdownSent, 5 = ShutdownReceived,
+    6 = ShutdownAckSent, 7 = HeartbeatSent
+});
+carry::record!(Sctp { state, tags, initiating, strange_heartbeat });

@@ -42,3 +42,5 @@ impl Default for Settings {
         }
     }
 }
+
+carry::record!(Limits { total, per_zone, zones });

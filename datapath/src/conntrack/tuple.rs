@@ -244,3 +244,6 @@ fn is_any_intact(packet: &[u8], layout: Layout, unfinished: bool) -> Option<bool
         _ => true,
     })
 }
+
+carry::record!(Tuple { addresses, source_port, destination_port, zone, protocol, ipv6 });
+carry::wrapper!(Address);

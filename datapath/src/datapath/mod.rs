@@ -1,6 +1,7 @@
 //! The handle through which the rest of the daemon drives the datapath.
 
 mod flows;
+mod handover;
 mod ports;
 
 use std::io;
@@ -35,6 +36,8 @@ struct Control {
     /// Runs packets on the caller's thread. It caches nothing, so it needs no upkeep.
     inline: Engine,
     registry: Registry,
+    /// Whether `execute` does nothing.
+    is_muted: bool,
 }
 
 impl Control {
@@ -66,7 +69,8 @@ impl Datapath {
             inboxes: ArcSwap::default(),
         });
         let inline = Engine::new(Arc::clone(&common), Settings { flow_limit: 0, ..Settings::default() });
-        let control = Control { pool: Pool::new(Arc::clone(&common))?, inline, registry: Registry::default() };
+        let control =
+            Control { pool: Pool::new(Arc::clone(&common))?, inline, registry: Registry::default(), is_muted: false };
         Ok(Self { common, control: Arc::new(Mutex::new(control)) })
     }
 
@@ -144,7 +148,10 @@ impl Datapath {
     /// Runs `actions` on `packet`, on this thread. The packet type, input port and other metadata come from `metadata`.
     pub fn execute(&self, packet: &[u8], metadata: &FlowKey, actions: &[Action]) {
         coverage::Event::PacketExecuted.count();
-        self.control.lock().inline.execute(packet, metadata, actions, self.common.clock.nanos());
+        let mut control = self.control.lock();
+        if !control.is_muted {
+            control.inline.execute(packet, metadata, actions, self.common.clock.nanos());
+        }
     }
 
     /// Readable while punts wait, and after [`wake`](Self::wake), until [`take_punts`](Self::take_punts).

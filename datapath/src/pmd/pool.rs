@@ -65,6 +65,8 @@ pub(crate) struct Pool {
     pub past_stats: PmdStats,
     /// What stopped threads counted, by port number.
     pub past_counters: Vec<PortCounters>,
+    /// While it is there, queues wait in it and no thread gets them.
+    pub held: Option<Vec<Queue>>,
 }
 
 impl Pool {
@@ -80,6 +82,7 @@ impl Pool {
             observer: None,
             past_stats: PmdStats::default(),
             past_counters: Vec::new(),
+            held: None,
         })
     }
 
@@ -104,6 +107,10 @@ impl Pool {
 
     /// Gives each queue to the thread with the least to do, keeping the queues of one port apart.
     pub fn place(&mut self, queues: Vec<Queue>) -> io::Result<()> {
+        if let Some(held) = &mut self.held {
+            held.extend(queues);
+            return Ok(());
+        }
         let mut placed: Vec<(PortId, u32)> = Vec::new();
         let result = queues.into_iter().try_for_each(|mut queue| {
             let polled = queue.driver.is_polled();
@@ -156,7 +163,8 @@ impl Pool {
 
     /// Takes queues from their threads. Follow it with `place` or `tidy`.
     pub fn take(&mut self, wanted: impl Fn(&Queue) -> bool) -> Vec<Queue> {
-        let mut all = Vec::new();
+        let mut all: Vec<Queue> =
+            self.held.iter_mut().flat_map(|held| held.extract_if(.., |queue| wanted(queue))).collect();
         for member in &mut self.members {
             let taken = member.thread.visit(|worker, _| worker.take_queues(&wanted));
             member.queues -= taken.len();

@@ -5,6 +5,8 @@ mod offloads;
 
 use std::io::Write;
 use std::process::Stdio;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use e2e::{Host, Process, Switch, TEST_ETHERTYPE, broadcast, hex, wait_for};
 
@@ -257,6 +259,49 @@ fn a_vhost_client_reconnects_after_the_switch_restarts() {
     switch.launch();
     switch.add_flows("br0", &["in_port=1,actions=2", "in_port=2,actions=1"]);
     wait_for_echo(&host);
+}
+
+/// Sends a frame each millisecond around a take-over, and gives the longest wait for one to come back.
+fn gap_in_a_take_over(switch: &mut Switch, host: &Host) -> Duration {
+    let (socket, frame) = (host.tap(), broadcast("", 100));
+    let is_over = std::sync::atomic::AtomicBool::new(false);
+    let probe = || {
+        let (mut last, mut gap, mut since) = (Instant::now(), Duration::ZERO, 0);
+        let deadline = last + e2e::PATIENCE;
+        while since < 100 {
+            socket.send(&frame);
+            std::thread::sleep(Duration::from_millis(1));
+            while let Some(received) = socket.receive(Duration::ZERO) {
+                if received == frame {
+                    (gap, last) = (gap.max(last.elapsed()), Instant::now());
+                    since += u32::from(is_over.load(Relaxed));
+                }
+            }
+            assert!(Instant::now() < deadline, "the port did not come back");
+        }
+        gap
+    };
+    std::thread::scope(|scope| {
+        let probe = scope.spawn(probe);
+        // A daemon dies with the thread that started it.
+        switch.take_over();
+        is_over.store(true, Relaxed);
+        probe.join().unwrap()
+    })
+}
+
+#[test]
+fn a_vhost_guest_reattaches_after_a_take_over_with_the_flows_and_counters() {
+    let (mut switch, host) = vhost_bridge("type=dpdkvhostuserclient options:vhost-server-path=DIR/guest");
+    let _guest = start_guest(&switch, "guest", ",server=1");
+    wait_for_echo(&host);
+    let socket = host.tap();
+    wait_for("many frames to be counted", || {
+        (0..100).for_each(|_| socket.send(&broadcast("", 60)));
+        sent(&switch, 2) > 2000
+    });
+    println!("vhost-user guest: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &host));
+    assert!(sent(&switch, 2) > 2000);
 }
 
 #[test]

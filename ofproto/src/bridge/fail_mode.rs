@@ -111,12 +111,31 @@ impl Bridge {
         }
         if !restoring && self.fail_open_deadline().is_some_and(|deadline| deadline <= now) {
             let seconds = now.duration_since(self.fail_open.last_contact).as_secs();
-            let problem = problem!("fail-open", "{}: no controller for {seconds} seconds, failing open", self.name);
-            let remedy = "it is a learning switch until a controller answers; fail mode secure would keep its flows";
-            self.fail_open.problems.set([problem.remedy(remedy)]);
+            self.report_fail_open(&format!("no controller for {seconds} seconds"));
             self.flush("no controller answers and the fail mode is standalone");
-            let rule = self.store.lock().add_own(Match::default(), FAIL_OPEN_PRIORITY, normal(), now.into());
-            self.fail_open.rule = Some(rule);
+            self.add_fail_open_rule(now);
+        }
+    }
+
+    fn report_fail_open(&mut self, reason: &str) {
+        let problem = problem!("fail-open", "{}: {reason}, failing open", self.name);
+        let remedy = "it is a learning switch until a controller answers; fail mode secure would keep its flows";
+        self.fail_open.problems.set([problem.remedy(remedy)]);
+    }
+
+    fn add_fail_open_rule(&mut self, now: Instant) {
+        self.fail_open.rule =
+            Some(self.store.lock().add_own(Match::default(), FAIL_OPEN_PRIORITY, normal(), now.into()));
+    }
+
+    /// Fails open exactly if a predecessor does, and flushes nothing.
+    pub(super) fn follow_fail_open(&mut self, active: bool, now: Instant) {
+        if active && !self.fail_open.is_active() {
+            self.report_fail_open("the last daemon had no controller");
+            self.add_fail_open_rule(now);
+        } else if let Some(rule) = self.fail_open.rule.take_if(|_| !active) {
+            self.fail_open.problems.clear();
+            self.store.lock().remove_own(&rule);
         }
     }
 

@@ -3,6 +3,7 @@
 
 mod commit;
 mod fail_mode;
+mod handover;
 mod in_band;
 mod ports;
 mod publish;
@@ -16,6 +17,7 @@ use openflow::PortNo;
 use openflow::message::FragmentMode;
 
 pub(crate) use commit::Committing;
+pub use handover::ImportError;
 pub(crate) use ports::Interface;
 pub use ports::{QueueSource, QueueStatus};
 pub use sessions::ControllerStatus;

@@ -37,15 +37,15 @@ pub(crate) struct Interface {
     pub config: InterfaceConfig,
     link: LinkState,
     /// What port-mod has set, but for `PORT_DOWN`, which is the link's.
-    settings: PortConfig,
+    pub(super) settings: PortConfig,
     /// A patch port's other end.
     pub peer: Option<(BridgeId, PortNo)>,
     pub queues: Option<QueueSource>,
-    created: Instant,
+    pub(super) created: Instant,
     /// The link monitors and LACP have not judged it yet, so it is not live.
     is_new: bool,
     /// What translation and controllers were last told.
-    published: Option<(Arc<Port>, PortDesc)>,
+    pub(super) published: Option<(Arc<Port>, PortDesc)>,
 }
 
 impl Interface {

@@ -29,3 +29,5 @@ pub use view::{Handle, View};
 /// Names a port, which may be a bond of several interfaces, for as long as it is configured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct PortKey(u64);
+
+carry::wrapper!(PortKey);

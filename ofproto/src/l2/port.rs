@@ -126,6 +126,8 @@ impl Member {
 
 pub(super) struct Port {
     key: PortKey,
+    /// What its LACP key is made from: its own key, or the one that it had in a predecessor.
+    identity: PortKey,
     pub config: Shared<PortConfig>,
     pub members: BTreeMap<PortNo, Member>,
     pub lacp: Option<Lacp<PortNo>>,
@@ -136,7 +138,37 @@ pub(super) struct Port {
 
 impl Port {
     pub fn new(key: PortKey) -> Self {
-        Self { key, config: Shared(Arc::default()), members: BTreeMap::new(), lacp: None, was_bond: false, bond: None }
+        Self {
+            key,
+            identity: key,
+            config: Shared(Arc::default()),
+            members: BTreeMap::new(),
+            lacp: None,
+            was_bond: false,
+            bond: None,
+        }
+    }
+
+    pub fn export(&self, out: &mut carry::Writer) {
+        let Self { key: _, identity, config: _, members, lacp, was_bond, bond } = self;
+        out.put(identity).put(lacp).put(was_bond).list(bond, |out, (bond, _)| _ = out.put(bond));
+        out.list(members, |out, (number, Member { bfd, cfm, healthy, .. })| {
+            out.section(|out| _ = out.put(number).put(bfd).put(cfm).put(healthy));
+        });
+    }
+
+    /// It must be configured again afterwards.
+    pub fn import(&mut self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        (self.identity, self.lacp, self.was_bond) = input.get()?;
+        let loads = self.bond.take().map_or_else(|| Shared(Arc::default()), |(_, loads)| loads);
+        self.bond = input.get::<Vec<_>>()?.pop().map(|bond| (bond, loads));
+        input.list(|input| {
+            let input = &mut input.section()?;
+            if let Some(member) = self.members.get_mut(&input.get::<PortNo>()?) {
+                (member.bfd, member.cfm, member.healthy) = input.get()?;
+            }
+            Ok(())
+        })
     }
 
     /// Fits the protocols to the configuration and to the interfaces that `find` says are present.
@@ -194,7 +226,7 @@ impl Port {
             system: config.system.unwrap_or(bridge_address),
             system_priority: config.system_priority.unwrap_or(u16::MAX - u16::from(self.was_bond)),
             // Unique on the bridge, and unmoved by members coming and going.
-            key: u16::try_from(self.key.0 % u64::from(u16::MAX) + 1).unwrap_or(1),
+            key: u16::try_from(self.identity.0 % u64::from(u16::MAX) + 1).unwrap_or(1),
             fallback_to_active_backup: self.config.bond.fallback_to_active_backup,
         });
         lacp.retain_members(|number| self.members.contains_key(&number));

@@ -2,6 +2,7 @@
 //! and the time, calls [`Switch::run`], and acts on the [`Event`]s that come out.
 
 mod bridges;
+mod handover;
 mod in_band;
 mod interfaces;
 mod sessions;
@@ -15,6 +16,7 @@ use datapath::Datapath;
 use openflow::PortNo;
 
 use self::bridges::Bridges;
+pub use self::handover::{Received, Sent};
 use crate::bridge::{Bridge, Usage};
 use crate::config::{BridgeConfig, SwitchConfig};
 use crate::dependency::DependsOn;

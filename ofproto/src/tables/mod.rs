@@ -38,6 +38,7 @@ pub use meter::Meter;
 pub(crate) use meter::{MAX_BANDS, MAX_METERS};
 pub(crate) use policy::Policy;
 pub use rule::Rule;
+pub(crate) use saved::Imported;
 pub use saved::{RestoreError, Restored, SavedTables};
 pub(crate) use select::Filter;
 pub use table::{Table, Tables};

@@ -193,3 +193,37 @@ impl Neighbors {
         all
     }
 }
+
+impl carry::Carry for Origin {
+    fn put(&self, out: &mut carry::Writer) {
+        out.put(&match *self {
+            Self::Kernel { stale } => (None, stale),
+            Self::Learned(when) => (Some(when), false),
+        });
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        let (learned, stale): (Option<_>, _) = input.get()?;
+        Ok(learned.map_or(Self::Kernel { stale }, Self::Learned))
+    }
+}
+
+impl Neighbors {
+    pub(crate) fn export(&self, out: &mut carry::Writer) {
+        let state = self.state.lock();
+        out.put(&state.lifetime).list(&state.entries, |out, (hop, entry)| {
+            out.put(&hop.device.to_string()).put(&hop.address).put(&entry.mac).put(&entry.origin);
+        });
+    }
+
+    pub(crate) fn import(&self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        let state = &mut *self.state.lock();
+        self.retain(state, |_, _| false);
+        state.lifetime = input.get()?;
+        for (device, address, mac, origin) in input.get::<Vec<(String, _, _, _)>>()? {
+            self.insert(state, &NextHop { device: device.into(), address }, mac, origin);
+        }
+        self.retain(state, |_, _| true);
+        Ok(())
+    }
+}

@@ -89,3 +89,5 @@ impl Routes {
         self.datapath.invalidate(changed.iter().flat_map(|destination| DependsOn::route(destination).invalidations()));
     }
 }
+
+carry::record!(Route { device, source, gateway, host_mtu });

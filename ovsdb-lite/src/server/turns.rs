@@ -52,6 +52,13 @@ impl Server {
         }
     }
 
+    pub(crate) fn settle(&mut self) {
+        self.finish_work();
+        for token in self.tokens(|_| true) {
+            self.take_turn(token, |session| session.client.flush());
+        }
+    }
+
     pub(super) fn tokens(&self, wanted: impl Fn(&Client) -> bool) -> Vec<Token> {
         self.clients.iter().filter(|(_, client)| wanted(client)).map(|(&token, _)| token).collect()
     }

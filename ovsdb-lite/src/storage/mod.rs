@@ -11,6 +11,7 @@ use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom};
 use std::path::PathBuf;
 
 use resources::durable::{self, Draft};
+use resources::inheritance::{self, Offer};
 use transport::describe;
 
 pub use open::OpenError;
@@ -28,7 +29,7 @@ const COMPACTION_COMMENT: &str = "compacting the database";
 pub(crate) struct Storage {
     path: PathBuf,
     /// `None` while the disk has let no lock be made.
-    lock: Option<File>,
+    lock: Option<(Offer, File)>,
     file: Option<File>,
     /// Whether the file lags behind memory or has a doubtful tail, so that it must be rewritten before use.
     is_stale: bool,
@@ -138,6 +139,9 @@ impl Storage {
     }
 
     fn rewrite(&mut self, store: &Store, is_needed: bool) -> io::Result<()> {
+        if inheritance::is_on_loan() {
+            return Err(io::Error::other("the last daemon is still using it"));
+        }
         if self.lock.is_none() {
             self.lock = Some(open::lock(&self.path)?.ok_or_else(|| io::Error::other("another process has it open"))?);
         }
@@ -171,6 +175,9 @@ impl Storage {
 
     /// Keeps the present file under another name, if that is still to do.
     fn set_aside(&mut self) -> io::Result<Option<PathBuf>> {
+        if inheritance::is_on_loan() {
+            return Ok(None);
+        }
         let label = self.keep_as.filter(|_| self.path.exists());
         let copy = label.map(|label| durable::keep_copy(&self.path, label)).transpose()?;
         self.keep_as = None;

@@ -11,6 +11,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use problems::{Problems, problem};
 use resources::durable;
+use resources::inheritance::{self, Offer};
 use transport::describe;
 
 use super::load::{Loaded, load};
@@ -101,7 +102,7 @@ impl Storage {
             } else {
                 problems.add(problem!("database", "{text}").remedy(remedy).error())
             }
-        } else {
+        } else if !inheritance::is_on_loan() {
             storage.check_previous(first.map(|(_, comment)| comment));
         }
         let cannot_upgrade = |error: Error| unusable(format!("cannot upgrade to schema {}: {error}", schema.version));
@@ -110,7 +111,8 @@ impl Storage {
             let kept = storage.retire("backup");
             log::info!("upgraded the database from schema {old_version}; the old file {kept}");
         }
-        if storage.is_stale {
+        // A file on loan is rewritten before its next change.
+        if storage.is_stale && !inheritance::is_on_loan() {
             let _ = storage.compact(&store, true);
         }
         Ok((storage, store, problems))
@@ -162,16 +164,19 @@ impl Storage {
     }
 }
 
-/// Takes the lock that ovsdb-server takes, unless it is held. It belongs to the open file and so survives a fork.
-pub(super) fn lock(path: &Path) -> io::Result<Option<File>> {
+/// Takes the lock that ovsdb-server takes, unless it is held. It belongs to the open file and so survives a fork
+/// and passes to a successor.
+pub(super) fn lock(path: &Path) -> io::Result<Option<(Offer, File)>> {
     let mut name = std::ffi::OsString::from(".");
     name.extend([path.file_name().unwrap_or_default(), ".~lock~".as_ref()]);
-    let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(path.with_file_name(name))?;
+    let open = || File::options().write(true).create(true).truncate(false).mode(0o600).open(path.with_file_name(name));
+    let offered_as = format!("lock {}", path.display());
+    let file = inheritance::claim(&offered_as).map_or_else(open, |file| Ok(file.into()))?;
     let write_lock = libc::c_short::try_from(libc::F_WRLCK).map_err(io::Error::other)?;
     let whole = libc::flock { l_type: write_lock, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     for _ in 0..LOCK_ATTEMPTS {
         match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
-            Ok(_) => return Ok(Some(file)),
+            Ok(_) => return Ok(Some((Offer::new(&offered_as, &file), file))),
             Err(nix::Error::EAGAIN | nix::Error::EACCES) => std::thread::sleep(LOCK_PAUSE),
             Err(error) => return Err(error.into()),
         }

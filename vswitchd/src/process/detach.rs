@@ -27,6 +27,8 @@ const RESTART_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) struct Launcher {
     waiting_parent: Option<PipeWriter>,
     chdir: bool,
+    /// Whether its output goes to a service manager's journal, and so is worth keeping.
+    pub keeps_output: bool,
     pub restarts: Restarts,
 }
 
@@ -42,8 +44,12 @@ impl Launcher {
     /// Returns only in the process that is to be the daemon.
     pub(crate) fn start(detach: bool, monitor: bool, chdir: bool) -> io::Result<Self> {
         let waiting_parent = if detach { Some(fork_from_terminal()?) } else { None };
-        let mut launcher =
-            Self { waiting_parent, chdir, restarts: Restarts { crashes: 0, first_start: Instant::now() } };
+        let mut launcher = Self {
+            waiting_parent,
+            chdir,
+            keeps_output: false,
+            restarts: Restarts { crashes: 0, first_start: Instant::now() },
+        };
         if monitor {
             launcher.monitor()?;
         }
@@ -62,7 +68,9 @@ impl Launcher {
         if self.chdir {
             let _ = std::env::set_current_dir("/");
         }
-        if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+        if !self.keeps_output
+            && let Ok(null) = File::options().read(true).write(true).open("/dev/null")
+        {
             let _ = dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null));
         }
     }

@@ -13,7 +13,9 @@ mod watchdog;
 pub(crate) use detach::{Launcher, Restarts};
 pub(crate) use pidfile::{Pidfile, lock_holder};
 pub(crate) use signals::Signals;
-pub(crate) use systemd::{ServiceManager, store_descriptor, stored_descriptors};
+pub(crate) use systemd::{
+    ServiceManager, adopt_service_environment, service_environment, store_descriptor, stored_descriptors,
+};
 pub(crate) use watchdog::PmdWatchdog;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};

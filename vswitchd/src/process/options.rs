@@ -60,6 +60,7 @@ pub(crate) struct Options {
     pub pidfile: PathBuf,
     pub overwrite_pidfile: bool,
     unixctl: Option<PathBuf>,
+    pub take_over: bool,
     pub detach: bool,
     pub monitor: bool,
     pub chdir: bool,
@@ -120,6 +121,7 @@ fn command() -> Command {
         .next_help_heading("Daemon options")
         .args([
             flag("detach", "Run in the background, once the configuration is applied"),
+            flag("take-over", "Relieve the running daemon, if there is one, without losing a packet"),
             flag("monitor", "Restart the daemon if it crashes"),
             flag("no-chdir", "With --detach, keep the working directory"),
             optional(file("pidfile", "The pidfile, which is always written [default: ovs-vswitchd.pid]")),
@@ -221,6 +223,7 @@ impl Options {
             overwrite_pidfile: matches.get_flag("overwrite-pidfile"),
             unixctl: named("unixctl"),
             run_dir,
+            take_over: matches.get_flag("take-over"),
             detach: matches.get_flag("detach"),
             monitor: matches.get_flag("monitor"),
             chdir: !matches.get_flag("no-chdir"),

@@ -37,6 +37,22 @@ impl Pidfile {
         Self::lock(path).map_err(|error| format!("{}: {error}", path.display()))
     }
 
+    /// Replaces the file of the process `predecessor` in one step, so that there is always one with a live lock.
+    pub(crate) fn succeed(path: &Path, predecessor: u32) -> Result<Self, String> {
+        let holder = File::open(path).ok().as_ref().and_then(lock_holder);
+        // A holder in another PID namespace shows as zero.
+        if holder.is_some_and(|pid| pid != 0 && pid.cast_unsigned() != predecessor) {
+            return Self::create(path, false);
+        }
+        let replace = || {
+            let mut pidfile = Self::lock(&resources::durable::with_suffix(path, ".new"))?;
+            std::fs::rename(&pidfile.path, path)?;
+            (pidfile.path, pidfile.predecessor) = (path.to_owned(), None);
+            Ok(pidfile)
+        };
+        replace().map_err(|error: io::Error| format!("{}: {error}", path.display()))
+    }
+
     fn lock(path: &Path) -> io::Result<Self> {
         loop {
             let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o644).open(path)?;

@@ -20,6 +20,11 @@ impl Signals {
         SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC).map(Self)
     }
 
+    /// A waiting signal that asks the daemon to exit. Any others are dropped.
+    pub(crate) fn take_termination(&self) -> Option<Signal> {
+        std::iter::from_fn(|| self.take()).find(|signal| matches!(signal, Signal::SIGTERM | Signal::SIGINT))
+    }
+
     pub(crate) fn take(&self) -> Option<Signal> {
         let number = self.0.read_signal().ok()??.ssi_signo;
         Signal::try_from(i32::try_from(number).ok()?).ok()

@@ -21,6 +21,10 @@ impl ServiceManager {
         notify(&[NotifyState::Ready, NotifyState::MainPid(std::process::id())]);
     }
 
+    pub(crate) fn announce_successor(&self, pid: u32) {
+        notify(&[NotifyState::MainPid(pid)]);
+    }
+
     pub(crate) fn announce_stopping(&self) {
         notify(&[NotifyState::Stopping]);
     }
@@ -34,6 +38,24 @@ impl ServiceManager {
             *due = now + *interval;
         }
         Some(*due - now)
+    }
+}
+
+/// The variables that a service manager gives only to the process that it starts as the daemon.
+const VARIABLES: [&str; 2] = ["NOTIFY_SOCKET", "WATCHDOG_USEC"];
+
+pub(crate) fn service_environment() -> BTreeMap<String, String> {
+    VARIABLES.into_iter().filter_map(|name| Some((name.to_owned(), std::env::var(name).ok()?))).collect()
+}
+
+/// Takes a predecessor's place towards its service manager. Call it before the first thread starts.
+#[allow(unsafe_code)]
+pub(crate) fn adopt_service_environment(environment: &BTreeMap<String, String>) {
+    let pid = std::process::id().to_string();
+    let given = VARIABLES.into_iter().filter_map(|name| Some((name, environment.get(name)?)));
+    for (name, value) in given.chain([("WATCHDOG_PID", &pid)]).filter(|(_, value)| !value.contains('\0')) {
+        // SAFETY: there is no other thread to read the environment.
+        unsafe { std::env::set_var(name, value) };
     }
 }
 

@@ -32,10 +32,11 @@ impl Dpdk {
     }
 
     fn is_to_start(&self) -> bool {
-        self.wanted.enabled && self.started.is_none()
+        // Two processes cannot share its memory and devices.
+        self.wanted.enabled && self.started.is_none() && !resources::inheritance::is_on_loan()
     }
 
-    fn attempt(&mut self, interfaces: &mut Interfaces, switch: &mut Switch, now: Instant) {
+    pub(super) fn attempt(&mut self, interfaces: &mut Interfaces, switch: &mut Switch, now: Instant) {
         let mut failure = None;
         if self.is_to_start() {
             failure = dpdk::init(&self.wanted).err().map(|reason| problem!("dpdk", "{reason}").error());

@@ -6,6 +6,7 @@ pub(crate) mod connections;
 mod default_mac;
 mod dpdk;
 mod flow_export;
+mod handover;
 pub(crate) mod interfaces;
 mod layer2;
 pub(crate) mod managers;
@@ -33,6 +34,7 @@ use crate::event_sources::Source;
 use crate::process::options::Options;
 use bridges::Bridges;
 use connections::Connections;
+pub(crate) use handover::Unsaved;
 use interfaces::Interfaces;
 use layer2::Layer2;
 use managers::Managers;
@@ -70,6 +72,8 @@ pub(crate) struct Running {
     restoring: bool,
     next_rebalance: Option<Instant>,
     dpdk: dpdk::Dpdk,
+    /// Whether a successor is getting ready. Files and the configuration stay as they are meanwhile.
+    is_frozen: bool,
 }
 
 impl Running {
@@ -98,6 +102,7 @@ impl Running {
             restoring: true,
             next_rebalance: None,
             dpdk: dpdk::Dpdk::default(),
+            is_frozen: false,
             options,
         })
     }
@@ -124,7 +129,9 @@ impl Running {
             self.switch.datapath().rebalance_if_uneven();
             self.next_rebalance = self.settings.rebalance_interval.map(|interval| now + interval);
         }
-        self.saved_flows.run(&mut self.switch);
+        if !self.is_frozen {
+            self.saved_flows.run(&mut self.switch);
+        }
     }
 
     /// When `run` next has work without an event, on the switch's clock.
@@ -146,7 +153,7 @@ impl Running {
 
     /// Likewise in real time.
     pub(crate) fn real_deadline(&self) -> Option<Instant> {
-        self.saved_flows.deadline().into_iter().chain(self.underlay.deadline()).min()
+        self.saved_flows.deadline().filter(|_| !self.is_frozen).into_iter().chain(self.underlay.deadline()).min()
     }
 
     /// Tries again what no event announces. Call it every few seconds.

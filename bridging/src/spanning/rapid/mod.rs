@@ -289,3 +289,5 @@ impl Protocol for Rapid {
         RoleAndState { role: port.role, state, designated: port.vector }
     }
 }
+
+carry::record!(Rapid { id, times, hold_count, rapid, root, ports, next_tick, effects });

@@ -263,3 +263,44 @@ impl Port {
         Some(bpdu)
     }
 }
+
+carry::choice!(Origin { 0 = Disabled, 1 = Aged, 2 = Mine, 3 = Received });
+carry::choice!(ChangeState { 0 = Inactive, 1 = Learning, 2 = Active });
+carry::record!(Timers {
+    edge_delay,
+    forward_delay,
+    hello,
+    migration,
+    recent_backup,
+    recent_root,
+    received_info,
+    topology_change,
+    transmissions
+});
+carry::record!(Port {
+    settings,
+    role,
+    origin,
+    vector,
+    times,
+    timers,
+    edge,
+    send_rstp,
+    new_info,
+    learn,
+    forward,
+    proposing,
+    proposed,
+    agree,
+    agreed,
+    disputed,
+    sync,
+    synced,
+    re_root,
+    change_state,
+    propagate_change,
+    acknowledge_change,
+    received_change,
+    received_notification,
+    received_acknowledgement
+});

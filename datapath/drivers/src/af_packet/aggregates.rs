@@ -15,6 +15,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::time::{ClockId, clock_gettime};
 use packet::{Offload, be32};
+use resources::inheritance::{self, Offer};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::filter::{self, FINGERPRINT_OFFSETS, Note};
@@ -41,19 +42,31 @@ const TRIES: u8 = 8;
 const POLLS_PER_TRY: u32 = 256;
 
 pub(super) struct AggregateSocket {
+    _offers: [Offer; 2],
     socket: DropInBackground<OwnedFd>,
     log: RingBuffer,
+    _map: OwnedFd,
 }
 
 impl AggregateSocket {
-    pub(super) fn new() -> io::Result<Self> {
-        let (log, map) = RingBuffer::new(LOG_LEN)?;
+    /// One for a ring that `is_inherited` is inherited too.
+    pub(super) fn new(ring: &str, is_inherited: bool) -> io::Result<Self> {
+        let may_open = || if is_inherited { Err(io::Error::other("the last daemon had none")) } else { Ok(()) };
+        let new_log = || may_open().and_then(|()| RingBuffer::create(LOG_LEN));
+        let (map, log_offer) = inheritance::claim_or(&format!("{ring} log"), new_log)?;
+        let new_socket = || may_open().and_then(|()| Self::open(&map));
+        let (socket, offer) = inheritance::claim_or(&format!("{ring} aggregates"), new_socket)?;
+        let log = RingBuffer::open(&map, LOG_LEN)?;
+        Ok(Self { _offers: [log_offer, offer], socket: DropInBackground::new(socket), log, _map: map })
+    }
+
+    fn open(map: &OwnedFd) -> io::Result<OwnedFd> {
         let program = filter::for_aggregates(map.as_fd())?;
-        let socket = DropInBackground::new(receiving_socket()?);
+        let socket = receiving_socket()?;
         set(socket.as_fd(), libc::PACKET_AUXDATA, 1)?;
         sys::set_option(socket.as_fd(), libc::SOL_SOCKET, TIMESTAMPING, &REPORT_SOFTWARE_TIME)?;
         filter::attach(socket.as_fd(), program.as_fd())?;
-        Ok(Self { socket, log })
+        Ok(socket)
     }
 }
 
@@ -103,6 +116,15 @@ impl AggregateReader {
 
     pub(super) fn socket(&self) -> BorrowedFd<'_> {
         self.source.as_fd()
+    }
+
+    /// The notes that have left the log, on aggregates that are still in the socket.
+    pub(super) fn unused_notes(&self) -> Vec<Note> {
+        self.next.iter().filter_map(|next| next.note).chain(self.notes.iter().copied()).collect()
+    }
+
+    pub(super) fn resume(&mut self, notes: Vec<Note>) {
+        (self.notes, self.tries) = (notes.into_iter().take(MAX_NOTES).collect(), TRIES);
     }
 
     /// Call it once for each receive.

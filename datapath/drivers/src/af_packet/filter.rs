@@ -120,3 +120,5 @@ pub(super) fn for_aggregates(log: BorrowedFd<'_>) -> io::Result<OwnedFd> {
 pub(super) fn attach(socket: BorrowedFd<'_>, program: BorrowedFd<'_>) -> io::Result<()> {
     sys::set_option(socket, libc::SOL_SOCKET, ATTACH_BPF, &program.as_raw_fd())
 }
+
+carry::record!(Note { nanos, len, fingerprint, segment_size, segments, _padding });

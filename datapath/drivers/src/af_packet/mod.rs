@@ -121,19 +121,24 @@ fn veth_host(link: &Link) -> Option<MacAddr> {
 impl AfPacket {
     pub(super) fn open(link: &Link, settings: &SystemSettings) -> io::Result<Self> {
         let (queues, exact) = (0..settings.rx_queues.max(1), settings.exact_frames);
-        let rings = queues.clone().map(|_| Ring::new().map(Arc::new)).collect::<io::Result<Vec<_>>>()?;
-        let aggregates = filter::for_rings()
-            .and_then(|_| queues.map(|_| AggregateSocket::new().map(Arc::new)).collect::<io::Result<Vec<_>>>());
+        let names: Vec<_> = queues.clone().map(|queue| format!("ring {} {queue}/{}", link.index, queues.end)).collect();
+        let rings = names.iter().map(|name| Ring::new(name).map(Arc::new)).collect::<io::Result<Vec<_>>>()?;
+        let is_inherited = rings[0].is_inherited;
+        let aggregate_socket = |name: &String| AggregateSocket::new(name, is_inherited).map(Arc::new);
+        let aggregates =
+            filter::for_rings().and_then(|_| names.iter().map(aggregate_socket).collect::<io::Result<Vec<_>>>());
         let egress_chain = exact.then(|| DeviceChain::egress(&link.name));
         // Some drivers that take a tag off keep only part of it.
         let unwanted = if exact { [MERGING_FEATURES, TAG_STRIPPING].concat() } else { Vec::new() };
         let interface = Interface::of_nic(link, Member::join(link, &unwanted)?);
-        if let Ok(sockets) = &aggregates {
-            rings.iter().try_for_each(|ring| filter::attach(ring.as_fd(), filter::for_rings()?))?;
-            bind_group(sockets, link.index)?;
+        if !is_inherited {
+            if let Ok(sockets) = &aggregates {
+                rings.iter().try_for_each(|ring| filter::attach(ring.as_fd(), filter::for_rings()?))?;
+                bind_group(sockets, link.index)?;
+            }
+            bind_group(&rings, link.index)?;
+            set_promiscuous(rings[0].as_fd(), link.index, true)?;
         }
-        bind_group(&rings, link.index)?;
-        set_promiscuous(rings[0].as_fd(), link.index, true)?;
         let host = (settings.join_segments && !exact).then(|| veth_host(link)).flatten();
         let port =
             Self { egress_chain, interface, rings, aggregates, egress: Arc::new(Egress::new(link, host, exact)) };
@@ -149,7 +154,9 @@ impl AfPacket {
 impl Drop for AfPacket {
     fn drop(&mut self) {
         // The socket itself closes a little later.
-        let _ = set_promiscuous(self.rings[0].as_fd(), self.egress.interface, false);
+        if !resources::inheritance::is_on_loan() {
+            let _ = set_promiscuous(self.rings[0].as_fd(), self.egress.interface, false);
+        }
     }
 }
 

@@ -16,6 +16,7 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
 use parking_lot::Mutex;
+use resources::inheritance::{self, Offer};
 use smallvec::SmallVec;
 
 use super::aggregates::{AggregateReader, AggregateSocket};
@@ -27,7 +28,7 @@ use crate::scratch::Scratch;
 use crate::sys::{self, Mapping};
 use datapath::{Frame, RxQueue};
 
-/// Frames that may wait on one queue. More are dropped and counted.
+/// Frames that may wait on one queue. More are dropped and counted. A successor expects a ring of this shape.
 const SLOTS: u32 = 512;
 const SLOT_LEN: u32 = 512;
 /// A multiple of every page size.
@@ -55,6 +56,9 @@ fn socket_with_ring() -> io::Result<OwnedFd> {
 pub(super) struct Ring {
     /// Declared first, so that the socket's last reference is not the mapping's.
     slots: Mapping,
+    _offer: Offer,
+    /// Whether it comes from a predecessor, and so is receiving already.
+    pub is_inherited: bool,
     socket: DropInBackground<OwnedFd>,
     /// By the switch, or by the aggregate socket.
     dropped: AtomicU64,
@@ -70,11 +74,15 @@ fn take_counts(socket: BorrowedFd<'_>) -> Counts {
 }
 
 impl Ring {
-    pub(super) fn new() -> io::Result<Self> {
-        let socket = DropInBackground::new(SOCKETS.take()?);
+    pub(super) fn new(name: &str) -> io::Result<Self> {
+        let inherited = inheritance::claim(name);
+        let is_inherited = inherited.is_some();
+        let socket = DropInBackground::new(inherited.map_or_else(|| SOCKETS.take(), Ok)?);
         let slots = Mapping::of(socket.as_fd(), 0, (SLOTS * SLOT_LEN) as usize)?;
         Ok(Self {
             slots,
+            _offer: Offer::new(name, &*socket),
+            is_inherited,
             socket,
             dropped: AtomicU64::new(0),
             kernel_counts: Mutex::default(),
@@ -298,6 +306,21 @@ impl RxQueue for Receiver {
 
     fn second_descriptor(&self) -> Option<BorrowedFd<'_>> {
         self.aggregates.as_ref().map(AggregateReader::socket)
+    }
+
+    fn export(&self, out: &mut carry::Writer) {
+        out.put(&self.next).put(&self.aggregates.as_ref().map(AggregateReader::unused_notes).unwrap_or_default());
+    }
+
+    fn import(&mut self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        let (next, notes) = input.get()?;
+        if self.ring.is_inherited {
+            (self.released, self.next) = (next, next);
+            if let Some(reader) = &mut self.aggregates {
+                reader.resume(notes);
+            }
+        }
+        Ok(())
     }
 
     /// The link went down. The kernel resumes delivery by itself when it comes back up.

@@ -12,6 +12,7 @@ use std::time::Duration;
 use packet::protocol::{ETHERNET_HEADER_LEN, VLAN_TAG_LEN};
 use parking_lot::Mutex;
 use problems::{Problem, problem};
+use resources::inheritance::{self, Offer};
 
 use super::kernel::background::DropInBackground;
 use super::kernel::bpf::SocketMap;
@@ -31,6 +32,7 @@ const BUSY_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_MTU: usize = (CHUNK_LEN - KERNEL_HEADROOM) as usize - ETHERNET_HEADER_LEN - 2 * VLAN_TAG_LEN;
 
 pub(super) struct AfXdp {
+    _offer: Offer,
     _attachment: OwnedFd,
     _map: SocketMap,
     /// A packet socket that holds the NIC in promiscuous mode.
@@ -77,17 +79,25 @@ impl AfXdp {
         // XDP cannot see a tag that the NIC has taken off.
         let interface = Interface::of_nic(link, Member::join(link, TAG_STRIPPING)?);
         let map = SocketMap::new(queues)?;
-        let attempt = |mode: XdpMode| {
-            let attachment =
-                map.attach(link.index, if mode == XdpMode::Generic { ATTACH_GENERIC } else { ATTACH_NATIVE })?;
+        let name = |mode: XdpMode| format!("xdp {} {} {queues}", link.index, mode.name());
+        let with_sockets = |mode: XdpMode, attachment: OwnedFd| {
             let sockets = (0..queues).map(|queue| open_socket(link.index, queue, mode == XdpMode::ZeroCopy));
             Ok((mode, attachment, sockets.collect::<io::Result<Vec<_>>>()?))
         };
-        let (mode, attachment, opened) = match wanted {
-            XdpMode::BestEffort => {
+        let attempt = |mode: XdpMode| {
+            let flags = if mode == XdpMode::Generic { ATTACH_GENERIC } else { ATTACH_NATIVE };
+            with_sockets(mode, map.attach(link.index, flags)?)
+        };
+        // An inherited program keeps its own map, which has the inherited sockets.
+        let modes = [XdpMode::ZeroCopy, XdpMode::Native, XdpMode::Generic];
+        let inherited = modes.into_iter().find_map(|mode| Some((mode, inheritance::claim(&name(mode))?)));
+        let (mode, attachment, opened) = match (inherited, wanted) {
+            (Some((mode, attachment)), _) => with_sockets(mode, attachment)
+                .map_err(|error| io::Error::other(format!("{error}; taking its rings over needs Linux 6.4"))),
+            (None, XdpMode::BestEffort) => {
                 attempt(XdpMode::ZeroCopy).or_else(|_| attempt(XdpMode::Native)).or_else(|_| attempt(XdpMode::Generic))
             }
-            mode => attempt(mode),
+            (None, mode) => attempt(mode),
         }
         .map_err(|error: io::Error| io::Error::other(format!("xdp-mode {}: {error}", wanted.name())))?;
         let (mut sockets, mut receivers, mut transmitters) = (Vec::new(), Vec::new(), Vec::new());
@@ -102,6 +112,7 @@ impl AfXdp {
         af_packet::set_promiscuous(promiscuity.as_fd(), link.index, true)?;
         let (receivers, index, drops) = (Mutex::new(receivers), link.index, TxDrops::new(link));
         Ok(Self {
+            _offer: Offer::new(&name(mode), &attachment),
             _attachment: attachment,
             _map: map,
             promiscuity,

@@ -96,6 +96,24 @@ impl RxQueue for Receiver {
         Some(self.sender.timer.as_fd())
     }
 
+    fn export(&self, out: &mut carry::Writer) {
+        out.put(&self.sender.sending.lock().free);
+    }
+
+    fn import(&mut self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        let free: std::collections::BTreeSet<u64> = input.get()?;
+        if self.socket.is_inherited {
+            let sending = &mut *self.sender.sending.lock();
+            sending.free = chunks(1).filter(|chunk| free.contains(chunk)).collect();
+            self.received.resume(false);
+            self.fill.resume(true);
+            sending.transmit.resume(true);
+            sending.completed.resume(false);
+            self.sender.retrying.store(sending.transmit.backlog() > 0, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
     fn recover(&mut self) -> bool {
         socket::getsockopt(&*self.socket, sockopt::SocketError).is_ok_and(|error| error != 0)
     }

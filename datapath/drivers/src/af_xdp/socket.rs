@@ -1,12 +1,15 @@
 //! One AF_XDP socket: its frame memory and the four rings that pass frames to and from the kernel.
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{setsockopt, sockopt};
+use resources::inheritance::{self, Offer};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::sys::{self, Mapping};
@@ -98,6 +101,11 @@ impl<T: Copy> Ring<T> {
         }
     }
 
+    /// Goes on from where a predecessor has stopped pushing, or else popping.
+    pub(super) fn resume(&mut self, pushes: bool) {
+        self.position = self.word(if pushes { Self::PRODUCER } else { Self::CONSUMER }).load(Ordering::Acquire);
+    }
+
     /// Entries pushed that the kernel has not taken yet.
     pub(super) fn backlog(&self) -> u32 {
         self.position.wrapping_sub(self.word(Self::CONSUMER).load(Ordering::Acquire))
@@ -117,8 +125,14 @@ pub(super) struct Rings {
 
 /// The first [`RING_LEN`] chunks of its memory are for receiving and the rest for sending.
 pub(super) struct Socket {
+    _offers: [Offer; 2],
     fd: OwnedFd,
     memory: Mapping,
+    /// The memory is a file, so that a successor can map it too.
+    _file: OwnedFd,
+    pub is_inherited: bool,
+    /// What a predecessor has counted.
+    dropped_earlier: [u64; 2],
 }
 
 /// The address of each chunk in one half of the memory.
@@ -136,15 +150,26 @@ impl Socket {
         struct Address(u16, u16, u32, u32, u32);
         const AF_XDP: u16 = 44;
 
-        let len = 2 * RING_LEN * CHUNK_LEN;
-        let socket = Self { fd: sys::raw_socket(libc::AF_XDP)?, memory: Mapping::anonymous(len as usize)? };
+        let (len, name) = (2 * RING_LEN * CHUNK_LEN, format!("xdp {interface} {queue}"));
+        let inherited = inheritance::claim(&name);
+        let is_inherited = inherited.is_some();
+        let fd = inherited.map_or_else(|| sys::raw_socket(libc::AF_XDP), Ok)?;
+        let (file, memory_offer) = inheritance::claim_or(&format!("{name} memory"), || {
+            let file = File::from(memfd_create(c"af-xdp", MFdFlags::MFD_CLOEXEC)?);
+            file.set_len(len.into()).map(|()| file.into())
+        })?;
+        let (memory, _offers) = (Mapping::of(file.as_fd(), 0, len as usize)?, [Offer::new(&name, &fd), memory_offer]);
+        let mut socket = Self { _offers, fd, memory, _file: file, is_inherited, dropped_earlier: [0; 2] };
+        socket.dropped_earlier = socket.dropped();
         let fd = socket.as_fd();
-        // In copy mode each frame counts against this until the NIC has sent it. It holds a whole ring of them.
-        let backlog = len as usize;
-        setsockopt(&fd, sockopt::SndBufForce, &backlog).or_else(|_| setsockopt(&fd, sockopt::SndBuf, &backlog))?;
-        let region = Region(socket.memory.at(0).expose_provenance() as u64, len.into(), CHUNK_LEN, [0; 3]);
-        sys::set_option(fd, libc::SOL_XDP, REGISTER_MEMORY, &region)?;
-        RINGS.iter().try_for_each(|(option, _)| sys::set_option(fd, libc::SOL_XDP, *option, &RING_LEN))?;
+        if !is_inherited {
+            // In copy mode each frame counts against this until the NIC has sent it. It holds a whole ring of them.
+            let backlog = len as usize;
+            setsockopt(&fd, sockopt::SndBufForce, &backlog).or_else(|_| setsockopt(&fd, sockopt::SndBuf, &backlog))?;
+            let region = Region(socket.memory.at(0).expose_provenance() as u64, len.into(), CHUNK_LEN, [0; 3]);
+            sys::set_option(fd, libc::SOL_XDP, REGISTER_MEMORY, &region)?;
+            RINGS.iter().try_for_each(|(option, _)| sys::set_option(fd, libc::SOL_XDP, *option, &RING_LEN))?;
+        }
         let offsets: [Offsets; 4] = sys::option(fd, libc::SOL_XDP, MAP_OFFSETS)?;
         let mut rings = Rings {
             received: Ring::map(fd, RINGS[0].1, offsets[0])?,
@@ -152,9 +177,11 @@ impl Socket {
             fill: Ring::map(fd, RINGS[2].1, offsets[2])?,
             completed: Ring::map(fd, RINGS[3].1, offsets[3])?,
         };
-        rings.fill.push_all(chunks(0));
-        let flags = BIND_NEED_WAKEUP | if zero_copy { BIND_ZERO_COPY } else { BIND_COPY };
-        sys::bind(fd, &Address(AF_XDP, flags, interface, queue, 0))?;
+        if !is_inherited {
+            rings.fill.push_all(chunks(0));
+            let flags = BIND_NEED_WAKEUP | if zero_copy { BIND_ZERO_COPY } else { BIND_COPY };
+            sys::bind(fd, &Address(AF_XDP, flags, interface, queue, 0))?;
+        }
         Ok((socket, rings))
     }
 
@@ -167,7 +194,7 @@ impl Socket {
     pub(super) fn dropped(&self) -> [u64; 2] {
         let [dropped, _, invalid, ring_full, _, _] =
             sys::option::<[u64; 6]>(self.as_fd(), libc::SOL_XDP, STATISTICS).unwrap_or_default();
-        [dropped + ring_full, invalid]
+        [(dropped + ring_full).saturating_sub(self.dropped_earlier[0]), invalid.saturating_sub(self.dropped_earlier[1])]
     }
 }
 

@@ -68,6 +68,9 @@ impl Source {
     fn open(endpoint: &Endpoint) -> io::Result<Self> {
         Ok(match &endpoint.address {
             address if !endpoint.listens => Self::Dial(address.clone()),
+            _ if resources::inheritance::is_on_loan() => {
+                return Err(io::Error::other("a pstream cannot be taken over"));
+            }
             Address::Unix(path) => {
                 if path.metadata().is_ok_and(|stale| stale.file_type().is_socket()) {
                     std::fs::remove_file(path)?;

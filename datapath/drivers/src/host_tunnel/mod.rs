@@ -27,6 +27,7 @@ pub struct HostTunnel {
     udp_port: u16,
     /// For IPv4 and, if the kernel has it, IPv6.
     sockets: Vec<Arc<OwnedFd>>,
+    _offers: Vec<resources::inheritance::Offer>,
 }
 
 fn open_socket(family: AddressFamily, kind: SockType, protocol: SockProtocol) -> io::Result<OwnedFd> {
@@ -67,12 +68,17 @@ fn listen(any: IpAddr, kind: TunnelKind, udp_port: u16) -> io::Result<OwnedFd> {
 impl HostTunnel {
     /// Takes `udp_port` on all of the host's addresses. GRE has none.
     pub fn open(kind: TunnelKind, udp_port: u16) -> io::Result<Self> {
-        let mut sockets = vec![Arc::new(listen(Ipv4Addr::UNSPECIFIED.into(), kind, udp_port)?)];
-        match listen(Ipv6Addr::UNSPECIFIED.into(), kind, udp_port) {
+        let open = |any: IpAddr| {
+            let name = format!("tunnel {any} {}", if kind == TunnelKind::Gre { 0 } else { udp_port });
+            resources::inheritance::claim_or(&name, || listen(any, kind, udp_port))
+        };
+        let mut opened = vec![open(Ipv4Addr::UNSPECIFIED.into())?];
+        match open(Ipv6Addr::UNSPECIFIED.into()) {
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-            other => sockets.push(Arc::new(other?)),
+            other => opened.push(other?),
         }
-        Ok(Self { kind, udp_port, sockets })
+        let (sockets, _offers) = opened.into_iter().map(|(socket, offer)| (Arc::new(socket), offer)).unzip();
+        Ok(Self { kind, udp_port, sockets, _offers })
     }
 }
 

@@ -116,13 +116,17 @@ impl RingBuffer {
     const BUSY: u32 = 1 << 31;
     const ENTRY_HEADER_LEN: u32 = 8;
 
-    /// `len` is a power of two. The descriptor is needed only to load the program.
-    pub(crate) fn new(len: u32) -> io::Result<(Self, OwnedFd)> {
+    /// `len` is a power of two.
+    pub(crate) fn create(len: u32) -> io::Result<OwnedFd> {
+        create(MAP_CREATE, [MAP_RING_BUFFER, 0, 0, len.max(sys::page_len())].as_bytes())
+    }
+
+    /// Reads a `map` that was created with this `len`.
+    pub(crate) fn open(map: &OwnedFd, len: u32) -> io::Result<Self> {
         let (page, len) = (sys::page_len(), len.max(sys::page_len()));
-        let map = create(MAP_CREATE, [MAP_RING_BUFFER, 0, 0, len].as_bytes())?;
         let consumer = Mapping::of(map.as_fd(), 0, page as usize)?;
         let producer = Mapping::with_access(map.as_fd(), page.into(), (page + 2 * len) as usize, ProtFlags::PROT_READ)?;
-        Ok((Self { consumer, producer, page_len: page as usize, len }, map))
+        Ok(Self { consumer, producer, page_len: page as usize, len })
     }
 
     /// A position is one of the kernel's longs, which may be wider than this program's. Its low half comes first.

@@ -235,6 +235,10 @@ impl Interface {
     }
 
     pub(crate) fn set_qos(&self, old: Option<&QosConfig>, new: Option<&QosConfig>) -> io::Result<()> {
+        if resources::inheritance::is_on_loan() {
+            // The predecessor has applied the same rows, and a new queueing discipline would drop what waits.
+            return Ok(());
+        }
         let state = self.state();
         self.in_its_namespace(|ifindex| qos::linux::replace(&DeviceState { ifindex, ..state }, old, new))
     }

@@ -37,7 +37,7 @@ pub fn keep_interfaces() {
 }
 
 pub(super) fn is_keeping() -> bool {
-    KEEPING.load(Ordering::Relaxed)
+    KEEPING.load(Ordering::Relaxed) || resources::inheritance::is_on_loan()
 }
 
 pub(super) fn inherited_descriptor(name: &str) -> Option<OwnedFd> {

@@ -121,6 +121,14 @@ impl RxQueue for StallDetector {
         self.queue.second_descriptor()
     }
 
+    fn export(&self, out: &mut carry::Writer) {
+        self.queue.export(out);
+    }
+
+    fn import(&mut self, input: &mut carry::Reader<'_>) -> carry::Result<()> {
+        self.queue.import(input)
+    }
+
     fn recover(&mut self) -> bool {
         let recovered = self.queue.recover();
         if !recovered {

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use packet::MacAddr;
 use parking_lot::Mutex;
+use resources::inheritance::{self, Offer};
 
 use super::namespace;
 use super::restart::{self, Record};
@@ -46,6 +47,7 @@ struct Whereabouts {
 
 pub(crate) struct Tun {
     port: String,
+    _offer: Offer,
     pub file: Arc<File>,
     /// Whether the device was there before it was opened.
     pub existed: bool,
@@ -118,7 +120,10 @@ impl Tun {
         }
         let mut whereabouts = Whereabouts { record: Record::read(&record_name(port)), ..Whereabouts::default() };
         let inherited = restart::inherited_descriptor(&descriptor_name(port)).map(File::from);
-        let (file, existed) = if let Some(file) = inherited.filter(|file| identity(file).is_some()) {
+        let name = format!("tap {port}");
+        let (file, existed) = if let Some(file) = inheritance::claim(&name) {
+            (file.into(), true)
+        } else if let Some(file) = inherited.filter(|file| identity(file).is_some()) {
             whereabouts.record = Some(Record::default());
             (file, true)
         } else if let Some((inode, link)) = left_in_container(port) {
@@ -138,7 +143,8 @@ impl Tun {
         control(&file, libc::TUNSETOFFLOAD, tcp | libc::TUN_F_USO4 | libc::TUN_F_USO6)
             .or_else(|_| control(&file, libc::TUNSETOFFLOAD, tcp))?;
         control(&file, libc::TUNSETPERSIST, 1)?;
-        Ok(Self { port: port.to_owned(), file: Arc::new(file), existed, whereabouts: Mutex::new(whereabouts) })
+        let _offer = Offer::new(&name, &file);
+        Ok(Self { port: port.to_owned(), _offer, file: Arc::new(file), existed, whereabouts: Mutex::new(whereabouts) })
     }
 
     fn namespace(&self) -> io::Result<File> {
@@ -235,6 +241,9 @@ impl Tun {
 
 impl Drop for Tun {
     fn drop(&mut self) {
+        if inheritance::is_on_loan() {
+            return;
+        }
         // Errors mean that someone has deleted the interface already.
         if restart::is_keeping() {
             // It may only just have moved. And whoever opens it next may not expect offloads.

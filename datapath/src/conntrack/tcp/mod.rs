@@ -355,3 +355,10 @@ impl Tcp {
         }
     }
 }
+
+carry::choice!(Phase {
+    0 = SynSent, 1 = SimultaneousOpen, 2 = SynReceived, 3 = Established, 4 = FinWait, 5 = CloseWait, 6 = LastAck,
+    7 = TimeWait, 8 = Reset
+});
+carry::record!(packed Previous { end, window, offer, kind, reply });
+carry::record!(Tcp { sides, previous, phase, history });

@@ -139,3 +139,6 @@ impl<'a> Segment<'a> {
             .fold(acknowledged, later)
     }
 }
+
+carry::choice!(Kind { 0 = Syn, 1 = SynAck, 2 = Ack, 3 = Fin, 4 = Reset });
+carry::wrapper!(Offer);

@@ -136,3 +136,5 @@ fn judge(sender: &mut Side, receiver: &Side, segment: &Segment<'_>, received: u3
     sender.end = segment.end;
     Fit::Near
 }
+
+carry::record!(packed Side { end, limit, window, acknowledged, offer, acknowledges });

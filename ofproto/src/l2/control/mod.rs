@@ -1,6 +1,7 @@
 //! A bridge's layer 2 state on the control thread. Changes only mark what they touch; [`Bridge::run`]
 //! then does the work, in proportion to what was marked.
 
+mod handover;
 mod receive;
 mod run;
 

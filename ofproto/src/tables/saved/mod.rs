@@ -2,8 +2,10 @@
 //!
 //! The bytes are a log of entries: a kind (8 bits), a key (64), a length (32) and that many bytes of value, all
 //! big-endian. An entry replaces any earlier one of its kind and key, and an empty value deletes it. So a change is
-//! saved by appending what differs. A reader ignores whatever follows the fields that it knows in a value, which leaves
-//! room for what only a running switch has to hand over: counters, and the time that a flow has left.
+//! saved by appending what differs. A reader ignores whatever follows the fields that it knows in a value.
+//!
+//! A daemon that hands over writes the same entries, of timed flows too. Each meter, group and flow then ends with when
+//! it was made (64 bits), and a flow also with when it was last modified and used.
 //!
 //! | Kind | Key | Value |
 //! | --- | --- | --- |
@@ -16,12 +18,14 @@
 //! Requests are whole OpenFlow 1.5 messages.
 
 mod format1;
+mod handover;
 mod restore;
 mod save;
 
 use openflow::Error;
 use openflow::message::{FragmentMode, TableMiss};
 
+pub(crate) use handover::Imported;
 pub use save::SavedTables;
 
 const FORMAT: u16 = 2;

@@ -10,6 +10,7 @@ use openflow::{Protocol, Stored, TableId, Writer};
 use super::{FORMAT, FRAGMENT_MODES, MISSES, kind};
 use crate::config::ControlMode;
 use crate::tables::{Rule, SharedStore, Store, Table, Tables};
+use crate::time::Moment;
 
 /// A bridge's permanent flows, its groups and meters, and what controllers have set about its tables, at one moment.
 /// Taking it copies none of the flows, and any thread can write it.
@@ -17,7 +18,9 @@ use crate::tables::{Rule, SharedStore, Store, Table, Tables};
 pub struct SavedTables {
     tables: Tables,
     /// The values of the bridge's entry and the tables' entries, by kind and key.
-    settings: OrdMap<(u8, u8), Vec<u8>>,
+    pub(super) settings: OrdMap<(u8, u8), Vec<u8>>,
+    /// For a successor, which gets timed flows too: what times count from.
+    pub(super) origin: Option<Moment>,
 }
 
 fn number_in<T: PartialEq>(choices: &[T], choice: T) -> u8 {
@@ -37,7 +40,7 @@ impl SharedStore {
             put_request(Message::TlvTableMod(TlvTableMod { command: TlvCommand::Add, mappings }), &mut bridge);
             let entry = |(id, table): (&TableId, &Arc<Table>)| Some(((kind::TABLE, id.0), store.settings(*id, table)?));
             let settings = tables.flows.iter().filter_map(entry).chain([((kind::BRIDGE, 0), bridge.into_bytes())]);
-            SavedTables { tables: tables.clone(), settings: settings.collect() }
+            SavedTables { tables: tables.clone(), settings: settings.collect(), origin: None }
         })
     }
 }
@@ -76,6 +79,11 @@ impl Write for ByteCount {
 struct Entries<W> {
     out: W,
     value: Writer,
+    origin: Option<Moment>,
+}
+
+fn put_times(origin: Option<Moment>, times: &[Moment], out: &mut Writer) {
+    origin.into_iter().for_each(|origin| times.iter().for_each(|time| _ = out.u64(time.offset_from(origin))));
 }
 
 impl<W: Write> Entries<W> {
@@ -109,26 +117,29 @@ impl<W: Write> Entries<W> {
     }
 
     fn update_flows(&mut self, old: &Tables, new: &Tables) -> io::Result<()> {
-        for (_, rule) in flows_not_in(old, new) {
+        let origin = self.origin;
+        let is_wanted = |(_, rule): &(u64, &Arc<Rule>)| rule.is_permanent() || origin.is_some();
+        for (_, rule) in flows_not_in(old, new).filter(is_wanted) {
             self.put(kind::FLOW, rule.serial, |_| {})?;
         }
-        for (age, rule) in flows_not_in(new, old) {
+        for (age, rule) in flows_not_in(new, old).filter(is_wanted) {
             self.put(kind::FLOW, rule.serial, |out| {
                 out.u8(rule.table.0).u16(rule.wire_priority()).u64(age).u64(rule.cookie).u8(rule.flags.0);
                 rule.matcher.store(out.u16(rule.importance).u16(rule.idle_timeout).u16(rule.hard_timeout));
                 rule.actions.store(out);
+                put_times(origin, &[rule.created, rule.modified.get(), rule.counters.used()], out);
             })?;
         }
         Ok(())
     }
 }
 
-/// The flows to be saved that `other` lacks, each with the age of its mask.
+/// The visible flows that `other` lacks, each with the age of its mask.
 fn flows_not_in<'a>(tables: &'a Tables, other: &'a Tables) -> impl Iterator<Item = (u64, &'a Arc<Rule>)> {
     static EMPTY: LazyLock<Arc<Table>> = LazyLock::new(Arc::default);
     let pairs = tables.flows.iter().map(|(id, table)| (table, other.flows.get(id).unwrap_or(&EMPTY)));
     let flows = pairs.flat_map(|(table, other)| table.classifier.not_in(&other.classifier, Arc::ptr_eq));
-    flows.filter(|(_, rule)| rule.is_permanent() && !rule.is_hidden())
+    flows.filter(|(_, rule)| !rule.is_hidden())
 }
 
 impl SavedTables {
@@ -139,7 +150,8 @@ impl SavedTables {
 
     /// Writes what to append to the bytes of `earlier`, which the same bridge saved or was restored from.
     pub fn write_changes(&self, earlier: &Self, out: impl Write) -> io::Result<()> {
-        let (mut entries, old, new) = (Entries { out, value: Writer::new() }, &earlier.tables, &self.tables);
+        let origin = self.origin;
+        let (mut entries, old, new) = (Entries { out, value: Writer::new(), origin }, &earlier.tables, &self.tables);
         entries.update(
             [&earlier.settings, &self.settings],
             |(kind, key)| (kind, key.into()),
@@ -155,13 +167,17 @@ impl SavedTables {
                     Message::MeterMod(MeterMod { command: MeterCommand::Add, meter: meter.definition.clone() }),
                     out,
                 );
+                put_times(origin, &[meter.created], out);
             },
         )?;
         entries.update(
             [&old.groups, &new.groups],
             |id| (kind::GROUP, id.0.into()),
             Arc::ptr_eq,
-            |group, out| group.definition.store(out),
+            |group, out| {
+                group.definition.store(out);
+                put_times(origin, &[group.created], out);
+            },
         )?;
         entries.update_flows(old, new)
     }

@@ -117,6 +117,11 @@ impl Interfaces {
         self.all.get(name)
     }
 
+    /// Adds the carrier changes that a predecessor had counted.
+    pub(crate) fn add_link_resets(&mut self, name: &str, count: u64) {
+        self.all.get_mut(name).into_iter().for_each(|interface| interface.earlier_resets += count);
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Interface> {
         self.all.values()
     }

@@ -114,6 +114,8 @@ impl SavedFlows {
         match old {
             // The setting may have gone by mistake.
             _ if !persists => saver.aside = saver.aside.or(Some(Aside::Unused)),
+            // The predecessor has newer flows than its file.
+            _ if resources::inheritance::is_on_loan() => {}
             _ if is_unread && is_new => {
                 let found = Restore { name, bridge: id, owner, is_old, path: &saver.path, switch, now }.run();
                 (saver.contents, saver.aside) = (found.contents, found.aside);
@@ -195,6 +197,11 @@ impl SavedFlows {
             // A change that the switch has not announced yet is saved too.
             saver.start(name, switch, &self.waker);
         }
+        self.settle();
+    }
+
+    /// Waits for the saves that are under way.
+    pub(crate) fn settle(&mut self) {
         self.savers.iter_mut().for_each(|(name, saver)| saver.wait(name));
     }
 }

@@ -44,6 +44,16 @@ impl Network {
     }
 }
 
+impl carry::Carry for Network {
+    fn put(&self, out: &mut carry::Writer) {
+        out.put(&self.to_string());
+    }
+
+    fn get(input: &mut carry::Reader<'_>) -> carry::Result<Self> {
+        Self::parse(&input.get::<String>()?).ok_or(carry::Damaged)
+    }
+}
+
 impl fmt::Display for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", self.address, self.len)
@@ -60,6 +70,8 @@ pub(crate) struct AddedRoute {
     /// It comes from a simulated interface's address, not from a user.
     pub connected: bool,
 }
+
+carry::record!(AddedRoute { prefix, mark, route, connected });
 
 pub(crate) struct RouteTable {
     pub follows_kernel: bool,

@@ -1,0 +1,7 @@
+//! `vswitchd --take-over`. `scripts/take-overs` runs a hundred in a row, and measures the pause.
+
+mod failures;
+mod service;
+mod state;
+mod traffic;
+mod wire;

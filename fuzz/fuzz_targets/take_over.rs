@@ -1,0 +1,12 @@
+//! The readers of what a daemon hands over. An input is tried as a clock, as the whole state and counters, and as
+//! changes to the stored sample.
+#![no_main]
+
+#[path = "../../ofproto/tests/sessions/successor.rs"]
+mod successor;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    _ = carry::Reader::new(data, std::time::Instant::now()).get::<datapath::Clock>().map(|clock| clock.now());
+    _ = successor::import(&[data], data);
+    _ = successor::import_patched(data);
+});
