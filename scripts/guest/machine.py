@@ -29,7 +29,7 @@ KERNEL_OPTIONS = (
 class Hardware:
     # QEMU's device for each cable's name.
     nics: dict[str, str]
-    # Without it the machine boots straight into a shell, with no udev, in a third of the time.
+    # Without it the machine boots straight into a shell, with no udev, and much sooner.
     systemd: bool = False
     megabytes: int = 512
     devices: tuple[str, ...] = ()
