@@ -13,19 +13,19 @@
 #include <rte_ip.h>
 #include <rte_tcp.h>
 
-enum { BURST = 32, RING = 1024, HEADERS = 54, SEGMENT = 1448, SEGMENTS = 44, WINDOW = 512 << 10, SAMPLES = 1 << 20 };
+enum { BURST = 32, RING = 1024, HEADERS = 54, SEGMENT = 1448, SEGMENTS = 44, WINDOW = 512 << 10, SAMPLING = 17, SAMPLES = 1 << 20 };
 static const double TRIAL_SECONDS = 0.5;
 
 static struct rte_mempool *pool;
 static uint32_t delays[SAMPLES];
-static size_t samples;
+static size_t arrivals, samples;
 
 static void need(int ok, const char *what) {
     if (!ok) rte_exit(1, "%s failed\n", what);
 }
 
-/* A TCP segment. Its payload is whatever the buffers held. */
-static struct rte_mbuf *segment(uint32_t payload) {
+/* A TCP segment with the time as its sequence number. Its payload is whatever the buffers held. */
+static struct rte_mbuf *segment(uint32_t payload, uint32_t now) {
     struct rte_mbuf *head = rte_pktmbuf_alloc(pool);
     need(head != NULL, "allocating");
     struct rte_ether_hdr *link = rte_pktmbuf_mtod(head, void *);
@@ -35,7 +35,7 @@ static struct rte_mbuf *segment(uint32_t payload) {
     *ip = (struct rte_ipv4_hdr) { .version_ihl = 0x45, .total_length = rte_cpu_to_be_16(40 + payload), .time_to_live = 64,
                                   .next_proto_id = IPPROTO_TCP, .src_addr = RTE_BE32(0x0a000001), .dst_addr = RTE_BE32(0x0a000002) };
     ip->hdr_checksum = rte_ipv4_cksum(ip);
-    *tcp = (struct rte_tcp_hdr) { .src_port = 1, .dst_port = 2, .data_off = 0x50, .tcp_flags = RTE_TCP_ACK_FLAG };
+    *tcp = (struct rte_tcp_hdr) { .src_port = 1, .dst_port = 2, .sent_seq = now, .data_off = 0x50, .tcp_flags = RTE_TCP_ACK_FLAG };
     head->pkt_len = head->data_len = HEADERS + payload;
     if (payload > SEGMENT) {
         tcp->cksum = rte_ipv4_phdr_cksum(ip, 0);
@@ -45,13 +45,15 @@ static struct rte_mbuf *segment(uint32_t payload) {
     return head;
 }
 
-/* Takes what has come back, and returns its bytes of payload. A small frame has its sending time as its numbers. */
+/* Takes what has come back, and returns its bytes of payload. */
 static uint64_t collect(void) {
     struct rte_mbuf *mbufs[BURST];
     uint64_t bytes = 0;
     uint16_t count = rte_eth_rx_burst(0, 0, mbufs, BURST);
-    if (count && samples < SAMPLES)
-        delays[samples++] = (uint32_t) rte_rdtsc() - rte_pktmbuf_mtod_offset(mbufs[rand() % count], struct rte_tcp_hdr *, 34)->sent_seq;
+    uint32_t now = count ? rte_rdtsc() : 0;
+    for (uint16_t i = 0; i < count; i++)
+        if (arrivals++ % SAMPLING == 0 && samples < SAMPLES)
+            delays[samples++] = now - rte_pktmbuf_mtod_offset(mbufs[i], struct rte_tcp_hdr *, 34)->sent_seq;
     for (uint16_t i = 0; i < count; i++) bytes += mbufs[i]->pkt_len - HEADERS;
     rte_pktmbuf_free_bulk(mbufs, count);
     return bytes;
@@ -65,8 +67,7 @@ static double offer(double per_second, uint32_t payload, uint64_t window, bool *
         struct rte_mbuf *mbufs[BURST];
         uint64_t due = window ? (returned + window) / payload : (now - start) * per_second / hz;
         uint16_t count = due > offered ? RTE_MIN(due - offered, (uint64_t) BURST) : 0;
-        for (uint16_t i = 0; i < count; i++)
-            rte_pktmbuf_mtod_offset(mbufs[i] = segment(payload), struct rte_tcp_hdr *, 34)->sent_seq = now;
+        for (uint16_t i = 0; i < count; i++) mbufs[i] = segment(payload, now);
         uint16_t sent = rte_eth_tx_burst(0, 0, mbufs, count);
         rte_pktmbuf_free_bulk(mbufs + sent, count - sent);
         offered += window ? sent : count;
