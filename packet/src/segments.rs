@@ -224,7 +224,12 @@ fn innermost_transport(frame: &[u8], segment_size: u16, count: u16) -> Option<(u
     let layout = parse(frame).1;
     let cuttable = |l3: usize| {
         let (l4, protocol) = covering_ip_header(frame, l3)?;
-        let sound = frame[l3] >> 4 == 6 || checksum::of(frame.get(l3..l4)?) == 0;
+        // IPv6 has no checksum, so encrypted payload would now and then pass for it. In UDP it must follow its
+        // Ethernet type or a short tunnel header.
+        let is_announced = layout.protocol != ip_protocol::UDP
+            || l3 <= usize::from(layout.l4) + 24
+            || be16(frame, l3 - 2) == Some(crate::protocol::ether_type::IPV6);
+        let sound = if frame[l3] >> 4 == 6 { is_announced } else { checksum::of(frame.get(l3..l4)?) == 0 };
         let whole = match protocol {
             ip_protocol::UDP => usize::from(be16(frame, l4 + 4)?) == frame.len() - l4,
             other => matches!(other, ip_protocol::TCP | ip_protocol::SCTP),

@@ -110,3 +110,11 @@ fn a_port_is_left_only_the_outer_header_and_only_the_work_that_it_takes() {
         }
     }
 }
+
+#[test]
+fn payload_that_happens_to_look_like_ipv6_is_not_taken_for_a_tunnelled_aggregate() {
+    let mut data = vec![0x55; 400];
+    data[60..68].copy_from_slice(&hex("60000000 012c 0640"));
+    let datagrams = cut(ipv4(17, &udp(&data)), 100, 4);
+    assert_eq!(datagrams.iter().map(|each| &each[42..]).collect::<Vec<_>>(), Vec::from_iter(data.chunks(100)));
+}

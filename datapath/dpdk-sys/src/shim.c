@@ -285,7 +285,9 @@ bool shim_port_wants_reset(uint16_t port) {
 }
 
 int shim_port_reset(uint16_t port) {
-    return dpdk.rte_eth_dev_reset(port);
+    int error = dpdk.rte_eth_dev_reset(port);
+    /* Some drivers ask for a reset and have none. Starting afresh serves them. */
+    return error == -ENOTSUP ? dpdk.rte_eth_dev_stop(port) : error;
 }
 
 int shim_port_stop(uint16_t port) {

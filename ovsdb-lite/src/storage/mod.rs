@@ -16,9 +16,9 @@ use transport::describe;
 
 pub use open::OpenError;
 
-use crate::Error;
 use crate::changes::ChangeSet;
 use crate::store::Store;
+use crate::{Change, Error};
 
 /// The file is compacted once it is larger than this, and [`GROWTH`] times its size when last compacted.
 const MIN_COMPACTION_SIZE: u64 = 512 << 10;
@@ -104,7 +104,14 @@ impl Storage {
     pub(crate) fn note(&mut self, store: &Store, changes: &ChangeSet) {
         if !self.is_stale && changes.iter().any(|(_, change)| record::is_stored(change)) {
             self.compact_if_long(store);
-            if let Err(error) = self.write(changes, "") {
+            // Saved flows rely on a port's number, so that is synced. The root's `cur_cfg` follows every commit.
+            let is_lasting = |(_, change): (_, &Change)| {
+                record::is_stored(change) && change.row().is_some_and(|row| row.table().max_rows != Some(1))
+            };
+            let needs_sync = self.group_start.is_none() && changes.iter().any(is_lasting);
+            let written = self.write(changes, "");
+            let synced = || self.file.as_ref().filter(|_| needs_sync).map_or(Ok(()), File::sync_data);
+            if let Err(error) = written.and_then(|()| synced()) {
                 self.is_stale = true;
                 self.fail(&error);
             }

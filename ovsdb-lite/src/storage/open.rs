@@ -91,7 +91,8 @@ impl Storage {
         storage.size = storage.file.insert(file).metadata().map_err(io_error)?.len();
         storage.compact_above = MIN_COMPACTION_SIZE.max(first.as_ref().map_or(0, |(end, _)| end * GROWTH));
 
-        storage.is_damaged = damage.is_some();
+        // A file that is only torn is still fit to become the previous copy.
+        storage.is_damaged = damage.is_some() && !is_only_torn;
         let mut problems = Problems::default();
         if let Some(damage) = damage {
             let kept = storage.retire("damaged");
@@ -119,7 +120,9 @@ impl Storage {
     }
 
     fn create(mut self, schema: &Schema) -> io::Result<(Self, Store, Problems)> {
-        // What led up to a deleted database must not come back in place of its successor.
+        // What led up to a deleted database must not come back in place of its successor, but it may be all that
+        // is left of one that was lost.
+        let _ = durable::keep_copy(&self.previous(), "unused");
         let _ = fs::remove_file(self.previous());
         let store = Store::new(schema.clone());
         match self.rewrite(&store, true) {

@@ -292,3 +292,23 @@ fn a_file_with_random_damage_opens_with_only_rows_that_were_committed() {
         }
     }
 }
+
+#[test]
+fn a_torn_file_becomes_the_previous_copy_which_outlives_the_loss_of_its_successor() {
+    let directory = tempfile::tempdir().unwrap();
+    let [path, previous, kept] =
+        ["conf.db", "conf.db.previous", "conf.db.previous.unused-1"].map(|name| directory.path().join(name));
+    let open = || Database::open(&path, &small_schema(), Instant::now()).unwrap();
+    let (mut database, target) = (open(), format!("punix:{}/db.sock", directory.path().display()));
+    database.set_remotes(&[ovsdb_lite::Remote { target, ..Default::default() }], Instant::now());
+    Client::connect(directory.path())
+        .transact(&mut database, json!([{"op": "insert", "table": "Port", "row": {"name": "a"}}]));
+    drop(database);
+    let torn = [fs::read(&path).unwrap(), b"OVSDB JSON 9".to_vec()].concat();
+    fs::write(&path, &torn).unwrap();
+    assert_eq!(names(&open(), "Port"), ["a"]);
+    assert_eq!(fs::read(&previous).unwrap(), torn);
+    fs::remove_file(&path).unwrap();
+    assert!(names(&open(), "Port").is_empty());
+    assert_eq!(fs::read(&kept).unwrap(), torn);
+}

@@ -9,6 +9,8 @@ use problems::{Problems, problem};
 use super::interfaces::Interfaces;
 
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// Some devices take a second to refuse, during which the control thread waits. The pause is so many times as long.
+const PAUSE_FACTOR: u32 = 20;
 
 #[derive(Default)]
 pub(crate) struct Dpdk {
@@ -50,11 +52,12 @@ impl Dpdk {
     }
 
     pub(super) fn run(&mut self, interfaces: &mut Interfaces, switch: &mut Switch, now: Instant) {
+        let began = Instant::now();
         if self.retry_at.take_if(|due| *due <= now).is_some() {
             self.attempt(interfaces, switch, now);
         }
         if self.retry_at.is_none() && (self.is_to_start() || self.started.is_some() && interfaces.wait_for_dpdk()) {
-            self.retry_at = Some(now + RETRY_INTERVAL);
+            self.retry_at = Some(now + RETRY_INTERVAL.max(began.elapsed() * PAUSE_FACTOR));
         }
     }
 

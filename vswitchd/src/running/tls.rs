@@ -43,6 +43,9 @@ impl TlsLoader {
     pub(crate) fn check(&mut self) {
         let fault = self.current.as_ref().and_then(|(_, tls)| tls.fault());
         let remedy = "put the file right; the next connection reads it again";
-        self.problems.set(fault.map(|fault| problem!("tls", "SSL is unusable: {fault}").remedy(remedy).error()));
+        let fault = fault.map(|fault| problem!("tls", "SSL is unusable: {fault}").remedy(remedy).error());
+        let open = self.current.as_ref().filter(|(files, _)| files.ca_cert.as_os_str() == "none");
+        let open = open.map(|_| problem!("tls", "the CA certificate is \"none\", so SSL peers are not authenticated"));
+        self.problems.set(fault.into_iter().chain(open));
     }
 }

@@ -73,8 +73,9 @@ fn count_queues(link: &Link, asked: Option<u16>) -> io::Result<u32> {
 
 impl AfXdp {
     pub(super) fn open(link: &Link, wanted: XdpMode, rx_queues: Option<u16>) -> io::Result<Self> {
-        check_mtu(link.mtu)?;
-        let queues = count_queues(link, rx_queues)?;
+        // The user can put these right on the NIC, and asking again changes nothing.
+        let for_now = |error| io::Error::new(io::ErrorKind::WouldBlock, error);
+        let queues = check_mtu(link.mtu).and_then(|()| count_queues(link, rx_queues)).map_err(for_now)?;
         let promiscuity = DropInBackground::new(sys::raw_socket(libc::AF_PACKET)?);
         // XDP cannot see a tag that the NIC has taken off.
         let interface = Interface::of_nic(link, Member::join(link, TAG_STRIPPING)?);

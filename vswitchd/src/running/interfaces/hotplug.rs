@@ -21,11 +21,9 @@ impl Interfaces {
     pub(crate) fn follow_links(&mut self, switch: &mut Switch, now: Instant) {
         let events = self.monitor.poll();
         self.monitor_retry_at = events.is_err().then(|| now + POLL_INTERVAL);
-        let events = events.unwrap_or_else(|error| {
-            log::warn!("cannot follow the kernel's interfaces: {error}");
-            Vec::new()
-        });
-        for event in events {
+        let failure = |error| problems::problem!("interface", "cannot follow the kernel's interfaces: {error}");
+        self.monitor_failure.set(events.as_ref().err().map(failure));
+        for event in events.unwrap_or_default() {
             match event {
                 LinkEvent::Changed(link) => self.link_changed(&link, switch, now),
                 LinkEvent::Removed(link) => self.link_removed(&link, switch, now),

@@ -142,7 +142,11 @@ impl Interface {
             self.stalled_at = Some(datapath.clock().now());
         }
         datapath.detach_driver(old.port);
-        let device = drivers::reopen(old.device, config).map_err(|error| Fault::of_opening(&error, ifindex))?;
+        // What a device refuses while it is half open may well work from the start, so that gets one try.
+        let device = drivers::reopen(old.device, config).map_err(|error| match Fault::of_opening(&error, ifindex) {
+            Fault { cause: Cause::Failed(_), message } => Fault::new(Cause::NotYet, message),
+            other => other,
+        })?;
         let attached = datapath.attach_driver(old.port, device.clone());
         attached.map_err(|error| Fault::of_adding(&self.name, &error, ifindex))?;
         self.device = Some(OpenDevice { device, ..old });

@@ -64,6 +64,7 @@ pub(crate) struct Interfaces {
     next_poll: Option<Instant>,
     monitor: LinkMonitor,
     monitor_retry_at: Option<Instant>,
+    monitor_failure: Problems,
     /// Until when missing NICs are looked for at each poll: one that is down gains a name without any event.
     search_until: Option<Instant>,
     stall_alarm: &'static Waker,
@@ -93,6 +94,7 @@ impl Interfaces {
             next_poll: None,
             monitor: LinkMonitor::open()?,
             monitor_retry_at: None,
+            monitor_failure: Problems::default(),
             search_until: None,
             stall_alarm: drivers::stall_alarm()?,
             next_reception_check: None,

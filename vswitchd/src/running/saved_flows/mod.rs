@@ -124,8 +124,11 @@ impl SavedFlows {
             _ if is_unread => saver.aside = Some(Aside::Unused),
             Wanted::Suspended(tables) => {
                 let mut bytes = Vec::new();
-                let is_restored = saver.owner == owner
-                    && tables.write(&mut bytes).is_ok()
+                let is_written = saver.owner == owner && tables.write(&mut bytes).is_ok();
+                // The old rules would hold their share of the memory budget beside the new.
+                drop(tables);
+                saver.contents = None;
+                let is_restored = is_written
                     && switch.restore_tables(id, &bytes, now).is_ok_and(|restored| restored.refused.is_none());
                 saver.aside = saver.aside.or((!is_restored).then_some(Aside::Unused));
             }

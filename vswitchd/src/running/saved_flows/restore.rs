@@ -65,12 +65,12 @@ impl Restore<'_> {
     }
 
     fn read(&mut self) -> io::Result<Found> {
-        let (mut file, mut header) = (BufReader::new(File::open(self.path)?), Vec::new());
+        let (mut file, mut header) = (BufReader::new(blocks::SkipBadSectors(File::open(self.path)?)), Vec::new());
         (&mut file).take(blocks::HEADER.len() as u64).read_to_end(&mut header)?;
         if header == format1::HEADER {
             return self.read_format_1();
         }
-        let (length, saves) = (file.get_ref().metadata()?.len(), blocks::read(file)?);
+        let (length, saves) = (file.get_ref().0.metadata()?.len(), blocks::read(file)?);
         let Some((owner, entries)) = saves.data.split_first_chunk() else {
             return Ok(match header.strip_prefix(TITLE) {
                 Some(&[digit @ b'3'..=b'9', b'\n']) => self.refused(&RestoreError::NewerFormat((digit - b'0').into())),
@@ -130,6 +130,8 @@ impl Restore<'_> {
                 Aside::Unused,
                 &format!("has {count} flows, groups or meters that were not restored, the first because of {error}"),
             ),
+            // More than a small save that a power cut has torn.
+            None if lost > blocks::SECTOR => self.lost(Aside::Damaged, "is damaged, so its later changes are lost"),
             None if lost > 0 || repaired => Found::aside(Aside::Damaged),
             None => Found::default(),
         }

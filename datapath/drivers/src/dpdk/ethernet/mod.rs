@@ -204,7 +204,10 @@ impl Driver for Ethernet {
         }
         hardware.start(mtu).map_err(|reason| match hardware.start(old) {
             Ok(()) => io::Error::other(reason),
-            Err(worse) => io::Error::other(format!("{reason}; and the port does not start again: {worse}")),
+            Err(worse) => {
+                self.shared.needs_reset.store(true, Ordering::Relaxed);
+                io::Error::other(format!("{reason}; and the port does not start again: {worse}"))
+            }
         })
     }
 
