@@ -88,8 +88,8 @@ def mpps(switch: Switch, ports: str = "br0") -> float:
 
 def best_of_each(name: str, kind: str, measure: Callable[[list[str]], float]) -> Figures:
     """Turnout as it comes, Turnout with Open vSwitch's burst size, and Open vSwitch at its best."""
-    tunings = {"turnout": [[]], "burst32": [["dpdk-rx-burst=32"]], "ovs": OVS_TUNINGS}.get(kind)
-    return {name: max(map(measure, tunings))} if tunings else {}
+    tunings: dict[str, list[list[str]]] = {"turnout": [[]], "burst32": [["dpdk-rx-burst=32"]], "ovs": OVS_TUNINGS}
+    return {name: max(map(measure, tunings[kind]))} if kind in tunings else {}
 
 
 def floor(work: Workload) -> float:
