@@ -27,9 +27,13 @@ pub(super) type Foreign = String;
 /// How the comment of a record that holds the whole database starts, here and in Open vSwitch.
 const SNAPSHOT: &str = "compact";
 
-fn read_schema(scanner: &Scanner<'_>, record: Range<u64>) -> Result<Schema, String> {
-    let json = serde_json::from_reader(scanner.reader(record)).map_err(|error| error.to_string())?;
-    Schema::from_json(&json).map_err(|error| error.to_string())
+/// `None` if the record is a transaction, which comes first when the schema has been cut out.
+fn read_schema(scanner: &Scanner<'_>, record: Range<u64>) -> Option<Result<Schema, String>> {
+    match serde_json::from_reader::<_, serde_json::Value>(scanner.reader(record)) {
+        Ok(json) if json.get("_date").is_some() => None,
+        Ok(json) => Some(Schema::from_json(&json).map_err(|error| error.to_string())),
+        Err(error) => Some(Err(error.to_string())),
+    }
 }
 
 pub(super) fn load(file: &File, previous: Option<&Path>, wanted: &Schema) -> io::Result<Result<Loaded, Foreign>> {
@@ -48,19 +52,20 @@ pub(super) fn load(file: &File, previous: Option<&Path>, wanted: &Schema) -> io:
     let has_lost_bytes = |scanner: &Scanner<'_>| scanner.gaps.iter().any(|gap| !gap.bytes.is_empty());
     let load_previous = || load(&File::open(previous?).ok()?, None, wanted).ok()?.ok().filter(|it| it.first.is_some());
     let mut notes = Vec::new();
-    let schema = match record.take_if(|_| !has_lost_bytes(&scanner)).map(|record| read_schema(&scanner, record)) {
-        Some(Ok(schema)) if schema.name == wanted.name => {
-            record = scanner.next_record()?;
-            schema
-        }
-        Some(Ok(schema)) => return Ok(Err(format!("holds the database {}, not {}", schema.name, wanted.name))),
-        Some(Err(error)) => return Ok(Err(format!("cannot read its schema: {error}"))),
-        None => {
-            scanner.add_gap(0..0, "the schema is missing".into());
-            let earlier = load_previous().map(|loaded| loaded.store.schema);
-            earlier.filter(|schema| !schema.is_older_than(wanted)).unwrap_or_else(|| wanted.clone())
-        }
-    };
+    let schema =
+        match record.clone().filter(|_| !has_lost_bytes(&scanner)).and_then(|record| read_schema(&scanner, record)) {
+            Some(Ok(schema)) if schema.name == wanted.name => {
+                record = scanner.next_record()?;
+                schema
+            }
+            Some(Ok(schema)) => return Ok(Err(format!("holds the database {}, not {}", schema.name, wanted.name))),
+            Some(Err(error)) => return Ok(Err(format!("cannot read its schema: {error}"))),
+            None => {
+                scanner.add_gap(0..0, "the schema is missing".into());
+                let earlier = load_previous().map(|loaded| loaded.store.schema);
+                earlier.filter(|schema| !schema.is_older_than(wanted)).unwrap_or_else(|| wanted.clone())
+            }
+        };
 
     let (mut store, mut first) = (Store::new(schema), None);
     let is_snapshot = |record| {

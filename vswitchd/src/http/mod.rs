@@ -69,11 +69,16 @@ impl Server {
     }
 
     pub(crate) fn run(&mut self, running: &Running, registry: &Registry, now: Instant) {
+        let serving = |server: &Self| server.acceptor.as_ref().and_then(Acceptor::local_address);
+        let was_serving = serving(self);
         if running.settings.http_listen != self.address {
             *self = Self { address: running.settings.http_listen, ..Self::default() };
             self.listen(registry, now);
         } else if self.listener_due.is_some_and(|due| due <= now) {
             self.accept(registry, now);
+        }
+        if let Some(address) = serving(self).filter(|&address| Some(address) != was_serving) {
+            log::info!("serving http://{address}/");
         }
         self.clients.retain(|&token, client| {
             let was_waiting = client.awaits_answer();
@@ -93,9 +98,6 @@ impl Server {
         let address = Address::Inet { host: wanted.ip().to_string(), port: wanted.port() };
         let endpoint = Endpoint { address, tls: false, passive: true };
         let acceptor = Acceptor::new(endpoint, SocketOptions::default(), registry, LISTENER, now);
-        if let Some(address) = acceptor.local_address() {
-            log::info!("serving http://{address}/");
-        }
         (self.listener_due, self.acceptor) = (acceptor.deadline(), Some(acceptor));
     }
 
