@@ -28,6 +28,8 @@ const LISTENER: Token = Source::Http.token(0);
 pub(crate) struct Server {
     address: Option<SocketAddr>,
     acceptor: Option<Acceptor>,
+    /// The log has said where it listens.
+    is_announced: bool,
     /// When to accept without an event.
     listener_due: Option<Instant>,
     /// For what the clients hold.
@@ -44,6 +46,7 @@ impl Default for Server {
         Self {
             address: None,
             acceptor: None,
+            is_announced: false,
             listener_due: None,
             memory: MEMORY.share(Purpose::Messages),
             clients: BTreeMap::new(),
@@ -69,16 +72,12 @@ impl Server {
     }
 
     pub(crate) fn run(&mut self, running: &Running, registry: &Registry, now: Instant) {
-        let serving = |server: &Self| server.acceptor.as_ref().and_then(Acceptor::local_address);
-        let was_serving = serving(self);
         if running.settings.http_listen != self.address {
             *self = Self { address: running.settings.http_listen, ..Self::default() };
             self.listen(registry, now);
-        } else if self.listener_due.is_some_and(|due| due <= now) {
-            self.accept(registry, now);
         }
-        if let Some(address) = serving(self).filter(|&address| Some(address) != was_serving) {
-            log::info!("serving http://{address}/");
+        if self.listener_due.is_some_and(|due| due <= now) {
+            self.accept(registry, now);
         }
         self.clients.retain(|&token, client| {
             let was_waiting = client.awaits_answer();
@@ -98,14 +97,21 @@ impl Server {
         let address = Address::Inet { host: wanted.ip().to_string(), port: wanted.port() };
         let endpoint = Endpoint { address, tls: false, passive: true };
         let acceptor = Acceptor::new(endpoint, SocketOptions::default(), registry, LISTENER, now);
-        (self.listener_due, self.acceptor) = (acceptor.deadline(), Some(acceptor));
+        (self.listener_due, self.acceptor) = (Some(now), Some(acceptor));
     }
 
     /// Takes so few in one turn that each is read before a later one can displace it.
     fn accept(&mut self, registry: &Registry, now: Instant) {
         let Some(acceptor) = &mut self.acceptor else { return };
         for _ in 0..MAX_CLIENTS / 4 {
-            let Some(mut stream) = acceptor.accept(registry, now) else {
+            let accepted = acceptor.accept(registry, now);
+            if !self.is_announced
+                && let Some(address) = acceptor.local_address()
+            {
+                log::info!("serving http://{address}/");
+                self.is_announced = true;
+            }
+            let Some(mut stream) = accepted else {
                 self.listener_due = acceptor.deadline();
                 return;
             };
