@@ -52,9 +52,15 @@ fn save(switch: &mut Switch, bridge: BridgeId) -> Vec<u8> {
     bytes
 }
 
+/// The first restart may drop flows, since those with timeouts are not saved.
 fn restore_own_save(switch: &mut Switch, bridge: BridgeId) {
     let now = switch.datapath().clock().now();
-    let (saved, flows) = (save(switch, bridge), switch.dump_flows(bridge, now));
-    assert_eq!(switch.restore_tables(bridge, &saved, now).unwrap().refused, None);
-    assert_eq!(switch.dump_flows(bridge, now), flows, "the flows changed in a restart");
+    let before = switch.dump_flows(bridge, now);
+    let [first, second] = [(); 2].map(|()| {
+        let saved = save(switch, bridge);
+        assert_eq!(switch.restore_tables(bridge, &saved, now).unwrap().refused, None);
+        switch.dump_flows(bridge, now)
+    });
+    assert!(first.lines().all(|flow| before.lines().any(|old| old == flow)), "a flow changed in a restart");
+    assert_eq!(second, first, "the flows changed in a second restart");
 }

@@ -11,7 +11,8 @@ use transport::{Link, LinkEvent};
 use crate::output::Output;
 use crate::{Error, memory};
 
-/// The largest message, in bytes. A peer that sends a larger one is disconnected.
+/// The largest message from a client, and from a server, in bytes. A peer that sends a larger one is disconnected.
+const MAX_REQUEST: usize = 64 << 20;
 const MAX_MESSAGE: usize = 1 << 30;
 /// Memory up to this many bytes is taken without asking the budget, and a message that needs no more is parsed in the
 /// event loop.
@@ -50,13 +51,17 @@ pub(crate) struct Peer {
     pub(crate) has_moved: bool,
 }
 
+fn decoder(is_rationed: bool) -> Decoder {
+    Decoder::new(if is_rationed { MAX_REQUEST } else { MAX_MESSAGE })
+}
+
 impl Peer {
     pub(crate) fn new(link: Link, waker: Waker, is_rationed: bool) -> Self {
         Self {
             link,
             is_rationed,
             waker,
-            decoder: Decoder::new(MAX_MESSAGE),
+            decoder: decoder(is_rationed),
             parsing: None,
             output: Output::default(),
             piece: String::new(),
@@ -139,7 +144,7 @@ impl Peer {
             log::warn!("{}: closing the database connection: {reason}", self.link.name());
         }
         self.link.disconnect(reason);
-        (self.decoder, self.parsing, self.input_starved) = (Decoder::new(MAX_MESSAGE), None, false);
+        (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_rationed), None, false);
     }
 
     pub(crate) fn send(&mut self, output: Output) {
@@ -227,7 +232,7 @@ impl Peer {
                     self.flush();
                 }
                 event => {
-                    (self.decoder, self.parsing, self.input_starved) = (Decoder::new(MAX_MESSAGE), None, false);
+                    (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_rationed), None, false);
                     (self.output, self.piece, self.sent, self.output_starved) = Default::default();
                     return Some(event);
                 }

@@ -54,6 +54,13 @@ fn endless_and_deeply_nested_requests_end_their_connection() {
 }
 
 #[test]
+fn an_endless_request_ends_its_connection_however_much_memory_there_is() {
+    let switch = capped(2048);
+    send_until_refused(&switch, "db.sock", &format!("{ECHO}\""), "x", "exceeds the limit of 67108864 bytes");
+    assert_still_serves(&switch);
+}
+
+#[test]
 fn a_request_that_would_not_fit_once_parsed_is_refused() {
     let switch = capped(64);
     // Values of the kind that takes most memory.
