@@ -44,6 +44,7 @@ impl Host {
         let Self { ip, mac, port, .. } = self;
         self.switch.sh(&format!("ip link add {port} up type veth peer name eth0 address {mac} netns {}", self.path()));
         self.sh(&format!("ip addr add {ip}/24 dev eth0; ip link set eth0 up"));
+        self.switch.await_carrier(port);
     }
 
     pub fn unplug(&self) {

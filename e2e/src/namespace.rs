@@ -11,7 +11,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 
-use crate::{Outcome, Process, RawSocket};
+use crate::{Outcome, Process, RawSocket, wait_for};
 
 #[derive(Clone)]
 pub struct Namespace(Arc<File>);
@@ -89,6 +89,13 @@ impl Namespace {
     pub fn cable(&self, near_end: &str, other: &Self, far_end: &str) {
         self.sh(&format!("ip link add name {near_end} up type veth peer name {far_end} netns {}", other.path()));
         other.sh(&format!("ip link set dev {far_end} up"));
+        self.await_carrier(near_end);
+    }
+
+    /// The end of a cable that came up first drops what it is given until the kernel has got round to its carrier.
+    #[track_caller]
+    pub(crate) fn await_carrier(&self, interface: &str) {
+        wait_for("the carrier", || self.sh(&format!("ip link show dev {interface}")).contains("state UP"));
     }
 
     /// Sends and collects raw frames on an interface.
@@ -96,7 +103,7 @@ impl Namespace {
         self.enter(|| RawSocket::open(interface))
     }
 
-    /// Whether one ping to `ip` is answered within a second.
+    /// Whether one ping to `ip` is answered within a second. A loaded machine can miss that, so wait for a yes.
     pub fn reaches(&self, ip: &str) -> bool {
         let outcome = self.try_sh(&format!("ping -n -c1 -W1 {ip}"));
         assert_ne!(outcome.code, Some(127), "this test needs ping");

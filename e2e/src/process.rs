@@ -6,9 +6,10 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 
-use crate::PATIENCE;
+use crate::{PATIENCE, wait_for};
 
 /// How a finished command went.
 #[derive(Clone, Debug)]
@@ -91,9 +92,17 @@ impl Process {
         matches!(self.child.try_wait(), Ok(None))
     }
 
+    /// With `SIGSTOP` it returns once every thread has stopped.
     pub fn signal(&mut self, signal: Signal) {
-        if self.is_alive() {
-            kill(Pid::from_raw(self.id().cast_signed()), signal).expect("signalling a child");
+        if !self.is_alive() {
+            return;
+        }
+        let pid = Pid::from_raw(self.id().cast_signed());
+        kill(pid, signal).expect("signalling a child");
+        if signal == Signal::SIGSTOP {
+            // Threads stop one by one, and the parent is told after the last.
+            let flags = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT | WaitPidFlag::WNOHANG;
+            wait_for("a child to stop", || waitid(Id::Pid(pid), flags).expect("a child") != WaitStatus::StillAlive);
         }
     }
 

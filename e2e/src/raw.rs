@@ -83,7 +83,8 @@ impl RawSocket {
         Some(frame)
     }
 
-    /// The frames that contain `marker`, until none has come for a moment. Use it to show that nothing more arrives.
+    /// The frames that contain `marker`, until none has come for a moment. It can show that nothing more arrives, but
+    /// not that something does.
     pub fn frames(&self, marker: &[u8]) -> Vec<Vec<u8>> {
         let deadline = Instant::now() + PATIENCE;
         std::iter::from_fn(|| self.next_with(marker, QUIET)).take_while(|_| Instant::now() < deadline).collect()

@@ -147,6 +147,14 @@ impl Switch {
         command
     }
 
+    /// One of Open vSwitch's daemons. Their threads get only 10 ms for each step of `time/warp`, and write status
+    /// when they come to it, so they go before whatever else loads the machine.
+    fn oracle(&self, daemon: &str) -> Command {
+        let mut command = self.command("nice");
+        command.args(["-n", "-10", daemon]);
+        command
+    }
+
     /// The command line for `vsctl`, `ofctl`, `appctl` or `dpctl` of either implementation.
     #[track_caller]
     pub fn tool_of(&self, implementation: Implementation, tool: &str, arguments: &str) -> Command {
@@ -256,7 +264,7 @@ impl Switch {
             Implementation::Turnout => self.command(program("vswitchd")),
             Implementation::Ovs => {
                 self.launch_ovsdb_server();
-                self.command(OVS_VSWITCHD)
+                self.oracle(OVS_VSWITCHD)
             }
         };
         if let Some(bytes) = self.settings.memory_cap {
@@ -310,7 +318,7 @@ impl Switch {
     #[track_caller]
     pub fn launch_ovsdb_server(&mut self) {
         self.sh(&format!("[ -e \"$OVS_DBDIR/conf.db\" ] || ovsdb-tool create \"$OVS_DBDIR/conf.db\" {OVS_SCHEMA}"));
-        let mut server = self.command("ovsdb-server");
+        let mut server = self.oracle("ovsdb-server");
         server.arg(self.dir.join("conf.db")).arg(format!("--remote=punix:{}/db.sock", self.dir.display()));
         server.args(["--pidfile", "--remote=db:Open_vSwitch,Open_vSwitch,manager_options"]);
         self.spawn(server);

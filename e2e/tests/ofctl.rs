@@ -189,7 +189,7 @@ fn monitor_prints_events_resumes_packets_and_takes_commands() {
         lab.0.tool_of(Implementation::Turnout, "ofctl", "--unixctl=monitor.ctl monitor br0 resume watch:");
     command.stdin(Stdio::null()).stderr(std::fs::File::create(&log).unwrap());
     let mut monitor = Process::spawn(command);
-    wait_for("the control socket", || socket.exists());
+    wait_for("the control socket", || lab.0.attempt("appctl", &format!("-t {} version", socket.display())).succeeded());
     let control = |command| lab.0.appctl(&format!("-t {} {command}", socket.display()));
     control("ofctl/barrier");
     lab.ours("add-flow br0 in_port=1,actions=controller(pause),controller(userdata=ab)");

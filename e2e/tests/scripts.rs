@@ -14,7 +14,9 @@ fn run(namespace: &Namespace) -> Command {
 #[test]
 fn without_nics_it_pings_across_a_bridge_and_shows_what_was_learnt() {
     let output = Outcome::of(run(&Namespace::new()), b"").success();
-    assert_eq!(output.matches("3 received").count(), 2, "{output}");
+    // A late answer makes ping ask once more.
+    let answers = |line: &str| line.split_once(" received")?.0.rsplit(' ').next()?.parse::<u32>().ok();
+    assert_eq!(output.lines().filter_map(answers).filter(|&count| count >= 3).count(), 2, "{output}");
     assert!(output.contains("VLAN  MAC") && output.contains("actions=NORMAL"), "{output}");
 }
 

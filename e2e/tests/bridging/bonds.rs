@@ -110,7 +110,11 @@ fn lacp_agrees_with_ovs_spreads_conversations_and_survives_changes() {
     for port in 0..64 {
         sender.send(&hex(&ipv4(&station(99), "0a000063", 17, &format!("{port:04x}0009000c00005e115e11"))));
     }
-    let counts = links.each_ref().map(|link| link.frames(&hex("5e115e11")).len());
+    let mut counts = [0; 2];
+    wait_for("the frames", || {
+        counts.iter_mut().zip(&links).for_each(|(count, link)| *count += link.frames(&hex("5e115e11")).len());
+        counts[0] + counts[1] >= 64
+    });
     assert!(counts[0] + counts[1] == 64 && counts[0] > 8 && counts[1] > 8, "{counts:?}");
 
     for (change, members) in

@@ -40,12 +40,12 @@ impl Lab {
         listener.expect(&[0x5e; 8], PACKETS.try_into().unwrap());
     }
 
-    /// Collects until the values of the first of `fields` reach `enough`, and returns every field's values.
+    /// Collects until the values of `fields` are `enough`, and returns them.
     fn decode<const N: usize>(
         &self,
         collector: &UdpSocket,
         fields: [&str; N],
-        enough: impl Fn(&[String]) -> bool,
+        enough: impl Fn(&[Vec<String>; N]) -> bool,
     ) -> [Vec<String>; N] {
         let port = collector.local_addr().unwrap().port();
         // A capture file of raw IP packets.
@@ -74,8 +74,9 @@ impl Lab {
                 cells.filter(|value| !value.is_empty()).map(str::to_owned).collect::<Vec<_>>()
             };
             assert!(column(0).is_empty(), "{text}");
-            if enough(&column(1)) {
-                return std::array::from_fn(|index| column(index + 1));
+            let values = std::array::from_fn(|index| column(index + 1));
+            if enough(&values) {
+                return values;
             }
         }
     }
@@ -96,7 +97,7 @@ fn netflow_counts_every_packet() {
     lab.send_traffic();
     let fields = ["cflow.packets", "cflow.octets", "cflow.dstaddr", "cflow.srcport", "cflow.outputint"];
     let [packets, bytes, destinations, ports, outputs] =
-        lab.decode(&collector, fields, |packets| sum(packets) >= PACKETS);
+        lab.decode(&collector, fields, |[packets, ..]| sum(packets) >= PACKETS);
     assert_eq!((sum(&packets), sum(&bytes)), (PACKETS, PACKETS * FRAME));
     assert!(all_are(&destinations, "10.0.0.99") && all_are(&ports, "4660") && all_are(&outputs, "2"));
 }
@@ -114,8 +115,9 @@ fn sflow_sends_samples_and_counters() {
         "sflow.flow_sample.output_interface_value",
         "sflow_245.agent",
     ];
-    let [_, lengths, outputs, agents] =
-        lab.decode(&collector, fields, |received| received.contains(&PACKETS.to_string()));
+    let [_, lengths, outputs, agents] = lab.decode(&collector, fields, |[received, lengths, ..]| {
+        received.contains(&PACKETS.to_string()) && lengths.len() as u64 >= PACKETS
+    });
     assert_eq!(sum(&lengths), PACKETS * (FRAME + 4));
     assert!(
         all_are(&outputs, &lab.switch.get("interface p2 ifindex")) && all_are(&agents, "127.0.0.1"),
@@ -132,7 +134,7 @@ fn ipfix_is_whole_for_a_collector_that_starts_late() {
     lab.send_traffic();
     let fields = ["cflow.packets", "cflow.octets", "cflow.direction", "cflow.dstaddr"];
     let [packets, bytes, directions, destinations] =
-        lab.decode(&collector, fields, |packets| sum(packets) >= 2 * PACKETS);
+        lab.decode(&collector, fields, |[packets, ..]| sum(packets) >= 2 * PACKETS);
     assert_eq!((sum(&packets), sum(&bytes), sum(&directions)), (2 * PACKETS, 2 * PACKETS * IP_PACKET, PACKETS));
     assert!(all_are(&destinations, "10.0.0.99"));
 }
@@ -149,7 +151,7 @@ fn ipfix_sends_templates_and_statistics_at_their_intervals() {
         let length = collector.recv(&mut datagram).unwrap();
         seen.push((datagram[17], 16 + usize::from(u16::from_be_bytes([datagram[18], datagram[19]])) == length));
     }
-    let [not_sent] = lab.decode(&collector, ["cflow.notsent_flows"], |counts| !counts.is_empty());
+    let [not_sent] = lab.decode(&collector, ["cflow.notsent_flows"], |[counts]| !counts.is_empty());
     assert!(all_are(&not_sent, "0"));
 }
 
@@ -167,7 +169,7 @@ fn the_sample_action_feeds_its_collector_set() {
     );
     lab.send_traffic();
     let fields = ["cflow.packets", "cflow.od_id", "cflow.observation_point_id"];
-    let [packets, domains, points] = lab.decode(&collector, fields, |packets| sum(packets) >= PACKETS);
+    let [packets, domains, points] = lab.decode(&collector, fields, |[packets, ..]| sum(packets) >= PACKETS);
     assert!(sum(&packets) == PACKETS && packets.len() < 10, "{packets:?}");
     assert!(all_are(&domains, "3") && all_are(&points, "4"));
     assert!(lab.switch.ofctl("dump-ipfix-flow br0").contains("sampled pkts=40"));

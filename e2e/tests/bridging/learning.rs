@@ -1,4 +1,4 @@
-use e2e::{Switch, TEST_ETHERTYPE, broadcast};
+use e2e::{Switch, TEST_ETHERTYPE, broadcast, wait_for};
 
 use crate::sandbox::{BROADCAST, Sandbox, frame, station};
 
@@ -132,6 +132,7 @@ fn every_vlan_mode_tags_frames_as_ovs_does() {
                 tap.send(&broadcast(tags, 50 + 10 * from + case));
             }
         }
+        wait_for("every frame to be switched", || switch.ofctl("dump-aggregate br0").contains("packet_count=36 "));
         let mut seen: Vec<_> = taps.iter().map(|tap| tap.frames(&TEST_ETHERTYPE)).collect();
         seen.iter_mut().for_each(|frames| frames.sort());
         seen

@@ -1,4 +1,4 @@
-use e2e::{TEST_ETHERTYPE, broadcast, wait_for};
+use e2e::{TEST_ETHERTYPE, broadcast, wait_for, wait_for_value};
 
 use crate::sandbox::{BROADCAST, Sandbox, frame};
 use crate::{Pair, wait_for_column};
@@ -11,10 +11,15 @@ fn looped(our_settings: &str, peer_settings: &str) -> Pair {
     pair.peer.vsctl("add-port br0 d1 -- add-port br0 d2");
     pair.ours.vsctl("add-port br0 c1 -- add-port br0 c2");
     pair.wait_for_traffic();
-    let listener = pair.far.tap();
-    pair.near.tap().send(&broadcast("", 46));
-    listener.expect(&TEST_ETHERTYPE, 1);
-    assert!(listener.frames(&TEST_ETHERTYPE).is_empty(), "the broadcast looped");
+    // A tree that is still taking shape may lose a broadcast, but must never repeat one.
+    let (sender, listener, mut size) = (pair.near.tap(), pair.far.tap(), 46);
+    let mut arrived = wait_for_value("a broadcast", || {
+        size += 1;
+        sender.send(&broadcast("", size));
+        Some(listener.frames(&TEST_ETHERTYPE)).filter(|frames| !frames.is_empty())
+    });
+    arrived.sort();
+    assert!(arrived.windows(2).all(|pair| pair[0] != pair[1]), "the broadcast looped");
     pair
 }
 
@@ -60,13 +65,12 @@ fn rstp_fails_over_whichever_switch_is_the_root() {
         let settings = |priority| format!("rstp_enable=true other_config:rstp-priority={priority}");
         let pair = looped(&settings(ours), &settings(theirs));
         let (lesser, end) = if ours > theirs { (&pair.ours, "c") } else { (&pair.peer, "d") };
-        assert_eq!(
-            pair.ours.get("bridge br0 rstp_status:rstp_root_id"),
-            pair.peer.get("bridge br0 rstp_status:rstp_root_id")
-        );
-        let root =
-            (1..=2).find(|n| lesser.get(&format!("port {end}{n} rstp_status:rstp_port_role")) == "Root").unwrap();
-        wait_for_column(lesser, &format!("port {end}{} rstp_status:rstp_port_role", 3 - root), "Alternate");
+        let root_id = |switch: &e2e::Switch| switch.get("bridge br0 rstp_status:rstp_root_id");
+        wait_for("both to name one root", || root_id(&pair.ours) == root_id(&pair.peer));
+        let role = |n: u8| lesser.get(&format!("port {end}{n} rstp_status:rstp_port_role"));
+        let root = wait_for_value("a root port and an alternate", || {
+            (1..=2).find(|&n| role(n) == "Root" && role(3 - n) == "Alternate")
+        });
         pair.ours.sh(&format!("ip link set c{root} down"));
         pair.wait_for_traffic();
     }

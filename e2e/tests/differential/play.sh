@@ -70,7 +70,8 @@ unordered() {
 # listen VERSION BRIDGE [ARGUMENT...] starts a monitor, and heard prints what it has received since the last call.
 listen() {
     [[ ! -e ovs-ofctl.pid ]] || { appctl -t ovs-ofctl exit && eventually test ! -e ovs-ofctl.pid; }
-    ovs-ofctl -O "OpenFlow$1" --detach --no-chdir --pidfile monitor "${@:2}" >>monitor.log 2>&1
+    # It must answer a probe within a few steps of the clock.
+    nice -n -10 ovs-ofctl -O "OpenFlow$1" --detach --no-chdir --pidfile monitor "${@:2}" >>monitor.log 2>&1
 }
 
 heard() {

@@ -74,11 +74,15 @@ fn two_conversations_on_one_member_of_a_bond_are_parted() {
         switch.appctl("time/warp 100");
         switch.appctl("bond/show a").matches("may_enable: true").count() == 2
     });
-    let sent_by_first = || switch.ofctl("dump-ports br0 a5").split_once("tx pkts").unwrap().1.to_owned();
+    let sent_by_first = || -> u64 {
+        let dump = switch.ofctl("dump-ports br0 a5");
+        dump.rsplit_once("bytes=").unwrap().1.split(',').next().unwrap().parse().unwrap()
+    };
     let goes_by_first = |port: &u16| {
         let before = sent_by_first();
         switch.appctl(&format!("netdev-dummy/receive p1 {}", udp(*port)));
-        sent_by_first().split(',').next() != before.split(',').next()
+        // A LACPDU, of 124 bytes, may leave at any time.
+        !(sent_by_first() - before).is_multiple_of(124)
     };
     let crowded: Vec<u16> = (1..20).filter(goes_by_first).take(2).collect();
     for &port in &crowded {

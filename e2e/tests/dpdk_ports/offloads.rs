@@ -19,6 +19,8 @@ fn chain(offloads: [bool; 2]) -> ([Switch; 2], [Host; 2]) {
     let hosts = [switch.add_host(1, "br0"), guest.add_host(2, "br0")];
     for (host, number) in hosts.iter().zip(1..) {
         host.sh(&format!("sysctl -qw net.ipv6.conf.eth0.disable_ipv6=0; ip addr add fd00::{number}/64 dev eth0 nodad"));
+        // Otherwise TCP makes its aggregates as small as the machine is slow.
+        host.sh("sysctl -qw net.ipv4.tcp_min_tso_segs=32");
     }
     wait_for("a ping", || hosts[0].reaches(&hosts[1].ip));
     ([switch, guest], hosts)

@@ -130,7 +130,7 @@ fn cached_flows_follow_the_kernels_routes_and_neighbors() {
 fn the_udp_port_is_held_only_while_a_tunnel_needs_it() {
     let switch = Switch::start();
     switch.add_bridge("br0", "");
-    let is_free = || switch.namespace().enter(|| std::net::UdpSocket::bind("0.0.0.0:4789")).is_ok();
+    let is_free = || switch.sh("ss -Huan sport = :4789").is_empty();
     assert!(is_free());
     add_tunnel(&switch, "vx", 9, "vxlan remote_ip=192.0.2.2");
     assert!(!is_free());

@@ -136,8 +136,8 @@ fn a_lock_passes_on_when_stolen_released_or_abandoned() {
     thief.call(database, "unlock", json!(["l"])).unwrap();
     assert_eq!(first.heard(database), [told("stolen"), told("locked")]);
     drop(first);
-    database.run(Instant::now());
-    assert_eq!(second.heard(database), [told("locked")]);
+    // A child that another test is starting may hold the socket for a moment.
+    assert_eq!(eventually(|| Some(second.heard(database)).filter(|heard| !heard.is_empty())), [told("locked")]);
 }
 
 #[test]

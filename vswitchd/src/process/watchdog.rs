@@ -97,14 +97,14 @@ mod tests {
     }
 
     /// Runs the calling test again in a process of its own, whose PMD thread meets `fault`. Gives its `EMER` line.
-    fn fatal_message(fault: fn()) -> String {
+    fn fatal_message(timeout: Duration, fault: fn()) -> String {
         if std::env::var_os(CHILD).is_some() {
             nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_CORE, 0, 0).unwrap();
             logging::start("vswitchd", &LogOptions::default()).unwrap();
             let (datapath, port) = (Datapath::new(Clock::new()).unwrap(), Faulty { is_broken: Arc::default(), fault });
             datapath.add_port("p1", Arc::new(port.clone()), PortSettings::default()).unwrap();
             port.is_broken.store(true, Ordering::Relaxed);
-            let _check = PmdWatchdog::with_timeout(datapath, Duration::from_millis(200)).unwrap();
+            let _check = PmdWatchdog::with_timeout(datapath, timeout).unwrap();
             std::thread::sleep(Duration::from_secs(30));
             std::process::exit(0);
         }
@@ -117,11 +117,12 @@ mod tests {
 
     #[test]
     fn a_thread_that_hangs_aborts_the_process() {
-        assert!(fatal_message(|| std::thread::sleep(Duration::MAX)).contains("has made no progress"));
+        let message = fatal_message(Duration::from_millis(200), || std::thread::sleep(Duration::MAX));
+        assert!(message.contains("has made no progress"));
     }
 
     #[test]
     fn a_thread_that_panics_aborts_the_process() {
-        assert!(fatal_message(|| panic!("a fault in the driver")).contains("a fault in the driver"));
+        assert!(fatal_message(TIMEOUT, || panic!("a fault in the driver")).contains("a fault in the driver"));
     }
 }
