@@ -27,7 +27,7 @@ use socket::{CHUNK_LEN, KERNEL_HEADROOM, Rings, Socket};
 const ATTACH_GENERIC: u32 = 2;
 const ATTACH_NATIVE: u32 = 4;
 /// The kernel frees a queue some time after its last socket has closed.
-const BUSY_RETRIES: u32 = 50;
+const BUSY_RETRIES: u32 = 200;
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_MTU: usize = (CHUNK_LEN - KERNEL_HEADROOM) as usize - ETHERNET_HEADER_LEN - 2 * VLAN_TAG_LEN;
 
