@@ -35,7 +35,7 @@ apt_get() {
             trap "rm -f $policy" EXIT
             printf "#!/bin/sh\nexit 101\n" >$policy && chmod +x $policy
         fi
-        DEBIAN_FRONTEND=noninteractive apt-get -qq -o Dpkg::Use-Pty=0 "$@" </dev/null >/dev/null' - "$@"
+        DEBIAN_FRONTEND=noninteractive apt-get -qq -o Dpkg::Use-Pty=0 -o Acquire::Retries=5 -o DPkg::Lock::Timeout=120 "$@" </dev/null >/dev/null' - "$@"
 }
 
 # Installs those of the packages that are missing. Services that come with them stay off, also after a reboot.

@@ -5,7 +5,7 @@ mod support;
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
@@ -13,6 +13,8 @@ use support::{Client, DB};
 use transport::jsonrpc::{Decoder, Message};
 
 const KILLS: u32 = 500;
+/// Names a folder to the copy of this program that plays the server.
+const SERVE: &str = "TURNOUT_KILL_TEST_SERVE";
 
 fn serve_for_ever(directory: &Path) -> ! {
     let (mut database, mut poll) = (support::serve(directory), mio::Poll::new().unwrap());
@@ -39,16 +41,15 @@ fn transact(socket: &mut (impl Read + Write), params: Value) -> Option<Value> {
     }
 }
 
-fn main() {
-    if let [_, mode, directory] = &std::env::args().collect::<Vec<_>>()[..]
-        && mode == "--serve"
-    {
+#[test]
+fn no_acknowledged_transaction_is_missing() {
+    if let Some(directory) = std::env::var_os(SERVE) {
         serve_for_ever(directory.as_ref());
     }
     let (directory, mut random, mut acknowledged) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(3), 0);
     for kill in 0..KILLS {
-        let mut server =
-            Command::new(std::env::current_exe().unwrap()).arg("--serve").arg(directory.path()).spawn().unwrap();
+        let mut copy = Command::new(std::env::current_exe().unwrap());
+        let mut server = copy.arg("--nocapture").env(SERVE, directory.path()).stdout(Stdio::null()).spawn().unwrap();
         let mut socket = Client::connect(directory.path()).socket;
         socket.set_nonblocking(false).unwrap();
         let found =
