@@ -16,6 +16,7 @@ mod host;
 mod namespace;
 mod process;
 mod raw;
+mod stream;
 mod switch;
 
 use std::time::{Duration, Instant};
@@ -24,6 +25,7 @@ pub use host::Host;
 pub use namespace::Namespace;
 pub use process::{Outcome, Process};
 pub use raw::{RawSocket, TEST_ETHERTYPE, broadcast, hex};
+pub use stream::{SetOnDrop, Stream, under_traffic};
 pub use switch::{Builder, Implementation, Switch, program};
 
 /// How long anything may take. It only bounds a failing test, so it is generous enough for a loaded machine.

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::{env, fs};
 
-use e2e::{Process, Switch, wait_for};
+use e2e::{Process, Stream, Switch, under_traffic, wait_for};
 
 const CONFIG: &str = "
 vlans:
@@ -35,8 +35,9 @@ fn launcher() -> PathBuf {
 
 #[test]
 fn faucet_learns_hosts_separates_vlans_and_applies_acls() {
-    let switch = Switch::start();
-    let file = |name: &str| switch.dir().join(name);
+    let mut switch = Switch::start();
+    let dir = switch.dir().to_owned();
+    let file = |name: &str| dir.join(name);
     fs::write(file("faucet.yaml"), CONFIG).unwrap();
     let mut command = switch.command(launcher());
     command
@@ -56,8 +57,17 @@ fn faucet_learns_hosts_separates_vlans_and_applies_acls() {
     let learned = format!("dl_dst={}", peer.mac);
     wait_for("Faucet to learn a host", || switch.ofctl("-O OpenFlow13 dump-flows br0").contains(&learned));
 
+    // Faucet flushes the tables when a switch connects, so it must not notice a take-over. The host is new to it.
+    let cold_starts = || fs::read_to_string(file("faucet.log")).unwrap().matches("Cold start").count();
+    let before = cold_starts();
     red.transfer(&peer);
-    guarded.transfer(&red);
+    under_traffic(&[Stream::new(red.tap(), 1, &peer)], || {
+        switch.take_over();
+        guarded.transfer(&red);
+        let learned = format!("dl_dst={}", guarded.mac);
+        wait_for("Faucet to learn again", || switch.ofctl("-O OpenFlow13 dump-flows br0").contains(&learned));
+    });
+    assert_eq!(cold_starts(), before);
     assert!(!guarded.reaches(&red.ip), "the ACL let a ping through");
     assert!(!red.reaches(&blue.ip), "traffic crossed between VLANs");
     let log = fs::read_to_string(file("faucet.log")).unwrap();

@@ -54,7 +54,7 @@ pub use counters::Counters;
 pub use event::Event;
 pub use id::{BridgeId, SessionId};
 pub use openflow::message::Role;
-pub use session::Peer;
+pub use session::{Peer, SessionState};
 pub use shared::Shared;
 pub use snapshot::{BridgeSnapshot, Port, PortKind, Snapshot};
 pub use switch::{Received, Sent, Switch};

@@ -224,3 +224,7 @@ impl fmt::Display for Protocols {
         if names.is_empty() { formatter.write_str("none") } else { formatter.write_str(&names.join(",")) }
     }
 }
+
+carry::choice!(Protocol {
+    0 = Of10, 1 = Of10TableId, 2 = Nxm, 3 = NxmTableId, 4 = Of11, 5 = Of12, 6 = Of13, 7 = Of14, 8 = Of15
+});

@@ -57,18 +57,17 @@ impl Link {
     }
 
     /// A link over a stream from [`Listener::accept`](crate::Listener::accept), which it registers.
-    pub fn accepted(
-        mut stream: Stream,
-        timers: Timers,
-        registry: &Registry,
-        token: Token,
-        now: Instant,
-    ) -> io::Result<Self> {
-        registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
+    pub fn accepted(stream: Stream, timers: Timers, registry: &Registry, token: Token, now: Instant) -> io::Result<Self> {
         let mut link = Self::new(stream.name().to_owned(), timers, token, now);
-        link.stream = Some(stream);
-        link.reconnect.connected(now);
-        Ok(link)
+        link.adopt(stream, registry, now).map(|()| link)
+    }
+
+    /// Gives a link that has not been polled yet a stream that is connected already, and registers that.
+    pub fn adopt(&mut self, mut stream: Stream, registry: &Registry, now: Instant) -> io::Result<()> {
+        registry.register(&mut stream, self.token, Interest::READABLE | Interest::WRITABLE)?;
+        self.stream = Some(stream);
+        self.reconnect.connected(now);
+        Ok(())
     }
 
     fn new(name: String, timers: Timers, token: Token, now: Instant) -> Self {
@@ -172,6 +171,11 @@ impl Link {
     /// Bytes queued and not yet taken by the socket.
     pub fn backlog(&self) -> usize {
         self.output.len()
+    }
+
+    /// Those bytes.
+    pub fn unsent(&self) -> impl Iterator<Item = &u8> {
+        self.output.iter()
     }
 
     /// Writes as much of the queue as the socket takes.

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
@@ -35,6 +35,16 @@ impl Write for NoSignal {
 impl Stream {
     pub(crate) fn new(socket: Socket, tls: Option<rustls::Connection>, name: String) -> Self {
         Self { socket: NoSignal(socket), tls: tls.map(Box::new), name }
+    }
+
+    /// A plain connection that another process has made. `name` is what [`name`](Self::name) gave there.
+    pub fn inherited(socket: OwnedFd, name: String) -> Self {
+        Self::new(socket.into(), None, name)
+    }
+
+    /// Whether its socket is all there is to it, so that another process could go on with it.
+    pub fn is_plain(&self) -> bool {
+        self.tls.is_none()
     }
 
     /// The other end, for logs: `tcp:10.0.0.1:40000`, or `unix:FILE`.

@@ -8,7 +8,7 @@ use std::process::Stdio;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use e2e::{Host, Process, Switch, TEST_ETHERTYPE, broadcast, hex, wait_for};
+use e2e::{Host, Process, Switch, TEST_ETHERTYPE, broadcast, hex, program, wait_for};
 
 fn bridge() -> Switch {
     with_bridge(Switch::start())
@@ -261,15 +261,15 @@ fn a_vhost_client_reconnects_after_the_switch_restarts() {
     wait_for_echo(&host);
 }
 
-/// Sends a frame each millisecond around a take-over, and gives the longest wait for one to come back.
-fn gap_in_a_take_over(switch: &mut Switch, host: &Host) -> Duration {
-    let (socket, frame) = (host.tap(), broadcast("", 100));
+/// Sends a frame each millisecond around a take-over, and gives the longest wait for one to arrive.
+fn gap_in_a_take_over(switch: &mut Switch, from: &Host, to: &Host) -> Duration {
+    let (sender, socket, frame) = (from.tap(), to.tap(), broadcast("", 100));
     let is_over = std::sync::atomic::AtomicBool::new(false);
     let probe = || {
         let (mut last, mut gap, mut since) = (Instant::now(), Duration::ZERO, 0);
         let deadline = last + e2e::PATIENCE;
         while since < 100 {
-            socket.send(&frame);
+            sender.send(&frame);
             std::thread::sleep(Duration::from_millis(1));
             while let Some(received) = socket.receive(Duration::ZERO) {
                 if received == frame {
@@ -300,8 +300,26 @@ fn a_vhost_guest_reattaches_after_a_take_over_with_the_flows_and_counters() {
         (0..100).for_each(|_| socket.send(&broadcast("", 60)));
         sent(&switch, 2) > 2000
     });
-    println!("vhost-user guest: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &host));
+    println!("vhost-user guest: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &host, &host));
     assert!(sent(&switch, 2) > 2000);
+}
+
+#[test]
+fn a_device_reattaches_after_a_take_over_with_its_stations_settings_and_bfd_session() {
+    let mut switch = bridge();
+    start_dpdk(&switch);
+    let (a, b) = (switch.add_host(1, "br0"), add_dpdk_host(&switch, 2));
+    wait_for("a ping", || a.reaches(&b.ip));
+    switch.vsctl("set interface dpdk2 bfd:enable=true");
+    switch.ofctl("mod-port br0 2 no-packet-in");
+    switch.appctl("fdb/add br0 dpdk2 0 02:00:00:00:00:55");
+    let session = |switch: &Switch| switch.sh(&format!("{} bfd/show | grep 'Local Disc'", program("appctl").display()));
+    let before = session(&switch);
+    println!("DPDK's virtual AF_PACKET device: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &a, &b));
+    assert_eq!(session(&switch), before);
+    assert!(switch.ofctl("show br0").contains("NO_PACKET_IN"));
+    let stations = switch.appctl("fdb/show br0");
+    assert!(stations.contains(&b.mac) && stations.contains("2     0  02:00:00:00:00:55"), "{stations}");
 }
 
 #[test]

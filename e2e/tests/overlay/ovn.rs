@@ -3,10 +3,10 @@
 //! Hosts 1 and 3 are on chassis 1 and host 2 on chassis 2, all on the logical switch `inside`. Host 9 is outside,
 //! behind a distributed router whose gateway port prefers chassis 1.
 
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 
-use e2e::{Host, Outcome, PATIENCE, Process, Switch, hex, wait_for};
+use e2e::{Host, Outcome, PATIENCE, Process, Stream, Switch, hex, under_traffic, wait_for};
 
 use crate::join_underlay;
 use crate::sandbox::{UDP, ipv4, udp};
@@ -92,7 +92,7 @@ impl Cluster {
 
 #[test]
 fn ovn_drives_a_mixed_cluster() {
-    let cluster = Cluster::start();
+    let mut cluster = Cluster::start();
     let [one, two, three] = [(1, 0), (2, 1), (3, 0)].map(|(number, chassis)| cluster.add_host(number, chassis));
     for address in ["10.0.0.2", "fd00::2"] {
         wait_for("the other chassis", || one.reaches(address));
@@ -148,6 +148,19 @@ fn ovn_drives_a_mixed_cluster() {
     cluster.apply("lr-nat-add router dnat_and_snat 198.51.100.3 10.0.0.3");
     assert_eq!(outside.transfer_to(&three, "198.51.100.3", 200_000), "198.51.100.9");
 
-    let log = std::fs::read_to_string(turnout.dir().join("ovn.log")).unwrap();
+    // A take-over, through which a connection from the other chassis keeps its tunnel and its translation.
+    let listener = outside.enter(|| std::net::TcpListener::bind("198.51.100.9:80")).unwrap();
+    let mut near = two.enter(|| TcpStream::connect_timeout(&listener.local_addr().unwrap(), PATIENCE)).unwrap();
+    let mut far = listener.accept().unwrap().0;
+    near.set_read_timeout(Some(PATIENCE)).unwrap();
+    under_traffic(&[Stream::new(one.tap(), 1, &three)], || {
+        cluster.chassis[0].take_over();
+        far.write_all(b"x").unwrap();
+        near.read_exact(&mut [0]).unwrap();
+        // ovn-controller is back at the database if it finds a new port.
+        cluster.add_host(4, 0);
+    });
+
+    let log = std::fs::read_to_string(cluster.chassis[0].dir().join("ovn.log")).unwrap();
     assert!(!log.contains("OFPT_ERROR"), "{log}");
 }

@@ -5,10 +5,10 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use e2e::{Outcome, Process, Switch, program, wait_for};
+use e2e::{Outcome, Process, Switch, program, under_traffic, wait_for};
 use nix::sys::signal::Signal;
 
-use crate::traffic::{every_kind_of_port, holdings, under_traffic};
+use crate::traffic::{every_kind_of_port, holdings};
 use crate::wire::{self, ALIVE, COMMIT, HELLO, PAUSE, READY, REFUSED, RESUMED, UPDATE};
 
 fn call(switch: &Switch) -> UnixStream {

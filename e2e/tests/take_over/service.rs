@@ -1,10 +1,10 @@
 //! A take-over as controllers, database clients, files and a service manager see it.
 
 use std::io::{Read, Write};
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::{UnixDatagram, UnixStream};
 
-use e2e::{PATIENCE, Process, Switch, hex, program, wait_for, wait_for_value};
+use e2e::{PATIENCE, Process, Switch, broadcast, hex, program, wait_for, wait_for_value};
 
 use crate::failures::relay;
 use crate::wire::PAUSE;
@@ -34,23 +34,77 @@ fn a_client_that_calls_meanwhile_is_served_by_the_successor() {
     client.read_exact(&mut [0]).unwrap();
 }
 
-#[test]
-fn a_controller_is_called_again_and_nothing_is_flushed_or_forgotten() {
-    let mut switch = Switch::start();
+/// Sends OpenFlow messages, and gives the first message of type `wanted` that comes.
+fn exchange(stream: &mut (impl Read + Write), messages: &str, wanted: u8) -> Vec<u8> {
+    stream.write_all(&hex(messages)).unwrap();
+    loop {
+        let mut message = vec![0; 8];
+        stream.read_exact(&mut message).unwrap();
+        message.resize(u16::from_be_bytes([message[2], message[3]]).into(), 0);
+        stream.read_exact(&mut message[8..]).unwrap();
+        assert!(message[1] == wanted || message[1] == ECHO_REQUEST, "{message:02x?} came");
+        if message[1] == wanted {
+            return message;
+        }
+    }
+}
+
+const ECHO_REQUEST: u8 = 2;
+const HELLO_13: &str = "04 00 0008 00000001";
+
+fn answer(listener: &TcpListener) -> TcpStream {
+    let mut stream = wait_for_value("the switch to call", || listener.accept().ok()).0;
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    exchange(&mut stream, HELLO_13, 0);
+    stream
+}
+
+fn controlled_switch() -> (Switch, TcpListener) {
+    let switch = Switch::start();
     let listener = switch.namespace().enter(|| TcpListener::bind("127.0.0.1:6653")).unwrap();
     listener.set_nonblocking(true).unwrap();
-    switch.add_bridge("br0", "other_config:persist-flows=true");
+    switch.add_bridge("br0", "fail_mode=secure other_config:persist-flows=true");
+    (switch, listener)
+}
+
+#[test]
+fn openflow_connections_go_on_with_their_roles_and_half_sent_requests() {
+    let (mut switch, listener) = controlled_switch();
+    let host = switch.add_host(1, "br0");
+    switch.vsctl("set-controller br0 tcp:127.0.0.1:6653 -- set controller br0 inactivity_probe=0");
+    switch.ofctl("add-flow br0 dl_type=0x88b5,actions=controller");
+    let mut controller = answer(&listener);
+    let mut client = UnixStream::connect(switch.dir().join("br0.mgmt")).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    exchange(&mut client, "01 00 0008 00000001", 0);
+    exchange(&mut client, "01 02 0008 00000002", 3);
+    let role = |role| format!("04 18 0018 00000002 0000000{role} 00000000 0000000000000007");
+    let primary = exchange(&mut controller, &role(2), 25);
+    for _ in 0..2 {
+        // The reply to the echo shows that what came with it has been read.
+        exchange(&mut controller, &format!("04 02 0008 00000003 {}", &role(0)[..19]), 3);
+        switch.take_over();
+        assert_eq!(exchange(&mut controller, &role(0)[19..], 25), primary);
+        assert_eq!(exchange(&mut client, "01 02 0009 00000004 55", 3), hex("01 03 0009 00000004 55"));
+        host.tap().send(&broadcast("", 46));
+        assert!(exchange(&mut controller, "", 10).ends_with(&broadcast("", 46)));
+    }
+    assert_eq!(switch.get("controller br0 role"), "master");
+    drop(controller);
+    answer(&listener);
+}
+
+#[test]
+fn a_controller_with_an_open_bundle_is_called_again_and_nothing_is_flushed_or_forgotten() {
+    let (mut switch, listener) = controlled_switch();
+    switch.vsctl("set Open_vSwitch . other_config:bundle-idle-timeout=3600");
     switch.vsctl("set-controller br0 tcp:127.0.0.1:6653 ptcp:6654 -- set-manager ptcp:6640");
     switch.appctl("ovsdb-server/add-remote ptcp:6641");
-    let answer = || {
-        let mut stream = wait_for_value("the switch to call", || listener.accept().ok()).0;
-        stream.write_all(&hex("04 00 0008 00000001")).unwrap();
-        stream
-    };
-    let _first = answer();
+    let mut first = answer(&listener);
+    exchange(&mut first, "04 04 0018 00000002 4f4e4600 000008fc 00000001 0000 0003", 4);
     switch.ofctl("add-flow br0 arp,actions=drop");
     switch.take_over();
-    let _second = answer();
+    let _second = answer(&listener);
     switch.ofctl("add-flow tcp:127.0.0.1:6654 icmp,actions=drop");
     switch.vsctl("--db=tcp:127.0.0.1:6640 set bridge br0 external_ids:a=1");
     switch.vsctl("--db=tcp:127.0.0.1:6641 set bridge br0 external_ids:b=2");

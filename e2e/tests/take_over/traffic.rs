@@ -2,81 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::net::UdpSocket;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use e2e::{Host, RawSocket, Switch, TEST_ETHERTYPE, hex, wait_for};
-
-/// The most frames that are on their way at once. They fit any ring, so a slow machine loses none.
-const WINDOW: u32 = 200;
-
-/// Numbered frames from one interface to host 2.
-pub struct Stream {
-    sender: RawSocket,
-    receiver: RawSocket,
-    source: u8,
-}
-
-impl Stream {
-    pub fn new(sender: RawSocket, source: u8, receiver: &Host) -> Self {
-        Self { sender, receiver: receiver.tap(), source }
-    }
-
-    /// Some are too long for a ring's slot.
-    fn frame(&self, number: u32) -> Vec<u8> {
-        let addresses = hex(&format!("020000000002 0200000000{:02x}", self.source));
-        let padding = vec![0; if number.is_multiple_of(7) { 1400 } else { 42 }];
-        [addresses, TEST_ETHERTYPE.to_vec(), number.to_be_bytes().to_vec(), padding].concat()
-    }
-
-    /// Each frame must arrive, once and in order. Gives their number.
-    fn run(&self, stop: &AtomicBool) -> u32 {
-        let (sent, arrived, done) = (AtomicU32::new(0), AtomicU32::new(0), AtomicBool::new(false));
-        thread::scope(|scope| {
-            let listener = scope.spawn(|| {
-                while !done.load(Relaxed) {
-                    let frame = self.receiver.receive(Duration::from_millis(50));
-                    if let Some(frame) = frame.filter(|frame| frame[11..14] == [self.source, 0x88, 0xb5]) {
-                        let (due, number) =
-                            (arrived.load(Relaxed), u32::from_be_bytes(frame[14..18].try_into().unwrap()));
-                        assert!(frame == self.frame(due), "frame {number} from {} came in place of {due}", self.source);
-                        arrived.store(due + 1, Relaxed);
-                    }
-                }
-            });
-            let _done = SetOnDrop(&done);
-            while !stop.load(Relaxed) && !listener.is_finished() {
-                for _ in 0..10.min(WINDOW + arrived.load(Relaxed) - sent.load(Relaxed)) {
-                    self.sender.send(&self.frame(sent.fetch_add(1, Relaxed)));
-                }
-                thread::sleep(Duration::from_millis(5));
-            }
-            wait_for("the last frame", || arrived.load(Relaxed) == sent.load(Relaxed) || listener.is_finished());
-        });
-        sent.into_inner()
-    }
-}
-
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
-/// Gives the number of frames that passed during `work`.
-pub fn under_traffic(streams: &[Stream], work: impl FnOnce()) -> u32 {
-    let stop = AtomicBool::new(false);
-    thread::scope(|scope| {
-        let threads: Vec<_> = streams.iter().map(|stream| scope.spawn(|| stream.run(&stop))).collect();
-        let stopper = SetOnDrop(&stop);
-        work();
-        drop(stopper);
-        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
-    })
-}
+use e2e::{Host, SetOnDrop, Stream, Switch, TEST_ETHERTYPE, under_traffic, wait_for};
 
 /// Streams from a system port, an AF_XDP port, an internal port and a tunnel.
 pub fn every_kind_of_port(switch: &Switch) -> ([Host; 4], [Stream; 4]) {
@@ -104,8 +34,12 @@ fn connections(switch: &Switch) -> u32 {
     switch.dpctl("ct-get-nconns").trim().parse().unwrap()
 }
 
-/// Adds as many flows as connections.
-fn fill_tables(switch: &Switch, host: &Host, count: u32) {
+fn use_connection(socket: &UdpSocket, number: u32) {
+    socket.send_to(b"x", format!("10.9.{}.1:{}", number / 50_000, 1 + number % 50_000)).unwrap();
+}
+
+/// Adds as many flows as translated connections, and gives the socket that those are from.
+fn fill_tables(switch: &Switch, host: &Host, count: u32) -> UdpSocket {
     switch.vsctl("-- --id=@d create datapath datapath_version=0 -- set Open_vSwitch . datapaths:netdev=@d");
     switch.vsctl("add-zone-tp netdev zone=1 udp_first=36000 udp_single=36000");
     let flow = |n: u32| format!("table=1,udp,nw_src=10.8.{}.0,tp_dst={},actions=drop", n / 50_000, n % 50_000);
@@ -115,11 +49,13 @@ fn fill_tables(switch: &Switch, host: &Host, count: u32) {
     host.sh("ip neighbour add 10.0.0.250 lladdr 02:00:00:00:00:fa dev eth0; ip route add 10.9.0.0/16 via 10.0.0.250");
     let socket = host.enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap();
     for n in 0..count {
-        socket.send_to(b"x", format!("10.9.{}.1:{}", n / 50_000, 1 + n % 50_000)).unwrap();
-        if (n + 1) % WINDOW == 0 || n + 1 == count {
+        use_connection(&socket, n);
+        // So many fit the port's ring.
+        if (n + 1) % 400 == 0 || n + 1 == count {
             wait_for("the connections", || connections(switch) == n + 1);
         }
     }
+    socket
 }
 
 /// What a leak would add to.
@@ -127,7 +63,8 @@ pub fn holdings(switch: &Switch) -> (usize, BTreeSet<String>, String) {
     let pid = switch.pid().to_string();
     let links = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
     let files = switch.dir().read_dir().unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());
-    let kernel = "ip -details link | grep -o 'promiscuity [0-9]*'; grep -c ' 0003 ' /proc/net/packet";
+    let kernel = "ip -details link | grep -o 'promiscuity [0-9]*'; grep -c ' 0003 ' /proc/net/packet
+                  nft list ruleset | wc -l; tc qdisc | wc -l";
     (links.count(), files.map(|name| name.replace(&pid, "PID")).collect(), switch.sh(kernel))
 }
 
@@ -136,17 +73,33 @@ fn take_overs_in_a_row_lose_nothing_and_leak_nothing() {
     let (rounds, entries) = (setting("TURNOUT_TAKE_OVERS", 3), setting("TURNOUT_TAKE_OVER_ENTRIES", 1000));
     let mut switch = Switch::start();
     let (hosts, streams) = every_kind_of_port(&switch);
-    fill_tables(&switch, &hosts[0], entries);
-    let flooded = hosts[2].tap();
-    let frames = under_traffic(&streams, || {
+    let client = switch.add_host(7, "br0");
+    let (socket, flooded, stop) = (fill_tables(&switch, &client, entries), hosts[2].tap(), AtomicBool::new(false));
+    let keep_connections_busy = || {
+        for number in (0..entries).cycle().take_while(|_| !stop.load(Relaxed)) {
+            use_connection(&socket, number);
+            if number % 50 == 0 {
+                thread::sleep(Duration::from_millis(5));
+            }
+        }
+    };
+    let mut memory = Vec::new();
+    let mut take_over = |switch: &mut Switch| {
         switch.take_over();
-        thread::sleep(Duration::from_millis(200));
-        let before = holdings(&switch);
-        (1..rounds).for_each(|_| switch.take_over());
-        wait_for(&format!("the daemon to hold no more than {before:?}"), || {
-            let after = holdings(&switch);
-            after.0 <= before.0 && (&after.1, &after.2) == (&before.1, &before.2)
-        });
+        memory.push(switch.sh(&format!("awk '/VmRSS/ {{ printf \"%d\", $2 / 1024 }}' /proc/{}/status", switch.pid())));
+    };
+    let (frames, silence) = thread::scope(|scope| {
+        let _stopper = SetOnDrop(&stop);
+        scope.spawn(keep_connections_busy);
+        under_traffic(&streams, || {
+            take_over(&mut switch);
+            let before = holdings(&switch);
+            (1..rounds).for_each(|_| take_over(&mut switch));
+            wait_for(&format!("the daemon to hold no more than {before:?}"), || {
+                let after = holdings(&switch);
+                after.0 <= before.0 && (&after.1, &after.2) == (&before.1, &before.2)
+            });
+        })
     });
     assert_eq!(flooded.frames(&TEST_ETHERTYPE).len(), 0, "the MAC table was lost");
     assert!(switch.ofctl("dump-aggregate br0").contains(&format!("flow_count={}", entries + 2)));
@@ -159,11 +112,15 @@ fn take_overs_in_a_row_lose_nothing_and_leak_nothing() {
     pauses.sort_by(f64::total_cmp);
     assert_eq!(pauses.len(), rounds as usize);
     println!(
-        "{rounds} take-overs with {entries} flows and {entries} connections: {frames} frames, none lost; \
-         pause: median {} ms, longest {} ms; {} pauses were given up and tried again",
+        "{rounds} take-overs with {entries} flows and {entries} connections: {frames} frames, none lost\n\
+         pause: median {} ms, longest {} ms; {} were given up and tried again\n\
+         longest silence at a receiver: {silence:.0?}\n\
+         resident: {} MiB after the first, {} MiB after the last",
         pauses[pauses.len() / 2],
         pauses[pauses.len() - 1],
-        log.matches("so forwarding goes on here").count()
+        log.matches("so forwarding goes on here").count(),
+        memory[0],
+        memory[memory.len() - 1],
     );
 }
 

@@ -39,12 +39,14 @@ impl Bridge {
         self.generation = input.get()?;
         self.follow_fail_open(input.get()?, now);
         for (number, settings, created) in input.get::<Vec<(PortNo, _, _)>>()? {
-            if let Some(port) = self.ports.get_mut(&number) {
-                port.created = created;
-                let settings = PortConfig::from_bits_truncate(settings);
-                if std::mem::replace(&mut port.settings, settings) != settings {
-                    self.publish_port(number);
-                }
+            let settings = PortConfig::from_bits_truncate(settings);
+            let Some(port) = self.ports.get_mut(&number) else {
+                self.awaited_ports.insert(number, (settings, created));
+                continue;
+            };
+            port.created = created;
+            if std::mem::replace(&mut port.settings, settings) != settings {
+                self.publish_port(number);
             }
         }
         Ok(self.l2.import(&mut input.section()?)?)

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use openflow::PortNo;
-use openflow::message::FragmentMode;
+use openflow::message::{FragmentMode, PortConfig};
 
 pub(crate) use commit::Committing;
 pub use handover::ImportError;
@@ -59,6 +59,8 @@ pub(crate) struct Bridge {
     pub ports: BTreeMap<PortNo, Interface>,
     /// Those added since the last run.
     new_ports: Vec<PortNo>,
+    /// A predecessor's ports that wait for DPDK: what port-mod had set, and when each was made.
+    pub awaited_ports: BTreeMap<PortNo, (PortConfig, Instant)>,
     /// In order of ID. Sessions leave only at the end of a run, so an index holds until then.
     pub sessions: Vec<Session>,
     pub l2: l2::Bridge,
@@ -113,6 +115,7 @@ impl Bridge {
             committing: None,
             ports: BTreeMap::new(),
             new_ports: Vec::new(),
+            awaited_ports: BTreeMap::new(),
             sessions: Vec::new(),
             l2,
             events: Vec::new(),

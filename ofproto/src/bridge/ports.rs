@@ -114,9 +114,9 @@ impl Bridge {
     /// Adds a port whose number is free. The caller publishes it with [`Bridge::set_link`].
     pub fn add_port(&mut self, config: InterfaceConfig, now: Instant) {
         let link = LinkState { mac: random_address(), admin_up: true, carrier: true, ..LinkState::default() };
-        let settings = PortConfig::empty();
+        let (settings, created) = self.awaited_ports.remove(&config.number).unwrap_or((PortConfig::empty(), now));
         let interface =
-            Interface { config, link, settings, peer: None, queues: None, created: now, is_new: true, published: None };
+            Interface { config, link, settings, peer: None, queues: None, created, is_new: true, published: None };
         self.new_ports.push(interface.config.number);
         self.ports.insert(interface.config.number, interface);
     }

@@ -3,6 +3,7 @@
 mod asynchronous;
 mod bundle;
 mod flow_monitor;
+mod handover;
 mod hello;
 mod multipart;
 mod output;
@@ -20,6 +21,7 @@ use openflow::{Error, Protocol, Version};
 pub(crate) use asynchronous::{PUNTS_PER_RUN, Removal};
 pub(crate) use bundle::Bundle;
 pub(crate) use flow_monitor::Monitors;
+pub use handover::SessionState;
 use multipart::{PART_TIMEOUT, Unfinished};
 use output::Output;
 use rate_limit::RateLimiter;

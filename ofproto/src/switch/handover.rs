@@ -53,11 +53,19 @@ impl Switch {
         Ok(self.datapath().import_queues(&mut input.section()?)?)
     }
 
-    /// Puts what was imported into effect, and starts to send and receive.
-    pub fn take_charge(&mut self, now: Instant) {
+    /// Puts what was imported into effect, and starts to send and receive. `import_sessions` is called once the ports
+    /// are as controllers last heard of them.
+    pub fn take_charge(&mut self, import_sessions: impl FnOnce(&mut Self), now: Instant) {
         self.datapath().set_muted(false);
         self.bridges.values_mut().for_each(|bridge| bridge.take_charge(now));
+        import_sessions(self);
+        self.bridges.values_mut().for_each(|bridge| bridge.publish_changes(now));
         self.datapath().release();
+    }
+
+    /// Drops what was imported for ports that have not come, since others may get their numbers.
+    pub fn forget_awaited_ports(&mut self) {
+        self.bridges.values_mut().for_each(|bridge| bridge.awaited_ports.clear());
     }
 
     /// Those of the datapath's ports are apart from these.

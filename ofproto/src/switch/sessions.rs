@@ -6,7 +6,7 @@ use super::Switch;
 use crate::bridge::ControllerStatus;
 use crate::id::BridgeId;
 use crate::id::SessionId;
-use crate::session::{Peer, Session};
+use crate::session::{Peer, Session, SessionState};
 
 impl Switch {
     fn session(&self, id: SessionId) -> Option<&Session> {
@@ -27,6 +27,17 @@ impl Switch {
         self.sessions_made += 1;
         let id = SessionId { bridge, serial: self.sessions_made };
         self.bridges.get_mut(&bridge)?.open_session(id, peer, name, now).map(|()| id)
+    }
+
+    /// What a successor needs to go on with a session, unless that is in the middle of something.
+    pub fn export_session(&self, id: SessionId) -> Option<SessionState> {
+        let commits = self.bridges.get(&id.bridge)?.committing.as_ref().is_some_and(|commit| commit.session == id);
+        self.session(id).filter(|_| !commits)?.export()
+    }
+
+    /// Makes a session that has just been opened go on where a predecessor's stopped.
+    pub fn import_session(&mut self, id: SessionId, state: SessionState) {
+        self.change_session(id, |session| session.import(state));
     }
 
     /// When this turns false, stop reading until [`Event::SessionReady`](crate::Event::SessionReady).

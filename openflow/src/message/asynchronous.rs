@@ -138,3 +138,5 @@ impl AsyncUpdate {
         }
     }
 }
+
+carry::record!(AsyncConfig { primary, secondary });

@@ -326,3 +326,5 @@ impl PacketIn {
         writer.bytes(rest.as_slice());
     }
 }
+
+carry::choice!(PacketInFormat { 0 = Standard, 1 = Nxt, 2 = Nxt2 });

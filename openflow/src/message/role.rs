@@ -83,3 +83,5 @@ impl RoleStatus {
         writer.u32(self.role as u32).u8(self.reason as u8).zeros(3).u64(self.generation_id.unwrap_or(u64::MAX));
     }
 }
+
+carry::choice!(Role { 0 = NoChange, 1 = Equal, 2 = Primary, 3 = Secondary });

@@ -37,6 +37,7 @@ pub(super) enum Kind {
     Welcome = 8,
     State = 9,
     Resumed = 10,
+    /// It has the sockets of OpenFlow connections, and their state as its body.
     Commit = 11,
     Counters = 12,
 }
@@ -56,7 +57,8 @@ pub(super) struct Message {
 }
 
 impl Message {
-    pub(super) fn body(mut self) -> io::Result<Vec<u8>> {
+    /// Takes it out of the descriptors, of which it is the last.
+    pub(super) fn body(&mut self) -> io::Result<Vec<u8>> {
         let file = File::from(self.descriptors.pop().ok_or(ErrorKind::InvalidData)?);
         let length = Some(file.metadata()?.len()).filter(|&length| length <= MAX_BODY);
         let length = length.and_then(|length| usize::try_from(length).ok()).ok_or(ErrorKind::FileTooLarge)?;
@@ -79,9 +81,15 @@ impl Channel {
     }
 
     pub(super) fn send_body(&self, kind: Kind, body: &[u8]) -> io::Result<()> {
+        self.send_both(kind, Vec::new(), body)
+    }
+
+    /// The body counts towards [`MAX_DESCRIPTORS`].
+    pub(super) fn send_both(&self, kind: Kind, mut descriptors: Vec<RawFd>, body: &[u8]) -> io::Result<()> {
         let mut file = File::from(memfd_create(c"take-over", MFdFlags::MFD_CLOEXEC)?);
         file.write_all(body)?;
-        self.send_descriptors(kind, &[file.as_raw_fd()])
+        descriptors.push(file.as_raw_fd());
+        self.send_descriptors(kind, &descriptors)
     }
 
     pub(super) fn send_descriptors(&self, kind: Kind, descriptors: &[RawFd]) -> io::Result<()> {

@@ -5,7 +5,7 @@
 //! | `Hello` | `Descriptors`..., `Welcome` | The configuration is frozen. The successor applies it, and opens the ports without reading them |
 //! | `Update`, repeatedly | `State` | Forwarding goes on. After the first, each has only what has changed |
 //! | `Pause` | `State` | Frames wait in the kernel |
-//! | `Ready` | `Commit` | The successor forwards |
+//! | `Ready` | `Commit` | The successor forwards, and goes on with the OpenFlow connections |
 //! | | `Counters` | The old daemon exits |
 //!
 //! Sending `Commit` is the one point of no return. Before it the successor changes nothing that the running daemon

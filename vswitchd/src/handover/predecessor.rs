@@ -40,7 +40,7 @@ pub(crate) struct Relieved(Predecessor);
 
 fn receive(channel: &Channel, expected: &[Kind], patience: Duration) -> io::Result<Message> {
     let silent = || io::Error::other("the running daemon does not answer");
-    let message = channel.receive(Instant::now() + patience)?.ok_or_else(silent)?;
+    let mut message = channel.receive(Instant::now() + patience)?.ok_or_else(silent)?;
     match message.kind {
         Kind::Refused => Err(io::Error::other(String::from_utf8_lossy(&message.body()?))),
         _ if message.version > VERSION => Err(io::Error::other("the running daemon is of a later release")),
@@ -100,7 +100,7 @@ impl Predecessor {
     pub(crate) fn relieve(mut self, daemon: &mut Daemon, signals: &Signals) -> io::Result<Relieved> {
         let first_to_go = FirstToGo::new();
         self.configure(daemon)?;
-        let paused = loop {
+        let (paused, mut commit) = loop {
             for _ in 0..MAX_UPDATES {
                 if self.import(Kind::Update, daemon)?.elapsed() < QUICK_UPDATE {
                     break;
@@ -110,15 +110,16 @@ impl Predecessor {
                 return Err(io::Error::other(format!("interrupted by {signal}")));
             }
             let paused = self.import(Kind::Pause, daemon)?;
-            if ask(&self.channel, Kind::Ready, &[Kind::Commit, Kind::Resumed])?.kind == Kind::Commit {
-                break paused;
+            let answer = ask(&self.channel, Kind::Ready, &[Kind::Commit, Kind::Resumed])?;
+            if answer.kind == Kind::Commit {
+                break (paused, answer);
             }
         };
         inheritance::end_loan();
-        drop(first_to_go);
-        let now = daemon.running.now();
-        daemon.running.switch.take_charge(now);
+        let connections = commit.body().unwrap_or_default();
+        daemon.running.take_charge(&mut Reader::new(&connections, self.welcome.clock.origin()), commit.descriptors);
         let pause = paused.elapsed().as_secs_f64() * 1000.0;
+        drop(first_to_go);
         log::info!("took over from pid {}; forwarding paused for {pause:.1} ms", self.welcome.pid);
         Ok(Relieved(self))
     }
@@ -158,7 +159,7 @@ impl Relieved {
     /// Takes what can wait until forwarding has resumed: the counters, and DPDK's devices.
     pub(crate) fn finish(self, daemon: &mut Daemon) {
         let Predecessor { channel, welcome, received, .. } = self.0;
-        let body = receive(&channel, &[Kind::Counters], LAST_WORDS).and_then(Message::body);
+        let body = receive(&channel, &[Kind::Counters], LAST_WORDS).and_then(|mut message| message.body());
         let input = &mut Reader::new(body.as_deref().unwrap_or_default(), welcome.clock.origin());
         let running = &mut daemon.running;
         let of_tables = input.section().and_then(|mut input| running.switch.import_counters(&received, &mut input));
@@ -166,6 +167,7 @@ impl Relieved {
             await_exit(welcome.pid);
             running.start_dpdk();
         }
+        running.switch.forget_awaited_ports();
         let imported = of_tables.and_then(|()| running.import_port_counters(&mut input.section()?));
         if let Err(damage) = imported {
             log::warn!("counters start again: {}", body.as_ref().map_or_else(describe, |_| damage.to_string()));

@@ -201,7 +201,11 @@ impl Successor {
         let committed = self
             .send_state(daemon, began)
             .and_then(|()| self.await_ready(Instant::now() + Duration::from_millis(*limit)))
-            .and_then(|()| self.channel.send(Kind::Commit));
+            .and_then(|()| {
+                let mut out = writer(daemon);
+                let sockets = daemon.running.export_connections(MAX_DESCRIPTORS - 1, &mut out);
+                self.channel.send_both(Kind::Commit, sockets, &out.bytes)
+            });
         let Err(error) = committed else { self.leave(daemon, service_manager) };
         datapath.release();
         if error.kind() != ErrorKind::TimedOut {

@@ -1,6 +1,7 @@
 //! What the running switch does before, while and after it changes hands.
 
 use std::collections::BTreeMap;
+use std::os::fd::{OwnedFd, RawFd};
 
 use carry::{Reader, Writer};
 use ovsdb_lite::Database;
@@ -73,6 +74,22 @@ impl Running {
             }
         }
         Ok(())
+    }
+
+    /// Writes at most `limit` OpenFlow connections, and gives their sockets.
+    pub(crate) fn export_connections(&self, limit: usize, out: &mut Writer) -> Vec<RawFd> {
+        let (states, sockets) = self.connections.export(&self.switch, limit);
+        out.put(&states);
+        sockets
+    }
+
+    /// Starts to forward, and goes on with the OpenFlow connections in `input`. Without them, their peers call again.
+    pub(crate) fn take_charge(&mut self, input: &mut Reader<'_>, sockets: Vec<OwnedFd>) {
+        let (now, connections) = (self.now(), input.get::<Vec<_>>().unwrap_or_default().into_iter().zip(sockets));
+        let import = |switch: &mut _| {
+            connections.for_each(|(state, socket)| self.connections.import(state, socket, switch, now));
+        };
+        self.switch.take_charge(import, now);
     }
 
     /// Call it once the predecessor has exited.

@@ -14,8 +14,8 @@ pub(super) const CHUNK: usize = 64 << 10;
 const CHUNKS_PER_TURN: usize = 8;
 
 pub(super) struct Connection {
-    bridge: BridgeId,
-    peer: Peer,
+    pub bridge: BridgeId,
+    pub peer: Peer,
     pub link: Link,
     pub session: Option<SessionId>,
     /// The service that accepted it; `None` for an outgoing connection.

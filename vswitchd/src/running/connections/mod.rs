@@ -5,6 +5,7 @@
 //! socket has room, so a slow peer holds up itself alone.
 
 mod connection;
+mod handover;
 mod status;
 
 use std::collections::{BTreeMap, BTreeSet};
