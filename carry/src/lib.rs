@@ -83,6 +83,12 @@ impl<'a> Reader<'a> {
         T::get(self)
     }
 
+    /// For a value at the end of a section, which an earlier release did not write.
+    #[inline]
+    pub fn get_or_default<T: Carry + Default>(&mut self) -> Result<T> {
+        if self.rest.is_empty() { Ok(T::default()) } else { self.get() }
+    }
+
     #[inline]
     pub fn section(&mut self) -> Result<Self> {
         let length = self.get::<u32>()? as usize;
@@ -122,7 +128,7 @@ macro_rules! record {
                 let input = &mut input.section()?;
                 Ok(Self {
                     $($field: input.get()?,)*
-                    $($later: if input.rest.is_empty() { Default::default() } else { input.get()? },)*
+                    $($later: input.get_or_default()?,)*
                 })
             }
         }

@@ -104,13 +104,6 @@ fn zone_limits_come_from_the_database_and_go_with_it() {
 }
 
 #[test]
-fn a_column_that_does_not_act_draws_a_warning() {
-    let switch = sandbox();
-    let command = "-- --id=@b get bridge br0 -- create flow_sample_collector_set id=7 bridge=@b local_group_id=1";
-    assert!(switch.attempt("vsctl", command).stderr.contains("local_group_id of collector set 7 has no effect"));
-}
-
-#[test]
 fn a_packet_out_without_a_frame_sends_nothing_and_draws_no_error() {
     let switch = sandbox();
     for version in ["10", "13"] {

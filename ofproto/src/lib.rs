@@ -59,4 +59,4 @@ pub use shared::Shared;
 pub use snapshot::{BridgeSnapshot, Port, PortKind, Snapshot};
 pub use switch::{Received, Sent, Switch};
 pub use tables::{Group, Meter, RestoreError, Restored, Rule, SavedTables, Table, Tables};
-pub use translate::{CapturePoint, Translator, describe_cookie};
+pub use translate::{CapturePoint, Translator, describe_cookie, local_sample};

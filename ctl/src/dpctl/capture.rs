@@ -24,7 +24,7 @@ use crate::common::{self, Error, Result, Stdout};
 const OUTBOUND: u32 = 2;
 
 /// The options that only `capture` takes.
-pub(super) fn options() -> [Arg; 5] {
+pub(super) fn options() -> [Arg; 6] {
     let option = |name, value, help| Arg::new(name).long(name).value_name(value).help(help);
     [
         option("filter", "MATCH", "Capture only packets that match, as in tcp,tp_dst=22"),
@@ -32,6 +32,11 @@ pub(super) fn options() -> [Arg; 5] {
         option("direction", "WAY", "Capture only what the port receives, or sends").value_parser(["in", "out"]),
         option("snaplen", "BYTES", "Keep only the start of each packet").value_parser(value_parser!(u32)),
         Arg::new("drops").long("drops").action(ArgAction::SetTrue).help("Capture dropped packets, with the reason"),
+        Arg::new("samples")
+            .long("samples")
+            .action(ArgAction::SetTrue)
+            .conflicts_with_all(["drops", "direction"])
+            .help("Capture what sample actions give to local groups"),
     ]
 }
 
@@ -54,10 +59,14 @@ impl Read for Source {
 
 pub(super) fn run(daemon: &mut Daemon, matches: &ArgMatches, arguments: &[String]) -> Result<()> {
     let (drops, file) = (matches.get_flag("drops"), matches.get_one::<String>("write"));
-    let port = match arguments {
-        [port] => Some(port),
-        [] if drops => None,
-        _ => bail!("usage: capture PORT [--filter MATCH] [-c N] [-w FILE], or capture --drops [PORT]"),
+    let (subject, title) = match (arguments, matches.get_flag("samples")) {
+        ([], true) => (Some("samples".to_owned()), "samples of all groups".to_owned()),
+        ([group], true) => (Some(format!("samples={group}")), format!("samples of group {}", printable(group))),
+        ([], false) if drops => (None, "on all ports".to_owned()),
+        ([port], false) => (Some(format!("port={port}")), format!("on {}", printable(port))),
+        _ => bail!(
+            "usage: capture PORT [--filter MATCH] [-c N] [-w FILE], capture --drops [PORT], or capture --samples [GROUP]"
+        ),
     };
     if file.is_some_and(|file| file == "-") && io::stdout().is_terminal() {
         bail!("pcapng is not for a terminal: name a file, or pipe it into `wireshark -k -i -`");
@@ -65,7 +74,7 @@ pub(super) fn run(daemon: &mut Daemon, matches: &ArgMatches, arguments: &[String
     let setting = |key| Some(format!("{key}={}", matches.get_raw(key)?.next()?.to_string_lossy()));
     let settings = ["filter", "direction", "snaplen", "count"].into_iter().filter_map(setting);
     let wish: Vec<String> =
-        settings.chain(port.map(|port| format!("port={port}"))).chain(drops.then(|| "drops".to_owned())).collect();
+        settings.chain(subject).chain(drops.then(|| "drops".to_owned())).collect();
     let answer = daemon.ask("insight/capture", &wish)?;
     let path = answer["reply"].as_str().unwrap_or_default().trim_end_matches('\n');
     let socket = BlockingStream::connect(&Endpoint::unix(path), &SocketOptions::default(), None)
@@ -75,7 +84,7 @@ pub(super) fn run(daemon: &mut Daemon, matches: &ArgMatches, arguments: &[String
     stop_on_signal(socket.stream().as_fd().try_clone_to_owned()?)?;
     let reader = PcapNgReader::new(Source { socket, copy }).map_err(explain)?;
     let what = if drops { "drops " } else { "" };
-    common::warn(&format!("capturing {what}on {}", port.map_or("all ports".into(), |port| printable(port))));
+    common::warn(&format!("capturing {what}{title}"));
     follow(reader, file.is_none().then_some(daemon.json))
 }
 
@@ -155,25 +164,32 @@ fn conclude(captured: u64, statistics: &[InterfaceStatisticsOption]) -> Result<(
 }
 
 fn print(packet: &EnhancedPacketBlock, port: &str, json: bool) -> Result<()> {
-    let (event, reason) = match packet.options.first() {
-        Some(EnhancedPacketOption::Comment(reason)) => ("drop", Some(reason)),
-        Some(EnhancedPacketOption::Flags(OUTBOUND)) => ("out", None),
-        _ => ("in", None),
+    let (event, reason, sample) = match packet.options.first() {
+        Some(EnhancedPacketOption::Comment(comment)) => match comment.strip_prefix("sample: ") {
+            None => ("drop", Some(comment.as_ref()), None),
+            sample => ("sample", None, sample),
+        },
+        Some(EnhancedPacketOption::Flags(OUTBOUND)) => ("out", None, None),
+        _ => ("in", None, None),
     };
     let (mut flow, length) = (String::new(), packet.original_len);
     Flow::new(packet::parse(&packet.data).0, PortNo(0)).print(&mut flow, Style::default(), &TlvTable::default());
     if json {
-        return common::print_json(&json!({
+        let mut object = json!({
             "time": packet.timestamp.as_secs_f64(),
             "port": port,
             "event": event,
             "length": length,
             "flow": flow,
             "reason": reason.and_then(|reason| reason.split(':').next()),
-        }));
+        });
+        for (key, number) in sample.iter().flat_map(|sample| sample.split(',')).filter_map(|pair| pair.split_once('=')) {
+            object[key] = number.parse::<u32>().ok().into();
+        }
+        return common::print_json(&object);
     }
     let (seconds, micros) = (packet.timestamp.as_secs(), packet.timestamp.subsec_micros());
     let time = format!("{:02}:{:02}:{:02}.{micros:06}Z", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
-    let reason = reason.map(|reason| format!(" ({reason})")).unwrap_or_default();
+    let reason = reason.or(sample).map(|reason| format!(" ({reason})")).unwrap_or_default();
     common::print(&format!("{time} {} {event:3} {length:4} {flow}{reason}\n", printable(port)))
 }

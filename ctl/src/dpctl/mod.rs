@@ -16,6 +16,7 @@ const HELP: &str = "\
 Commands (DP may be left out where there is only one datapath):
   capture PORT                     Print a line for each packet that a port receives or sends, or write pcapng
   capture --drops [PORT]           The same for the packets that the switch drops, with the reason
+  capture --samples [GROUP]        The same for the packets that sample actions give to a local group
   top                              Show live rates: ports, drops, caches, PMDs, the busiest flows; q quits
   dump-dps                         List the datapaths
   show [DP...]                     Show lookups and ports; -s adds each port's counters

@@ -243,3 +243,40 @@ fn a_count_is_exact_on_a_dpdk_port_at_full_speed() {
     let is_refusal = |line: &String| line.starts_with("full drop 64 ") && line.contains("datapath_drop_tx_failure");
     assert!(lines.len() == 100 && lines.iter().all(is_refusal), "{:?}", lines.first());
 }
+
+#[test]
+fn local_samples_are_captured_by_group_counted_and_exported_too() {
+    let sample = |set| format!("sample(probability=65535,collector_set_id={set},obs_domain_id=3,obs_point_id=udp_dst[])");
+    let flows = [(5, 1), (6, 2)].map(|(port, set)| format!("udp,tp_dst={port},actions={},2", sample(set)));
+    let mut switch = sandbox(&[&flows[0], &flows[1]]);
+    assert!(switch.attempt("dpctl", "capture --samples").failure().contains("has a local_group_id"));
+    let collector = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    switch.vsctl(&format!(
+        "-- --id=@b get bridge br0 -- create flow_sample_collector_set id=1 bridge=@b local_group_id=10 \
+         -- --id=@i create ipfix targets='\"{}\"' \
+         -- create flow_sample_collector_set id=2 bridge=@b local_group_id=20 ipfix=@i",
+        collector.local_addr().unwrap()
+    ));
+    assert!(switch.attempt("dpctl", "capture --samples 9").failure().contains("has local_group_id=9"));
+    receive(&switch, "p1", &[5]);
+    let [all, one] = ["--samples -c 2", "--samples 20 -c 1 --json"].map(|arguments| Capture::start(&switch, arguments));
+    let traffic = Capture::start(&switch, "p1 -c 3");
+    receive(&switch, "p1", &[5, 7, 6]);
+
+    let expected = [(5, 10), (6, 20)].map(|(port, group)| {
+        format!("{} (group={group},probability=65535,obs_domain_id=3,obs_point_id={port})", line("p1 sample", port))
+    });
+    let mut lines = all.lines();
+    lines.sort();
+    assert_eq!(lines, expected);
+    assert_eq!(traffic.lines(), [5, 7, 6].map(|port| line("p1 in", port)));
+    let output = one.output.clone();
+    one.lines();
+    let object: serde_json::Value = serde_json::from_str(&read_to_string(output).unwrap()).unwrap();
+    assert_eq!([&object["group"], &object["obs_domain_id"], &object["obs_point_id"]], [20, 3, 6]);
+    let counts = "collector set 1: group=10 packets=2 bytes=200\ncollector set 2: group=20 packets=1 bytes=100\n";
+    wait_for("the counts", || switch.appctl("lsample/show br0") == counts);
+    assert!(switch.ofctl("dump-ipfix-flow br0").contains("sampled pkts=1,"));
+    switch.take_over();
+    assert_eq!(switch.appctl("lsample/show br0"), counts);
+}

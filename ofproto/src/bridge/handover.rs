@@ -66,7 +66,7 @@ impl Bridge {
         self.l2.export_counters(out);
     }
 
-    pub fn import_counters(&self, imported: &Imported, input: &mut Reader<'_>) -> carry::Result<()> {
+    pub fn import_counters(&mut self, imported: &Imported, input: &mut Reader<'_>) -> carry::Result<()> {
         self.store.import_counters(imported, input)?;
         for (number, received, sent) in input.get::<Vec<(PortNo, Counters, Counters)>>()? {
             if let Some((port, _)) = self.ports.get(&number).and_then(|port| port.published.as_ref()) {

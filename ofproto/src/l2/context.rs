@@ -102,6 +102,22 @@ pub struct SampleAction {
     pub egress: Option<bool>,
 }
 
+/// What a capture is told of a packet that a collector set samples locally.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LocalSample {
+    pub action: SampleAction,
+    pub group: u32,
+    /// The device that the packet came to the bridge by.
+    pub input: Option<PortId>,
+}
+
+impl fmt::Display for LocalSample {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (group, SampleAction { probability, domain, point, .. }) = (self.group, self.action);
+        write!(f, "group={group},probability={probability},obs_domain_id={domain},obs_point_id={point}")
+    }
+}
+
 /// Why a packet goes to the control thread.
 #[derive(Clone, Debug)]
 pub struct Punt(pub(super) Reason);
@@ -118,6 +134,8 @@ pub(super) enum Reason {
     },
     /// With the datapath's number for the point's output port.
     Ipfix(IpfixPoint, Option<PortId>),
+    /// With the reason for IPFIX, if the collector set has that too. The two then get the same packets.
+    Local(LocalSample, Option<Box<Punt>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,8 +164,12 @@ impl Punt {
             Reason::Control(..) => PuntClass::Protocol,
             // Any host can send these in bulk, so they stay out of the queue that keeps links up.
             Reason::Membership(..) => PuntClass::Controller,
-            Reason::Sflow { .. } | Reason::Ipfix(..) => PuntClass::Sample,
+            Reason::Sflow { .. } | Reason::Ipfix(..) | Reason::Local(..) => PuntClass::Sample,
         }
+    }
+
+    pub fn local_sample(&self) -> Option<LocalSample> {
+        if let Reason::Local(sample, _) = self.0 { Some(sample) } else { None }
     }
 
     /// The switch's own protocol that the frame belongs to, if any.
@@ -160,7 +182,9 @@ impl Punt {
         match self.0 {
             Reason::Control(..) => 256,
             Reason::Sflow { header_length, .. } => header_length,
-            Reason::Membership(..) | Reason::Ipfix(..) => u32::MAX,
+            // A capture has had its copy by then, and the control thread only counts.
+            Reason::Local(_, None) => 0,
+            Reason::Membership(..) | Reason::Ipfix(..) | Reason::Local(..) => u32::MAX,
         }
     }
 }
@@ -173,6 +197,8 @@ impl fmt::Display for Punt {
                 write!(f, "slow_path({})", protocol.abbreviation().to_lowercase())
             }
             Reason::Membership(..) => f.write_str("snooping"),
+            Reason::Local(sample, None) => write!(f, "local_sample({sample})"),
+            Reason::Local(sample, Some(ipfix)) => write!(f, "local_sample({sample}),{ipfix}"),
             Reason::Sflow { outputs, tci, .. } => {
                 write!(f, "sFlow(vid={},pcp={},output={}),actions", tci & 0xfff, tci >> 13, outputs.sflow_code())
             }

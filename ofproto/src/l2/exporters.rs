@@ -1,4 +1,4 @@
-//! A bridge's NetFlow, sFlow and IPFIX exporters, and what they need from translation and the datapath.
+//! A bridge's NetFlow, sFlow, IPFIX and local sampling, and what they need from translation and the datapath.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -57,13 +57,24 @@ pub(crate) struct Sampling {
     pub sflow: Option<SflowSampling>,
     pub ipfix_input: Option<IpfixPoint>,
     pub ipfix_output: Option<IpfixPoint>,
+    /// Those that export IPFIX.
     pub collector_sets: BTreeSet<u32>,
+    /// By collector set.
+    pub local_groups: BTreeMap<u32, u32>,
 }
 
 impl Sampling {
     pub fn watches_outputs(&self) -> bool {
         self.netflow.is_some() || self.sflow.is_some() || self.ipfix_output.is_some()
     }
+}
+
+/// The group in which a collector set samples locally, and what it has sampled.
+#[derive(Clone, Copy, Debug)]
+pub struct LocalGroup {
+    pub id: u32,
+    pub packets: u64,
+    pub bytes: u64,
 }
 
 /// A bridge's exporters. Removing one first sends what it holds.
@@ -75,11 +86,14 @@ pub struct Exporters {
     /// By collector set; the bridge's own sampling has none.
     ipfix: BTreeMap<Option<u32>, Ipfix>,
     bridge_sampling: Option<BridgeSampling>,
+    /// By collector set.
+    pub(super) local_groups: BTreeMap<u32, LocalGroup>,
 }
 
 impl Exporters {
     pub(crate) fn new(datapath: Datapath, bridge: BridgeId) -> Self {
-        Self { datapath, bridge, netflow: None, sflow: None, ipfix: BTreeMap::new(), bridge_sampling: None }
+        let (ipfix, local_groups) = Default::default();
+        Self { datapath, bridge, netflow: None, sflow: None, ipfix, bridge_sampling: None, local_groups }
     }
 
     pub fn set_netflow(&mut self, netflow: Option<(NetflowConfig, Box<dyn Collectors>)>, now: Instant) {
@@ -122,6 +136,21 @@ impl Exporters {
         self.set_ipfix(Some(id), ipfix, now);
     }
 
+    /// Names the collector sets that sample locally, each with its group. One that stays as it is keeps its counters.
+    pub fn set_local_groups(&mut self, groups: impl Iterator<Item = (u32, u32)>) {
+        let group = |(set, id)| {
+            let kept = self.local_groups.get(&set).filter(|group| group.id == id);
+            (set, kept.copied().unwrap_or(LocalGroup { id, packets: 0, bytes: 0 }))
+        };
+        self.local_groups = groups.map(group).collect();
+    }
+
+    pub(crate) fn count_local_samples(&mut self, set: u32, packets: u64, bytes: u64) {
+        if let Some(group) = self.local_groups.get_mut(&set) {
+            (group.packets, group.bytes) = (group.packets.wrapping_add(packets), group.bytes.wrapping_add(bytes));
+        }
+    }
+
     fn set_ipfix(&mut self, set: Option<u32>, ipfix: Option<(IpfixConfig, Box<dyn Collectors>)>, now: Instant) {
         match (self.ipfix.get_mut(&set), ipfix) {
             (Some(running), Some((config, collectors))) => running.reconfigure(config, collectors, now),
@@ -138,6 +167,7 @@ impl Exporters {
             ipfix_input: point(false),
             ipfix_output: point(true),
             collector_sets: self.ipfix.keys().flatten().copied().collect(),
+            local_groups: self.local_groups.iter().map(|(set, group)| (*set, group.id)).collect(),
         }
     }
 

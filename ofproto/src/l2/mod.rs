@@ -20,9 +20,9 @@ pub use config::{
     BridgeConfig, Interface, InterfaceConfig, LacpPortConfig, MAX_MIRRORS, MirrorConfig, MirrorOutput, PortConfig,
     SnoopingConfig,
 };
-pub use context::{Admission, Context, Credit, Egress, Note, Progress, Punt, SampleAction};
+pub use context::{Admission, Context, Credit, Egress, LocalSample, Note, Progress, Punt, SampleAction};
 pub use control::{Bridge, Event};
-pub use exporters::Exporters;
+pub use exporters::{Exporters, LocalGroup};
 pub use port::{InterfaceStatus, PortState, PortStatus, StpState};
 pub use view::{Handle, View};
 

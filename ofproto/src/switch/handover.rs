@@ -77,10 +77,10 @@ impl Switch {
     }
 
     /// Until this, flows must not be expired: it says when they were last used.
-    pub fn import_counters(&self, received: &Received, input: &mut Reader<'_>) -> carry::Result<()> {
+    pub fn import_counters(&mut self, received: &Received, input: &mut Reader<'_>) -> carry::Result<()> {
         input.list(|input| {
             let (id, mut counters) = (self.bridge_id(&input.get::<String>()?), input.section()?);
-            let found = id.and_then(|id| self.bridges.get(&id).zip(received.tables.get(&id)));
+            let found = id.and_then(|id| self.bridges.get_mut(&id).zip(received.tables.get(&id)));
             found.map_or(Ok(()), |(bridge, imported)| bridge.import_counters(imported, &mut counters))
         })
     }

@@ -62,6 +62,11 @@ pub(super) struct L2Cookie {
     pub punt: l2::Punt,
 }
 
+/// What a punt is a local sample of, if it is one.
+pub fn local_sample(cookie: &datapath::Cookie) -> Option<l2::LocalSample> {
+    cookie.downcast_ref::<L2Cookie>()?.punt.local_sample()
+}
+
 /// What a punt of translation's is for, as `dpctl/dump-flows` shows it within `userspace(...)`.
 pub fn describe_cookie(cookie: &datapath::Cookie) -> Option<String> {
     if let Some(sent) = cookie.downcast_ref::<L2Cookie>() {

@@ -40,7 +40,7 @@ use crate::shared::Shared;
 pub(crate) use action_set::runs_in_set;
 pub use capture::CapturePoint;
 pub(crate) use controller::handling_protocol;
-pub use controller::{Miss, PacketIn, Punted, describe_cookie};
+pub use controller::{Miss, PacketIn, Punted, describe_cookie, local_sample};
 use freeze::RecirculationIds;
 pub(crate) use recording::{Fork, Source, Trace, port_names};
 use run::Run;

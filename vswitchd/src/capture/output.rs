@@ -11,7 +11,7 @@ use pcap_file::pcapng::blocks::interface_description::{InterfaceDescriptionBlock
 use pcap_file::pcapng::blocks::interface_statistics::{InterfaceStatisticsBlock, InterfaceStatisticsOption};
 use pcap_file::pcapng::{Block, PcapNgWriter};
 
-use super::tap::{Packet, Point};
+use super::tap::{Packet, Point, Sighting};
 
 /// The direction bits of `epb_flags`.
 const INBOUND: u32 = 1;
@@ -72,9 +72,10 @@ impl Output {
 
     pub(super) fn add(&mut self, packet: &Packet, name_of: impl FnOnce(PortId) -> Option<String>) -> io::Result<()> {
         let option = match packet.event {
-            Event::Received => EnhancedPacketOption::Flags(INBOUND),
-            Event::Sent => EnhancedPacketOption::Flags(OUTBOUND),
-            Event::Dropped(reason) => {
+            Sighting::Datapath(Event::Received) => EnhancedPacketOption::Flags(INBOUND),
+            Sighting::Datapath(Event::Sent) => EnhancedPacketOption::Flags(OUTBOUND),
+            Sighting::Sampled(sample) => EnhancedPacketOption::Comment(format!("sample: {sample}").into()),
+            Sighting::Datapath(Event::Dropped(reason)) => {
                 EnhancedPacketOption::Comment(format!("{}: {}", reason.name(), reason.description()).into())
             }
         };

@@ -4,18 +4,18 @@ use openflow::{Match, Names};
 use ovsdb_lite::Database;
 use packet::FlowKey;
 
-use super::tap::{Direction, Selection};
+use super::tap::{Direction, Selection, Subject};
 use crate::config::InterfaceType;
 use crate::running::interfaces::Interfaces;
 
-pub(crate) const USAGE: &str = "[port=PORT] [filter=MATCH] [direction=in|out] [count=N] [snaplen=BYTES] [drops]";
+pub(crate) const USAGE: &str = "[port=PORT] [filter=MATCH] [direction=in|out] [count=N] [snaplen=BYTES] [drops|samples[=GROUP]]";
 
 /// Above the largest aggregate, and the most that Wireshark reads.
 const MAX_SNAP_LEN: u32 = 262_144;
 
 /// What a user wants captured.
 pub(crate) struct CaptureSpec {
-    /// `None` for drops on any port.
+    /// `None` for drops or samples on any port.
     pub port: Option<String>,
     pub(super) selection: Selection,
 }
@@ -25,7 +25,7 @@ impl CaptureSpec {
         let selection = Selection {
             filter: Match::default(),
             direction: None,
-            drops: false,
+            subject: Subject::Traffic,
             snap_len: MAX_SNAP_LEN,
             count: u64::MAX,
         };
@@ -45,7 +45,11 @@ impl CaptureSpec {
                     let length = number.parse().ok().filter(|length| (1..=MAX_SNAP_LEN).contains(length));
                     spec.selection.snap_len = length.ok_or_else(|| bad(&format!("1 to {MAX_SNAP_LEN} bytes")))?;
                 }
-                None if argument == "drops" => spec.selection.drops = true,
+                None if argument == "drops" => spec.selection.subject = Subject::Drops,
+                None if argument == "samples" => spec.selection.subject = Subject::Samples(None),
+                Some(("samples", group)) => {
+                    spec.selection.subject = Subject::Samples(Some(group.parse().map_err(|_| bad("a group's number"))?));
+                }
                 _ => return Err(bad(USAGE)),
             }
         }
@@ -53,7 +57,18 @@ impl CaptureSpec {
     }
 
     fn check(&self, interfaces: &Interfaces, database: &Database) -> Result<(), String> {
-        let drops = self.selection.drops;
+        if let Subject::Samples(group) = self.selection.subject {
+            if self.port.is_some() || self.selection.direction.is_some() {
+                return Err("samples are chosen by their group, and not by a port or a direction".into());
+            }
+            let mut groups = database.rows("Flow_Sample_Collector_Set").filter_map(|set| set.integer("local_group_id"));
+            if groups.any(|id| group.is_none_or(|group| id == i64::from(group))) {
+                return Ok(());
+            }
+            let wanted = group.map_or("a local_group_id".to_owned(), |group| format!("local_group_id={group}"));
+            return Err(format!("no Flow_Sample_Collector_Set has {wanted}"));
+        }
+        let drops = self.selection.subject == Subject::Drops;
         if drops && self.selection.direction.is_some() {
             return Err("dropped packets have no direction".into());
         }

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 
 use crossbeam::queue::SegQueue;
 use datapath::{Cookie, Datapath, Event, Observer, PortId};
+use ofproto::l2::LocalSample;
 use ofproto::{BridgeId, CapturePoint};
 use openflow::{Match, MatchWord, PortNo};
 use packet::protocol::packet_type;
@@ -29,24 +30,42 @@ pub(super) enum Direction {
     Out,
 }
 
+/// What has happened to a packet.
+#[derive(Clone, Copy)]
+pub(super) enum Sighting {
+    Datapath(Event),
+    Sampled(LocalSample),
+}
+
+/// What a capture is of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Subject {
+    /// Received and sent packets.
+    Traffic,
+    Drops,
+    /// Local samples, of one group or of all.
+    Samples(Option<u32>),
+}
+
 /// Which of the packets at its point a tap takes, and how much of each.
 pub(super) struct Selection {
     /// On header fields alone.
     pub filter: Match,
     pub direction: Option<Direction>,
-    /// Dropped packets, in place of received and sent ones.
-    pub drops: bool,
+    pub subject: Subject,
     pub snap_len: u32,
     /// How many packets in all.
     pub count: u64,
 }
 
 impl Selection {
-    fn takes(&self, event: Event, frame: &[u8]) -> bool {
-        let is_wanted = match event {
-            Event::Received => !self.drops && self.direction != Some(Direction::Out),
-            Event::Sent => !self.drops && self.direction != Some(Direction::In),
-            Event::Dropped(_) => self.drops,
+    fn takes(&self, event: Sighting, frame: &[u8]) -> bool {
+        let is_wanted = match (self.subject, event) {
+            (Subject::Traffic, Sighting::Datapath(Event::Received)) => self.direction != Some(Direction::Out),
+            (Subject::Traffic, Sighting::Datapath(Event::Sent)) => self.direction != Some(Direction::In),
+            (Subject::Drops, Sighting::Datapath(Event::Dropped(_))) => true,
+            (Subject::Samples(group), Sighting::Sampled(sample)) => group.is_none_or(|group| group == sample.group),
+            _ => false,
         };
         is_wanted && (self.filter.is_any() || self.matches(frame))
     }
@@ -60,7 +79,7 @@ impl Selection {
 
 pub(super) struct Packet {
     pub time: SystemTime,
-    pub event: Event,
+    pub event: Sighting,
     pub point: Point,
     pub bytes: Box<[u8]>,
     /// The length before truncation.
@@ -92,7 +111,7 @@ impl Tap {
     }
 
     /// Says whether it has queued the frame.
-    fn offer(&self, event: Event, point: Point, frame: &[u8]) -> bool {
+    fn offer(&self, event: Sighting, point: Point, frame: &[u8]) -> bool {
         if !self.selection.takes(event, frame) || self.queued.load(Relaxed) >= self.selection.count {
             return false;
         }
@@ -138,7 +157,7 @@ impl Taps {
         Self { taps, datapath }
     }
 
-    fn offer(&self, event: Event, point: Point, frame: &[u8]) {
+    fn offer(&self, event: Sighting, point: Point, frame: &[u8]) {
         for (place, tap) in &self.taps {
             if (*place == point || *place == Point::Anywhere) && tap.offer(event, point, frame) {
                 self.datapath.wake();
@@ -149,18 +168,24 @@ impl Taps {
 
 impl Observer for Taps {
     fn observe(&self, event: Event, port: PortId, frame: &[u8]) {
-        self.offer(event, Point::Device(port), frame);
+        self.offer(Sighting::Datapath(event), Point::Device(port), frame);
     }
 
     fn intercept(&self, cookie: &Cookie, packet_type: u32, packet: &[u8]) -> bool {
-        let Some(&CapturePoint { bridge, port, sent }) = cookie.downcast_ref() else { return false };
-        let (event, point) = (if sent { Event::Sent } else { Event::Received }, Point::Virtual(bridge, port));
+        let (event, point) = match (cookie.downcast_ref(), ofproto::local_sample(cookie)) {
+            (Some(&CapturePoint { bridge, port, sent }), _) => {
+                (Sighting::Datapath(if sent { Event::Sent } else { Event::Received }), Point::Virtual(bridge, port))
+            }
+            (_, Some(sample)) => (Sighting::Sampled(sample), sample.input.map_or(Point::Anywhere, Point::Device)),
+            (None, None) => return false,
+        };
         if packet_type == packet_type::ETHERNET {
             self.offer(event, point, packet);
         } else {
             // A pcapng interface has one link type. The packet type's low half is the Ethertype.
             self.offer(event, point, &[&[0; 12], &packet_type.to_be_bytes()[2..], packet].concat());
         }
-        true
+        // A sample goes on to the control thread, to be counted and perhaps exported.
+        matches!(event, Sighting::Datapath(_))
     }
 }

@@ -14,6 +14,7 @@ mod fdb;
 mod general;
 mod insight;
 mod lacp;
+mod lsample;
 mod mdb;
 mod memory;
 mod netdev_dummy;
@@ -57,6 +58,7 @@ fn commands(options: &Options) -> impl Iterator<Item = &'static Command> + use<>
         general::COMMANDS,
         insight::COMMANDS,
         lacp::COMMANDS,
+        lsample::COMMANDS,
         mdb::COMMANDS,
         memory::COMMANDS,
         ofproto::COMMANDS,

@@ -57,14 +57,18 @@ impl Bridge {
 
     pub(crate) fn export_counters(&self, out: &mut Writer) {
         out.list(self.mirror_counters(), |out, counters| _ = out.put(&counters));
+        out.list(self.local_groups(), |out, (set, group)| _ = out.put(set).put(&group.packets).put(&group.bytes));
     }
 
-    pub(crate) fn import_counters(&self, input: &mut Reader<'_>) -> carry::Result<()> {
+    pub(crate) fn import_counters(&mut self, input: &mut Reader<'_>) -> carry::Result<()> {
         for (id, packets, bytes) in input.get::<Vec<(u128, u64, u64)>>()? {
             for mirror in self.settings.mirrors.iter().filter(|mirror| mirror.config.id == id) {
                 mirror.counters.packets.fetch_add(packets, Relaxed);
                 mirror.counters.bytes.fetch_add(bytes, Relaxed);
             }
+        }
+        for (set, packets, bytes) in input.get_or_default::<Vec<_>>()? {
+            self.exporters.count_local_samples(set, packets, bytes);
         }
         Ok(())
     }

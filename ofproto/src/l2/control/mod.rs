@@ -24,7 +24,7 @@ use problems::{Problems, problem};
 
 use super::PortKey;
 use super::config::{BridgeConfig, Interface, MAX_MIRRORS, MirrorConfig, PortConfig};
-use super::exporters::Exporters;
+use super::exporters::{Exporters, LocalGroup};
 use super::fdb::Fdb;
 use super::port::{Port, PortState, PortStatus};
 use super::view::{Handle, MirrorView, Settings, View};
@@ -237,10 +237,15 @@ impl Bridge {
         self.pending.settings = true;
     }
 
-    /// For changing NetFlow, sFlow and IPFIX.
+    /// For changing NetFlow, sFlow, IPFIX and local sampling.
     pub fn exporters_mut(&mut self) -> &mut Exporters {
         self.pending.settings = true;
         &mut self.exporters
+    }
+
+    /// By collector set.
+    pub fn local_groups(&self) -> &BTreeMap<u32, LocalGroup> {
+        &self.exporters.local_groups
     }
 
     pub fn ipfix_bridge_stats(&self) -> Option<IpfixStats> {

@@ -20,6 +20,10 @@ impl Bridge {
                 self.exporters.sflow_sample(&self.interfaces, *input, outputs.get(), punt, now)
             }
             Reason::Ipfix(point, _) => self.exporters.ipfix_sample(&self.interfaces, point, punt, now),
+            Reason::Local(sample, ipfix) => {
+                self.exporters.count_local_samples(sample.action.collector_set, 1, punt.original_len as u64);
+                ipfix.iter().for_each(|reason| self.receive(reason, punt, now));
+            }
         }
     }
 

@@ -1,23 +1,25 @@
-//! Feeds the exporters: NetFlow through megaflows' counters, sFlow and IPFIX through sampled packets.
+//! Feeds the exporters: NetFlow through megaflows' counters, the others through sampled packets.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
+use datapath::PortId;
 use flow_export::{Conversation, IpfixPoint};
 use openflow::PortNo;
 use packet::KeyField;
 use packet::protocol::{ether_type, ip_protocol};
 
 use super::read;
-use crate::l2::context::{Context, Credit, CreditTarget, Note, Punt, Reason, SampleAction};
+use crate::l2::context::{Context, Credit, CreditTarget, LocalSample, Note, Punt, Reason, SampleAction};
 use crate::l2::exporters::Outputs;
 use crate::l2::view::View;
 
 impl View {
     /// The `sample` action.
     pub fn sample(&self, context: &mut dyn Context, action: SampleAction) {
-        let set = action.collector_set;
-        if !self.settings.sampling.collector_sets.contains(&set) {
+        let (set, sampling) = (action.collector_set, &self.settings.sampling);
+        let (is_exported, group) = (sampling.collector_sets.contains(&set), sampling.local_groups.get(&set));
+        if !is_exported && group.is_none() {
             return context.note(Note::Warning, format_args!("no collector set {set} on this bridge, skipping sample"));
         }
         let probability = u32::from(action.probability) * 0x1_0001;
@@ -30,12 +32,21 @@ impl View {
             output: action.port.filter(|_| action.egress != Some(false)),
             egress: action.egress.unwrap_or(action.port.is_some_and(|port| port != context.in_port())),
         };
-        self.punt_to_ipfix(context, point);
+        let Some(&group) = group else { return self.punt_to_ipfix(context, point) };
+        let sample = LocalSample { action, group, input: self.device(point.input) };
+        context.punt(Punt(Reason::Local(sample, is_exported.then(|| Box::new(self.for_ipfix(point))))), probability);
+    }
+
+    fn device(&self, number: PortNo) -> Option<PortId> {
+        self.member(number)?.1.datapath_port
+    }
+
+    fn for_ipfix(&self, point: IpfixPoint) -> Punt {
+        Punt(Reason::Ipfix(point, point.output.and_then(|number| self.device(number))))
     }
 
     fn punt_to_ipfix(&self, context: &mut dyn Context, point: IpfixPoint) {
-        let output = point.output.and_then(|number| self.member(number)?.1.datapath_port);
-        context.punt(Punt(Reason::Ipfix(point, output)), point.probability);
+        context.punt(self.for_ipfix(point), point.probability);
     }
 
     pub(super) fn sample_input(&self, context: &mut dyn Context, input: PortNo) {
