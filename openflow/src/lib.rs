@@ -32,3 +32,6 @@ pub use tlv::{TlvMapping, TlvTable};
 pub use version::{Protocol, Protocols, Version};
 use wire::{NICIRA_VENDOR, ONF_VENDOR};
 pub use wire::{Reader, Writer};
+
+/// The release of Open vSwitch that Turnout stands in for. Scripts and controllers choose their behaviour by it.
+pub const OVS_VERSION: &str = "3.5.0";

@@ -1,9 +1,8 @@
 //! This release, and the release of Open vSwitch that it stands in for.
 
-pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
+pub(crate) use openflow::OVS_VERSION;
 
-/// The release of Open vSwitch that this one stands in for. Scripts choose their behaviour by it.
-pub(crate) const OVS_VERSION: &str = "3.1.0";
+pub(crate) const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// What follows the program's name in `--version`. Under Open vSwitch's name it has only Open vSwitch's line.
 pub(crate) fn text(program: &str) -> String {

@@ -11,11 +11,9 @@ use std::process::ExitCode;
 
 pub use connection::{Connection, RpcClient};
 pub use error::{Error, Result, did_you_mean};
+pub use openflow::OVS_VERSION;
 pub use options::{Options, arguments, count_options, parse_arguments, with_common_options, with_tls_options};
 pub use output::{Stdout, print, print_json, warn};
-
-/// The Open vSwitch release whose behaviour the tools follow. Programs parse it out of `--version`.
-pub const OVS_VERSION: &str = "3.1.0";
 
 /// The name that the program was called by, such as `vsctl` or `ovs-vsctl`.
 pub fn program_name() -> String {
