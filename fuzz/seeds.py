@@ -59,6 +59,13 @@ def frames() -> Iterable[bytes]:
     yield bytes([0, 1, 0, 2, 1, 84, 16, 16, 8, 0, 0, 0]) + bytes(12) + bodies[1]
 
 
+def lldpdus() -> list[bytes]:
+    start, digest = "020704020000000009 0403056531 06020002", "00" * 32
+    server = f"fe3200040d0b{digest}0800050002000000007720010203 fe2900040d0c{digest}200a000064"
+    rests = ("0a026869 0c026869 08026869 0e0400040004 100c0501c0000209020000000100", server, f"0000 ffff {start}")
+    return [bytes.fromhex(start + rest) for rest in rests]
+
+
 def messages() -> list[bytes]:
     observed = (PROJECT / "openflow/tests/messages/observed.txt").read_text()
     found = [bytes.fromhex(digits) for digits in re.findall(r"^@@.(.*)$", observed, re.MULTILINE)]
@@ -205,6 +212,7 @@ def database_inputs() -> tuple[list[bytes], list[bytes]]:
 def main() -> None:
     streams, files = (small + switch for small, switch in zip(database_inputs(), switch_inputs(), strict=True))
     write("packet", frames())
+    write("lldp", lldpdus())
     write("openflow", messages())
     write("flow_text", flow_texts(), "openflow/src")
     write("json_rpc", streams, "ovsdb-lite/src")

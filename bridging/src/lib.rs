@@ -6,6 +6,7 @@ pub mod bond;
 pub mod cfm;
 mod frame;
 pub mod lacp;
+pub mod lldp;
 pub mod mac_table;
 pub mod snooping;
 pub mod spanning;

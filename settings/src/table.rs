@@ -284,10 +284,8 @@ table! {
         BFD_DST_IP: Ipv4Addr = "bfd_dst_ip", Parsed("an IPv4 address"), default("169.254.1.0");
     }
 
-    /// Known only to be reported.
     lldp = Interface.lldp {
-    }, unused {
-        ["enable"] => NoEffect("false", "there is no LLDP");
+        ENABLE: bool = "enable", Flag, default("false");
     }
 
     /// Shapers count in bits, and policers in bytes. Times are in microseconds, but `perturb` is in seconds.

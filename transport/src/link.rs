@@ -57,7 +57,13 @@ impl Link {
     }
 
     /// A link over a stream from [`Listener::accept`](crate::Listener::accept), which it registers.
-    pub fn accepted(stream: Stream, timers: Timers, registry: &Registry, token: Token, now: Instant) -> io::Result<Self> {
+    pub fn accepted(
+        stream: Stream,
+        timers: Timers,
+        registry: &Registry,
+        token: Token,
+        now: Instant,
+    ) -> io::Result<Self> {
         let mut link = Self::new(stream.name().to_owned(), timers, token, now);
         link.adopt(stream, registry, now).map(|()| link)
     }

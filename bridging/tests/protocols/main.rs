@@ -4,6 +4,7 @@ mod bfd;
 mod bond;
 mod cfm;
 mod lacp;
+mod lldp;
 mod mac_table;
 mod malformed;
 mod snooping;

@@ -5,6 +5,7 @@ use std::time::Instant;
 use bridging::bfd::{Bfd, BfdConfig};
 use bridging::cfm::{Cfm, CfmConfig};
 use bridging::lacp::{Lacp, LacpConfig, MemberConfig};
+use bridging::lldp::Lldp;
 use bridging::snooping;
 use bridging::spanning::{SpanningTree, TreeConfig, TreePortConfig, Version};
 use proptest::prelude::*;
@@ -75,6 +76,13 @@ proptest! {
             let _ = cfm.receive(frame, now);
             cfm.run(mac(1), now);
             Some(cfm.next_deadline())
+        });
+        let mut lldp = Lldp::default();
+        replay(crate::lldp::from_ovs(), &damages, now, |frame, now| {
+            let _ = lldp.receive(frame, now);
+            lldp.run(mac(1), true, now);
+            lldp.show_servers(&mut String::new()).and(lldp.show_neighbors(&mut String::new())).unwrap();
+            lldp.next_deadline()
         });
         replay(hex("2200 0000 0000 0002 0400 0000 ef010101 0500 0001 e8010103 0a000009"), &damages, now, |message, _| {
             for source in ["10.0.0.1", "fe80::1"] {

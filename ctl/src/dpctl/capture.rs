@@ -73,8 +73,7 @@ pub(super) fn run(daemon: &mut Daemon, matches: &ArgMatches, arguments: &[String
     }
     let setting = |key| Some(format!("{key}={}", matches.get_raw(key)?.next()?.to_string_lossy()));
     let settings = ["filter", "direction", "snaplen", "count"].into_iter().filter_map(setting);
-    let wish: Vec<String> =
-        settings.chain(subject).chain(drops.then(|| "drops".to_owned())).collect();
+    let wish: Vec<String> = settings.chain(subject).chain(drops.then(|| "drops".to_owned())).collect();
     let answer = daemon.ask("insight/capture", &wish)?;
     let path = answer["reply"].as_str().unwrap_or_default().trim_end_matches('\n');
     let socket = BlockingStream::connect(&Endpoint::unix(path), &SocketOptions::default(), None)
@@ -183,7 +182,8 @@ fn print(packet: &EnhancedPacketBlock, port: &str, json: bool) -> Result<()> {
             "flow": flow,
             "reason": reason.and_then(|reason| reason.split(':').next()),
         });
-        for (key, number) in sample.iter().flat_map(|sample| sample.split(',')).filter_map(|pair| pair.split_once('=')) {
+        for (key, number) in sample.iter().flat_map(|sample| sample.split(',')).filter_map(|pair| pair.split_once('='))
+        {
             object[key] = number.parse::<u32>().ok().into();
         }
         return common::print_json(&object);

@@ -168,10 +168,7 @@ fn a_bond_announces_its_last_link_and_keeps_to_it_when_it_grows_again() {
 fn settings_that_do_nothing_are_named_in_the_log() {
     let keys = "other_config:bond-detect-mode=miimon other_config:bond-rebalance-interval=2000";
     let switch = bonded(&format!("bond_mode=balance-tcp lacp=active bond_fake_iface=true {keys}"));
-    switch.vsctl(
-        "set interface p1 lldp:enable=true -- set bridge br0 auto_attach=@a -- --id=@a create AutoAttach system_name=x",
-    );
-    for setting in ["bond-detect-mode", "bond-rebalance-interval", "lldp:enable", "auto_attach"] {
+    for setting in ["bond-detect-mode", "bond-rebalance-interval"] {
         wait_for(setting, || switch.log().contains(&format!("{setting} has no effect")));
     }
     wait_for("bond_fake_iface", || switch.log().contains("bond_fake_iface is not supported"));

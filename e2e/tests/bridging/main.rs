@@ -4,6 +4,7 @@
 mod bonds;
 mod export;
 mod learning;
+mod lldp;
 mod mirrors;
 mod monitors;
 mod qos;

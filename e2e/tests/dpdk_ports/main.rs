@@ -300,7 +300,7 @@ fn a_vhost_guest_reattaches_after_a_take_over_with_the_flows_and_counters() {
         (0..100).for_each(|_| socket.send(&broadcast("", 60)));
         sent(&switch, 2) > 2000
     });
-    println!("vhost-user guest: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &host, &host));
+    println!("vhost-user guest: a gap of {} ms", gap_in_a_take_over(&mut switch, &host, &host).as_millis());
     assert!(sent(&switch, 2) > 2000);
 }
 
@@ -315,7 +315,7 @@ fn a_device_reattaches_after_a_take_over_with_its_stations_settings_and_bfd_sess
     switch.appctl("fdb/add br0 dpdk2 0 02:00:00:00:00:55");
     let session = |switch: &Switch| switch.sh(&format!("{} bfd/show | grep 'Local Disc'", program("appctl").display()));
     let before = session(&switch);
-    println!("DPDK's virtual AF_PACKET device: a gap of {:.0?}", gap_in_a_take_over(&mut switch, &a, &b));
+    println!("DPDK's virtual AF_PACKET device: a gap of {} ms", gap_in_a_take_over(&mut switch, &a, &b).as_millis());
     assert_eq!(session(&switch), before);
     assert!(switch.ofctl("show br0").contains("NO_PACKET_IN"));
     let stations = switch.appctl("fdb/show br0");

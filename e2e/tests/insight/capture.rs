@@ -210,7 +210,7 @@ fn a_tunnel_port_shows_the_inner_packets_of_both_directions() {
     });
     wait_for("a ping to cross", || a.reaches(&b.ip));
     let capture = Capture::start(&switches[0], "vx --filter icmp");
-    assert!(a.reaches(&b.ip));
+    wait_for("a ping", || a.reaches(&b.ip));
     let lines = capture.interrupt();
     for (start, end) in [("vx out 98 ", "icmp_type=8,icmp_code=0"), ("vx in 98 ", "icmp_type=0,icmp_code=0")] {
         assert!(lines.iter().any(|line| line.starts_with(start) && line.ends_with(end)), "{lines:?}");
@@ -246,7 +246,8 @@ fn a_count_is_exact_on_a_dpdk_port_at_full_speed() {
 
 #[test]
 fn local_samples_are_captured_by_group_counted_and_exported_too() {
-    let sample = |set| format!("sample(probability=65535,collector_set_id={set},obs_domain_id=3,obs_point_id=udp_dst[])");
+    let sample =
+        |set| format!("sample(probability=65535,collector_set_id={set},obs_domain_id=3,obs_point_id=udp_dst[])");
     let flows = [(5, 1), (6, 2)].map(|(port, set)| format!("udp,tp_dst={port},actions={},2", sample(set)));
     let mut switch = sandbox(&[&flows[0], &flows[1]]);
     assert!(switch.attempt("dpctl", "capture --samples").failure().contains("has a local_group_id"));

@@ -14,6 +14,11 @@ fn the_page_shows_the_switch_and_keeps_names_as_text() {
     let flows: Vec<String> = (1..=30).map(|port| format!("priority={port},udp,tp_dst={port},actions=normal")).collect();
     switch.add_flows("br0", &flows.iter().map(String::as_str).collect::<Vec<_>>());
     receive(&switch, "p1", &[7, 99]);
+    // A neighbour whose system name is `<img src=y>`.
+    switch.vsctl("set interface p1 lldp:enable=true");
+    let lldp = "0180c200000e 020000000009 88cc 020704020000000009 0403056531 0602ffff 0a0b3c696d67207372633d793e 0000";
+    switch.appctl(&format!("netdev-dummy/receive p1 {}", lldp.replace(' ', "")));
+    e2e::wait_for("the neighbour", || switch.appctl("lldp/show").contains("port e1"));
 
     let mut browser = switch.command("chromium");
     browser.args(["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--no-proxy-server"]);
@@ -25,6 +30,7 @@ fn the_page_shows_the_switch_and_keeps_names_as_text() {
     let shown = document.split("<style>").next().unwrap();
     for part in [
         "<b>&lt;img src=x&gt;",
+        "↔ &lt;img src=y&gt;, port e1",
         "<dd>secure</dd>",
         "● up",
         "<polyline",

@@ -24,12 +24,16 @@ fn everything(switch: &Switch) -> Vec<String> {
         tables.into_iter().chain(["dump-ports"]).map(|dump| switch.ofctl(&format!("-O OpenFlow15 {dump} br0")));
     let protocols = ["lacp/show", "lacp/show-stats", "bond/show", "bfd/show", "cfm/show", "rstp/show", "stp/show"];
     let others = ["fdb/show br0", "fdb/stats-show br0", "mdb/show br0", "tnl/neigh/show", "dpctl/dump-conntrack -m -s"];
-    tables.chain(protocols.into_iter().chain(others).map(|command| switch.appctl(command))).collect()
+    let commands = protocols.into_iter().chain(["lldp/show", "autoattach/statistics"]).chain(others);
+    tables.chain(commands.map(|command| switch.appctl(command))).collect()
 }
 
 #[test]
 fn tables_counters_timers_and_protocols_read_the_same_afterwards() {
     let mut switch = sandbox("all");
+    switch.vsctl("set interface p6 lldp:enable=true");
+    switch.appctl("netdev-dummy/receive p6 0180c200000e02000000000988cc02070402000000000904030565310602ffff0000");
+    wait_for("the neighbour", || switch.appctl("lldp/show").contains("port e1"));
     let before = everything(&switch);
     switch.take_over();
     everything(&switch).into_iter().zip(before).for_each(|(after, before)| assert_eq!(after, before));

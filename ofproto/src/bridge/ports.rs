@@ -230,7 +230,7 @@ impl Bridge {
     }
 
     pub fn remove_port(&mut self, number: PortNo) -> Option<Interface> {
-        if let Some(frame) = self.l2.parting_frame(number) {
+        for frame in self.l2.parting_frames(number) {
             self.translator.send(self.id, number, &frame, false);
         }
         let mut interface = self.ports.remove(&number)?;

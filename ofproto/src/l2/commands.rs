@@ -7,6 +7,7 @@ use bridging::bfd::Bfd;
 use bridging::bond::Bond;
 use bridging::cfm::Cfm;
 use bridging::lacp::Lacp;
+use bridging::lldp::Lldp;
 use bridging::mac_table::{Counters, Station, TableFull};
 use bridging::spanning::SpanningTree;
 use openflow::PortNo;
@@ -151,6 +152,17 @@ impl Bridge {
     /// Every CFM maintenance point, by its interface's name.
     pub fn cfm_points_mut(&mut self) -> impl Iterator<Item = (&str, &mut Cfm)> {
         self.monitored().filter_map(|member| Some((member.link.name.as_str(), member.cfm.as_mut()?)))
+    }
+
+    /// Every LLDP agent, by its interface's name.
+    pub fn lldp_agents(&self) -> impl Iterator<Item = (&str, &Lldp)> {
+        let members = self.ports.values().flat_map(|port| port.members.values());
+        members.filter_map(|member| Some((member.link.name.as_str(), member.lldp.as_ref()?)))
+    }
+
+    /// The agent of the interface with this name.
+    pub fn lldp(&self, name: &str) -> Option<&Lldp> {
+        self.ports.get(self.owners.get(name)?)?.members.get(&self.interface(name)?.number)?.lldp.as_ref()
     }
 
     fn monitored(&mut self) -> impl Iterator<Item = &mut Member> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bridging::bfd::BfdConfig;
 use bridging::bond::BondConfig;
 use bridging::cfm::CfmConfig;
+use bridging::lldp::LldpConfig;
 use bridging::spanning::{TreeConfig, TreePortConfig};
 use bridging::vlan::{VlanConfig, VlanFilter};
 use bridging::{mac_table, snooping};
@@ -106,6 +107,7 @@ pub struct InterfaceConfig {
     pub name: String,
     pub bfd: Option<BfdConfig>,
     pub cfm: Option<CfmConfig>,
+    pub lldp: Option<LldpConfig>,
     /// Defaults to the OpenFlow port number.
     pub lacp_port: Option<u16>,
     pub lacp_priority: Option<u16>,

@@ -144,17 +144,18 @@ pub(super) enum Protocol {
     Lacp,
     Bfd,
     Cfm,
+    Lldp,
 }
 
 impl Protocol {
     fn abbreviation(self) -> &'static str {
-        ["STP", "LACP", "BFD", "CFM"][self as usize]
+        ["STP", "LACP", "BFD", "CFM", "LLDP"][self as usize]
     }
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["spanning tree", "LACP", "BFD", "CFM"][*self as usize])
+        f.write_str(["spanning tree", "LACP", "BFD", "CFM", "LLDP"][*self as usize])
     }
 }
 
@@ -180,6 +181,8 @@ impl Punt {
     /// How much of the packet is needed.
     pub fn max_len(&self) -> u32 {
         match self.0 {
+            // The longest LLDPDU, behind two tags.
+            Reason::Control(_, Protocol::Lldp) => 1522,
             Reason::Control(..) => 256,
             Reason::Sflow { header_length, .. } => header_length,
             // A capture has had its copy by then, and the control thread only counts.

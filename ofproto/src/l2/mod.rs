@@ -1,5 +1,5 @@
 //! A bridge as a managed layer 2 switch: NORMAL, VLANs, mirrors, bonds, spanning trees, snooping, BFD,
-//! CFM and flow export.
+//! CFM, LLDP and flow export.
 //!
 //! The control thread owns a [`Bridge`], which runs the protocols of the `bridging` crate and publishes
 //! an immutable [`View`]. Translation calls that view's hooks, which reach the packet through [`Context`].

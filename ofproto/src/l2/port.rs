@@ -1,5 +1,5 @@
 //! The protocols that run on one port: BFD and CFM on each interface, then LACP, then the bond, each
-//! layer deciding from the one before which links are usable.
+//! layer deciding from the one before which links are usable. LLDP runs beside them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use bridging::bfd::{Bfd, BfdStatus};
 use bridging::bond::{Bond, LacpStatus};
 use bridging::cfm::{Cfm, CfmStatus};
 use bridging::lacp::{Lacp, LacpConfig, MemberConfig};
+use bridging::lldp::Lldp;
 use bridging::spanning::{SpanningTree, State, TreePortStatus, Version};
 use datapath::{BucketLoads, Datapath, Shared};
 use openflow::PortNo;
@@ -79,6 +80,7 @@ pub(super) struct Member {
     pub link: Interface,
     pub bfd: Option<Bfd>,
     pub cfm: Option<Cfm>,
+    pub lldp: Option<Lldp>,
     last_data: Option<Shared<LastData>>,
     /// What BFD and CFM make of the link. Where both run, either suffices.
     healthy: bool,
@@ -86,6 +88,9 @@ pub(super) struct Member {
     /// Why it cannot join the spanning tree.
     pub problems: Problems,
 }
+
+/// A member's BFD, CFM, health and LLDP, as a predecessor had them.
+type Inherited = (Option<Bfd>, Option<Cfm>, bool, Option<Lldp>);
 
 impl Member {
     fn configure(&mut self, config: &InterfaceConfig, now: Instant) {
@@ -99,6 +104,9 @@ impl Member {
             cfm.configure(config, now);
             cfm
         });
+        if let Some(config) = &config.lldp {
+            self.lldp.get_or_insert_default().configure(config);
+        }
         let watched = config.bfd.as_ref().is_some_and(|bfd| bfd.watches_traffic())
             || config.cfm.as_ref().is_some_and(|cfm| cfm.watches_traffic());
         self.last_data = watched.then(|| self.last_data.take().unwrap_or_else(|| Shared(Arc::default())));
@@ -118,6 +126,11 @@ impl Member {
             events.extend(cfm.run(self.link.mac, now).map(|frame| Event::Send { port, frame, oam: false }));
             healthy |= cfm.status().is_live();
         }
+        let frame = match self.lldp.take_if(|_| config.lldp.is_none()) {
+            Some(stopped) => Some(stopped.parting_frame(self.link.mac)),
+            None => self.lldp.as_mut().and_then(|lldp| lldp.run(self.link.mac, self.link.carrier, now)),
+        };
+        events.extend(frame.map(|frame| Event::Send { port, frame, oam: false }));
         if std::mem::replace(&mut self.healthy, healthy) != healthy {
             log::info!("interface {}: link monitor reports {}", self.link.name, if healthy { "up" } else { "down" });
         }
@@ -130,6 +143,8 @@ pub(super) struct Port {
     identity: PortKey,
     pub config: Shared<PortConfig>,
     pub members: BTreeMap<PortNo, Member>,
+    /// What members get when they are next configured. Those that wait for DPDK are not present yet.
+    inherited: BTreeMap<PortNo, Inherited>,
     pub lacp: Option<Lacp<PortNo>>,
     /// A bond that is down to one link keeps its LACP identity, or its partner would select afresh.
     was_bond: bool,
@@ -143,6 +158,7 @@ impl Port {
             identity: key,
             config: Shared(Arc::default()),
             members: BTreeMap::new(),
+            inherited: BTreeMap::new(),
             lacp: None,
             was_bond: false,
             bond: None,
@@ -150,10 +166,10 @@ impl Port {
     }
 
     pub fn export(&self, out: &mut carry::Writer) {
-        let Self { key: _, identity, config: _, members, lacp, was_bond, bond } = self;
+        let Self { key: _, identity, config: _, members, inherited: _, lacp, was_bond, bond } = self;
         out.put(identity).put(lacp).put(was_bond).list(bond, |out, (bond, _)| _ = out.put(bond));
-        out.list(members, |out, (number, Member { bfd, cfm, healthy, .. })| {
-            out.section(|out| _ = out.put(number).put(bfd).put(cfm).put(healthy));
+        out.list(members, |out, (number, Member { bfd, cfm, healthy, lldp, .. })| {
+            out.section(|out| _ = out.put(number).put(bfd).put(cfm).put(healthy).put(lldp));
         });
     }
 
@@ -164,9 +180,8 @@ impl Port {
         self.bond = input.get::<Vec<_>>()?.pop().map(|bond| (bond, loads));
         input.list(|input| {
             let input = &mut input.section()?;
-            if let Some(member) = self.members.get_mut(&input.get::<PortNo>()?) {
-                (member.bfd, member.cfm, member.healthy) = input.get()?;
-            }
+            let (number, bfd, cfm, healthy) = input.get()?;
+            self.inherited.insert(number, (bfd, cfm, healthy, input.get_or_default()?));
             Ok(())
         })
     }
@@ -189,12 +204,16 @@ impl Port {
                     link,
                     bfd: None,
                     cfm: None,
+                    lldp: None,
                     last_data: None,
                     healthy: true,
                     reported: PortState::default(),
                     problems: Problems::default(),
                 },
             };
+            if let Some(state) = self.inherited.remove(&member.link.number) {
+                (member.bfd, member.cfm, member.healthy, member.lldp) = state;
+            }
             member.configure(config, now);
             self.members.insert(member.link.number, member);
         }
@@ -250,6 +269,7 @@ impl Port {
             Protocol::Lacp => self.lacp.as_mut().map(|lacp| lacp.receive(number, frame, now)),
             Protocol::Bfd => member.and_then(|member| member.bfd.as_mut()).map(|bfd| bfd.receive(frame, now)),
             Protocol::Cfm => member.and_then(|member| member.cfm.as_mut()).map(|cfm| cfm.receive(frame, now)),
+            Protocol::Lldp => member.and_then(|member| member.lldp.as_mut()).map(|lldp| lldp.receive(frame, now)),
             Protocol::SpanningTree => None,
         };
         outcome.unwrap_or(Ok(()))
@@ -290,6 +310,12 @@ impl Port {
         }
     }
 
+    /// The frames that tell a member's neighbour that it is being removed.
+    pub fn parting_frames(&self, number: PortNo) -> Vec<Vec<u8>> {
+        let lldp = self.members.get(&number).and_then(|it| Some(it.lldp.as_ref()?.parting_frame(it.link.mac)));
+        self.lacp.as_ref().and_then(|lacp| lacp.parting_frame(number)).into_iter().chain(lldp).collect()
+    }
+
     /// Hands the bond the traffic that megaflows have been credited with.
     pub fn collect_loads(&mut self) {
         if let Some((bond, loads)) = &mut self.bond {
@@ -299,7 +325,8 @@ impl Port {
 
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
         let liveness = self.members.values().flat_map(|member| {
-            [member.bfd.as_ref().and_then(Bfd::next_deadline), member.cfm.as_ref().map(Cfm::next_deadline)]
+            let lldp = member.lldp.as_ref().and_then(Lldp::next_deadline);
+            [member.bfd.as_ref().and_then(Bfd::next_deadline), member.cfm.as_ref().map(Cfm::next_deadline), lldp]
         });
         let lacp = self.lacp.as_ref().and_then(|lacp| lacp.next_deadline(now));
         liveness.chain([lacp, self.bond.as_ref().and_then(|(bond, _)| bond.next_deadline())]).flatten().min()

@@ -143,7 +143,10 @@ impl Request<'_> {
         Description {
             manufacturer: or(&configured.manufacturer, "Nicira, Inc."),
             hardware: or(&configured.hardware, "Open vSwitch"),
-            software: or(&configured.software, &format!("{} (Turnout {})", openflow::OVS_VERSION, env!("CARGO_PKG_VERSION"))),
+            software: or(
+                &configured.software,
+                &format!("{} (Turnout {})", openflow::OVS_VERSION, env!("CARGO_PKG_VERSION")),
+            ),
             serial_number: or(&configured.serial_number, "None"),
             datapath: or(&configured.datapath, "None"),
         }

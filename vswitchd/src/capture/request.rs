@@ -8,7 +8,8 @@ use super::tap::{Direction, Selection, Subject};
 use crate::config::InterfaceType;
 use crate::running::interfaces::Interfaces;
 
-pub(crate) const USAGE: &str = "[port=PORT] [filter=MATCH] [direction=in|out] [count=N] [snaplen=BYTES] [drops|samples[=GROUP]]";
+pub(crate) const USAGE: &str =
+    "[port=PORT] [filter=MATCH] [direction=in|out] [count=N] [snaplen=BYTES] [drops|samples[=GROUP]]";
 
 /// Above the largest aggregate, and the most that Wireshark reads.
 const MAX_SNAP_LEN: u32 = 262_144;
@@ -48,7 +49,8 @@ impl CaptureSpec {
                 None if argument == "drops" => spec.selection.subject = Subject::Drops,
                 None if argument == "samples" => spec.selection.subject = Subject::Samples(None),
                 Some(("samples", group)) => {
-                    spec.selection.subject = Subject::Samples(Some(group.parse().map_err(|_| bad("a group's number"))?));
+                    spec.selection.subject =
+                        Subject::Samples(Some(group.parse().map_err(|_| bad("a group's number"))?));
                 }
                 _ => return Err(bad(USAGE)),
             }

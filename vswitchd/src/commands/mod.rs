@@ -14,6 +14,7 @@ mod fdb;
 mod general;
 mod insight;
 mod lacp;
+mod lldp;
 mod lsample;
 mod mdb;
 mod memory;
@@ -58,6 +59,7 @@ fn commands(options: &Options) -> impl Iterator<Item = &'static Command> + use<>
         general::COMMANDS,
         insight::COMMANDS,
         lacp::COMMANDS,
+        lldp::COMMANDS,
         lsample::COMMANDS,
         mdb::COMMANDS,
         memory::COMMANDS,

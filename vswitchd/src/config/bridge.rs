@@ -79,9 +79,6 @@ impl BridgeSettings {
         let mut warnings = Warnings::default();
         let controllers = read_controllers(row, database, options, &mut warnings);
         let tables = read_tables(row, database, &mut warnings);
-        if row.reference("auto_attach").is_some() {
-            warnings.add("auto_attach has no effect: there is no LLDP");
-        }
         let keys = &super::string_map(row, "other_config");
         let switch = BridgeConfig {
             fail_mode: if row.string("fail_mode") == "secure" { FailMode::Secure } else { FailMode::Standalone },

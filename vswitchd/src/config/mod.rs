@@ -12,6 +12,7 @@ mod global;
 mod interface;
 
 pub(crate) mod layer2;
+pub(crate) mod lldp;
 mod membership;
 pub(crate) mod mirror;
 pub(crate) mod port;

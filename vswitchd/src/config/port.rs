@@ -10,7 +10,7 @@ use ovsdb_lite::Row;
 use packet::VlanId;
 use settings::{Map, interface, port};
 
-use super::{Warnings, bfd, cfm, integer, string_map, vlans};
+use super::{Warnings, bfd, cfm, integer, lldp, string_map, vlans};
 
 pub(crate) fn read(row: &Row, interfaces: &[&Row], warnings: &mut Warnings) -> PortConfig {
     let interfaces = interfaces.iter().map(|interface| read_interface(interface, warnings)).collect();
@@ -148,6 +148,7 @@ fn read_interface(row: &Row, warnings: &mut Warnings) -> InterfaceConfig {
         name: row.string("name").to_owned(),
         bfd,
         cfm,
+        lldp: lldp::read(row),
         lacp_port: interface::LACP_PORT_ID.get(keys),
         lacp_priority: interface::LACP_PORT_PRIORITY.get(keys),
         lacp_key: interface::LACP_AGGREGATION_KEY.get(keys),

@@ -1,5 +1,6 @@
 //! A report as JSON, for the status page and `dpctl top`. Both work out rates from two of them.
 
+use bridging::lldp::Advertisement;
 use datapath::{DropReason, PmdInfo, PortCounters};
 use ofproto::Role;
 use problems::Listed;
@@ -90,5 +91,16 @@ fn interface(interface: &InterfaceReport) -> Value {
         "tx_bytes": tx.bytes,
         "dropped": rx_dropped + tx_dropped,
         "errors": rx_errors + tx_errors,
+        "neighbors": interface.neighbors.as_ref().map(|all| Value::from_iter(all.iter().map(neighbor))),
+    })
+}
+
+fn neighbor(neighbor: &Advertisement) -> Value {
+    json!({
+        "chassis": neighbor.chassis(),
+        "port": neighbor.port(),
+        "name": neighbor.system_name,
+        "port_description": neighbor.port_description,
+        "address": neighbor.management_address.map(|address| address.to_string()),
     })
 }

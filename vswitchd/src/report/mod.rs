@@ -11,6 +11,7 @@ pub(crate) mod metrics;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use bridging::lldp::Advertisement;
 use datapath::conntrack::Refusals;
 use datapath::{PmdInfo, PmdStats, PortCounters, PortId, Traffic};
 use hashbrown::HashMap;
@@ -70,6 +71,8 @@ pub(crate) struct InterfaceReport<'a> {
     pub mtu: Option<u32>,
     pub error: Option<String>,
     pub counters: PortCounters,
+    /// What LLDP has heard; `None` where it is off.
+    pub neighbors: Option<Vec<Advertisement>>,
 }
 
 pub(crate) struct TableReport {
@@ -175,6 +178,7 @@ impl<'a> InterfaceReport<'a> {
                 ..PortCounters::default()
             }),
         };
+        let lldp = bridge.and_then(|bridge| running.switch.l2(&bridge.name)?.lldp(&interface.name));
         Self {
             name: &interface.name,
             kind: Some(interface.settings.type_name.as_str()).filter(|kind| !kind.is_empty()).unwrap_or("system"),
@@ -186,6 +190,7 @@ impl<'a> InterfaceReport<'a> {
             mtu: state.map(|state| state.mtu),
             error,
             counters: counters.unwrap_or_default(),
+            neighbors: lldp.map(|lldp| lldp.neighbors().cloned().collect()),
         }
     }
 }

@@ -78,7 +78,8 @@ impl Applied {
         let sets =
             database.rows("Flow_Sample_Collector_Set").filter(|set| set.reference("bridge") == Some(bridge.uuid()));
         let sets: Vec<&Row> = sets.collect();
-        exporters.set_local_groups(sets.iter().filter_map(|set| integer(set, "id").zip(integer(set, "local_group_id"))));
+        exporters
+            .set_local_groups(sets.iter().filter_map(|set| integer(set, "id").zip(integer(set, "local_group_id"))));
         let sets: BTreeMap<u32, &Row> =
             sets.into_iter().filter_map(|set| Some((integer(set, "id")?, linked(set, "ipfix", "IPFIX")?))).collect();
         for id in sets.keys() {

@@ -96,6 +96,9 @@ impl Layer2 {
                 _ => {}
             }
         }
+        if changes.iter().any(config::lldp::concerns_auto_attach) {
+            ports.extend(self.ports.keys());
+        }
         for row in ports.into_iter().filter_map(|uuid| database.row("Port", uuid)) {
             self.configure_port(database, row, switch);
         }
@@ -180,6 +183,7 @@ impl Layer2 {
         }
         let mut config = config::port::read(row, &interfaces, &mut warnings);
         config.queue_dscp = qos.map(|qos| config::qos::dscp_marks(database, qos)).unwrap_or_default();
+        config::lldp::auto_attach(database, &applied.bridge, &mut config, &mut warnings);
         applied.name.clone_from(&config.name);
         if let Some(l2) = switch.l2_mut(&applied.bridge) {
             l2.set_port(config);

@@ -160,9 +160,10 @@ impl Bridge {
         self.interfaces.insert(interface.number, interface);
     }
 
-    /// A frame to send on an interface just before it is removed.
-    pub fn parting_frame(&self, number: PortNo) -> Option<Vec<u8>> {
-        self.ports.get(&self.owner_of(number)?)?.lacp.as_ref()?.parting_frame(number)
+    /// The frames to send on an interface just before it is removed.
+    pub fn parting_frames(&self, number: PortNo) -> Vec<Vec<u8>> {
+        let port = self.owner_of(number).and_then(|key| self.ports.get(&key));
+        port.map(|port| port.parting_frames(number)).unwrap_or_default()
     }
 
     pub fn detach(&mut self, number: PortNo) {

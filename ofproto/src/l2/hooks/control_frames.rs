@@ -2,7 +2,7 @@
 
 use bridging::bfd::{self, BfdConfig};
 use bridging::cfm::{self, CfmConfig};
-use bridging::{lacp, spanning};
+use bridging::{lacp, lldp, spanning};
 use packet::KeyField;
 use packet::protocol::{ether_type, fragment, ip_protocol};
 
@@ -30,6 +30,8 @@ impl View {
             && read_address(context, KeyField::EthDst) == spanning::BPDU_ADDRESS
         {
             Protocol::SpanningTree
+        } else if interface.lldp.is_some() && read::<u16>(context, KeyField::EthType) == lldp::ETHERTYPE {
+            Protocol::Lldp
         } else {
             return false;
         };

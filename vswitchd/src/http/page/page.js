@@ -146,8 +146,13 @@ function graph({ history }) {
   return stacked(picture, `peak ${scaled(peak, "bit/s")}`);
 }
 
+function neighbor({ chassis, port, name, port_description: description, address }) {
+  return `↔ ${name || chassis}, port ${port}${description && description !== port ? ` (${description})` : ""}${address ? `, ${address}` : ""}`;
+}
+
 function identity(port) {
   const made = stacked(element("b", "", port.name), `${port.number ?? "no number"} · ${port.type}`);
+  made.append(...(port.neighbors ?? []).map((each) => element("small", "", neighbor(each))));
   if (port.error) made.append(element("small", "bad", port.error));
   return made;
 }
@@ -166,7 +171,8 @@ const fromSwitch = (path) => (query) => get(`${path}?${new URLSearchParams({ bri
 
 function findPorts({ search, page }) {
   const words = search.toLowerCase().split(/[ ,]/);
-  const text = (port) => `${port.name} ${port.type} ${port.number} ${port.link_up ? "up" : "down"}`.toLowerCase();
+  const text = (port) =>
+    [port.name, port.type, port.number, port.link_up ? "up" : "down", ...(port.neighbors ?? []).map(neighbor)].join(" ").toLowerCase();
   const all = chosenBridge().interfaces.map((port) => ports.get(port.name));
   return pageOf(all.filter((port) => words.every((word) => text(port).includes(word))), page);
 }
