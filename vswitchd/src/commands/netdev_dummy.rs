@@ -105,7 +105,7 @@ fn simulate_address(running: &mut Running, request: &Request) -> Reply {
         return Err("the routing table is full".into());
     }
     let addresses = running.underlay.simulated_addresses.entry(name.clone()).or_default();
-    addresses.retain(|each| each.prefix() != own.prefix());
+    addresses.retain(|each| each.address != own.address);
     addresses.push(own);
     super::ovs_route::apply_routes(running)
 }

@@ -11,8 +11,8 @@ use crate::running::underlay::kernel;
 use crate::running::underlay::routes::{AddedRoute, Network};
 
 pub(super) static COMMANDS: &[Command] = &[
-    Command::new("ovs/route/add", "ip_addr/prefix_len out_br_name [gw] [pkt_mark=mark]", 2..=4, add_route),
-    Command::new("ovs/route/del", "ip_addr/prefix_len [pkt_mark=mark]", 1..=2, delete_route),
+    Command::new("ovs/route/add", "ip/plen output_bridge [gw] [pkt_mark=mark] [src=src_ip]", 2..=5, add_route),
+    Command::new("ovs/route/del", "ip/plen [pkt_mark=mark]", 1..=2, delete_route),
     Command::new("ovs/route/lookup", "ip_addr [pkt_mark=mark]", 1..=2, look_up_route),
     Command::new("ovs/route/show", "", 0..=0, show_routes),
 ];
@@ -35,19 +35,25 @@ pub(super) fn apply_routes(running: &mut Running) -> Reply {
 }
 
 fn add_route(running: &mut Running, request: &Request) -> Reply {
-    let ([prefix, device, gateway @ ..], mark) = split_mark(request.arguments)? else { return Err(INVALID.into()) };
+    let [prefix, device, rest @ ..] = request.arguments else { return Err(INVALID.into()) };
     let prefix = Network::parse(prefix).ok_or(INVALID)?.prefix();
-    let gateway = match gateway {
-        [] => None,
-        [gateway] => Some(gateway.parse::<IpAddr>().map_err(|_| "Invalid pkt_mark or gateway")?),
-        _ => return Err(INVALID.into()),
-    };
+    let is_alike = |address: &IpAddr| address.is_ipv4() == prefix.address.is_ipv4();
+    let (mut gateway, mut mark, mut wanted) = (None, 0, None);
+    for word in rest {
+        let read = match word.split_once('=') {
+            Some(("pkt_mark", text)) => text.parse().ok().map(|number| mark = number),
+            Some(("src", text)) => text.parse().ok().filter(is_alike).map(|address| wanted = Some(address)),
+            _ => word.parse::<IpAddr>().ok().filter(|_| gateway.is_none()).map(|address| gateway = Some(address)),
+        };
+        read.ok_or("Invalid pkt_mark, IP gateway or src_ip")?;
+    }
     let gateway = gateway.filter(|gateway| !gateway.is_unspecified());
     let own = running.underlay.simulated_addresses.get(device).cloned().or_else(|| kernel::addresses().remove(device));
-    let own = own.into_iter().flatten().filter(|own| own.address.is_ipv4() == prefix.address.is_ipv4());
-    let source = own.min_by_key(|own| !own.contains(gateway.unwrap_or(prefix.address)));
-    let source =
-        source.ok_or_else(|| format!("Error while inserting route: {device} has no address of that family."))?;
+    let own = own.into_iter().flatten().filter(|own| wanted.map_or(is_alike(&own.address), |each| each == own.address));
+    let source = own.min_by_key(|own| !own.contains(gateway.unwrap_or(prefix.address))).ok_or_else(|| {
+        let which = wanted.map_or("of that family".to_owned(), |address| address.to_string());
+        format!("Error while inserting route: {device} has no address {which}.")
+    })?;
     let route = Route { device: device.as_str().into(), source: source.address, gateway, host_mtu: None };
     if !running.underlay.routes.add(AddedRoute { prefix, mark, route, connected: false }) {
         return Err("Error while inserting route: the table is full.".into());

@@ -128,7 +128,9 @@ impl Router for RouteTable {
         let applies = |each: &&AddedRoute| each.prefix.contains(to.address) && [0, to.mark].contains(&each.mark);
         let Some(added) = self.added.read().iter().find(applies).cloned() else { return kernel };
         let is_same = |route: &Route| (&route.device, route.gateway) == (&added.route.device, added.route.gateway);
-        let is_longer = || netlink::matching_prefix_len(to.address, to.mark) > Some(added.prefix.len);
-        kernel.filter(|route| is_same(route) || is_longer()).or(Some(added.route))
+        if kernel.is_some() && netlink::matching_prefix_len(to.address, to.mark) > Some(added.prefix.len) {
+            return kernel;
+        }
+        Some(Route { host_mtu: kernel.filter(is_same).and_then(|route| route.host_mtu), ..added.route })
     }
 }
