@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use packet::protocol::ip_protocol;
 use packet::{KeyField, MacAddr};
 
 use crate::buckets::Buckets;
@@ -104,6 +105,8 @@ pub enum Action {
     PopTunnel {
         kind: TunnelKind,
         port: PortId,
+        /// No key tells ERSPAN from other GRE. If this is set, a packet that proves to be ERSPAN arrives here instead.
+        erspan: Option<PortId>,
     },
 
     /// Runs actions on a copy of the packet and its metadata.
@@ -173,21 +176,66 @@ pub enum TunnelKind {
     Vxlan,
     Geneve,
     Gre,
+    Erspan,
+    Gtpu,
+    Srv6,
+    Bareudp(BarePayload),
+}
+
+impl TunnelKind {
+    pub fn is_udp(self) -> bool {
+        !self.is_gre() && self != Self::Srv6
+    }
+
+    pub fn is_gre(self) -> bool {
+        matches!(self, Self::Gre | Self::Erspan)
+    }
+
+    /// Whether its outer packets may have this IP protocol.
+    pub fn uses(self, protocol: u8) -> bool {
+        match protocol {
+            ip_protocol::UDP => self.is_udp(),
+            ip_protocol::GRE => self.is_gre(),
+            ip_protocol::IPV4 | ip_protocol::IPV6 => self == Self::Srv6,
+            _ => false,
+        }
+    }
+}
+
+/// What a Bareudp tunnel carries. It has no header to say so.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum BarePayload {
+    /// IPv4 and IPv6.
+    Ip,
+    /// Both of its Ethernet types. All that arrives counts as unicast.
+    Mpls,
+    EtherType(u16),
+}
+
+/// Where an SRv6 packet's outer flow label comes from. A [`TunnelHeader`] has this number in the label's place.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FlowLabel {
+    /// The inner packet's, or zero for IPv4.
+    Copy = 0,
+    Zero = 1,
+    /// The inner flow's hash.
+    Compute = 2,
 }
 
 /// Outer headers, from Ethernet to the end of the tunnel's own.
 ///
 /// For each packet the datapath fills in the lengths, the IPv4 checksum, a UDP source port that follows the inner flow,
-/// the UDP checksum if the template's is not zero, and GRE's checksum and sequence number if its flags ask for them.
+/// the UDP checksum if the template's is not zero, GRE's checksum and sequence number if its flags ask for them,
+/// ERSPAN's timestamp and mark of truncation, and SRv6's [`FlowLabel`].
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct TunnelHeader {
     pub kind: TunnelKind,
     pub bytes: Box<[u8]>,
     /// The offset of the IP header.
     pub l3: u16,
-    /// The offset of the UDP or GRE header.
+    /// The offset of the UDP, GRE or segment routing header.
     pub l4: u16,
-    /// The tunnel port's counter, for GRE with sequence numbers.
+    /// The tunnel port's counter, for ERSPAN and for GRE with sequence numbers.
     pub sequence: Option<Shared<std::sync::atomic::AtomicU32>>,
     /// The first and last UDP source port.
     pub source_ports: (u16, u16),

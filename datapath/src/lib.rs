@@ -32,7 +32,10 @@ mod tag_table;
 mod tunnel;
 mod waker;
 
-pub use action::{Action, ConntrackAction, HashAlgorithm, Helper, Nat, NatSide, TunnelHeader, TunnelKind, TunnelLimit};
+pub use action::{
+    Action, BarePayload, ConntrackAction, FlowLabel, HashAlgorithm, Helper, Nat, NatSide, TunnelHeader, TunnelKind,
+    TunnelLimit,
+};
 pub use buckets::{BucketLoads, Buckets};
 pub use cache::FlowDump;
 pub use clock::Clock;

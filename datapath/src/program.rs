@@ -140,6 +140,7 @@ pub(crate) enum Step {
     PopTunnel {
         kind: TunnelKind,
         port: PortId,
+        erspan: Option<PortId>,
     },
     PushTunnel {
         header: Arc<TunnelHeader>,
@@ -193,7 +194,8 @@ fn nested(action: &Action) -> [&[Action]; 2] {
 
 fn sends_to(actions: &[Action], wanted: PortId) -> bool {
     actions.iter().any(|action| match action {
-        Action::Output(port) | Action::OutputTruncated { port, .. } | Action::PopTunnel { port, .. } => *port == wanted,
+        Action::Output(port) | Action::OutputTruncated { port, .. } => *port == wanted,
+        Action::PopTunnel { port, erspan, .. } => *port == wanted || *erspan == Some(wanted),
         Action::OutputByHash { ports, .. } => ports.contains(&wanted),
         _ => nested(action).into_iter().any(|actions| sends_to(actions, wanted)),
     })
@@ -298,7 +300,7 @@ impl<'a> Compiler<'a> {
                 Action::ClearConntrack => Step::ClearConnection,
                 Action::Conntrack(ref action) => Step::Track { action: action.clone(), recirculation: None },
                 Action::Recirculate(id) if is_last => Step::Recirculate(id),
-                Action::PopTunnel { kind, port } if is_last => Step::PopTunnel { kind, port },
+                Action::PopTunnel { kind, port, erspan } if is_last => Step::PopTunnel { kind, port, erspan },
                 Action::Recirculate(_) | Action::PopTunnel { .. } => {
                     Step::Branch { probability: u32::MAX, start: self.branch(std::slice::from_ref(action)) }
                 }

@@ -1,6 +1,7 @@
-//! The packet parser, header rewrites and segmentation. An input is 12 bytes of settings, then a frame.
+//! The packet parser, tunnel headers, rewrites and segmentation. An input is 12 bytes of settings, then a frame.
 #![no_main]
 
+use datapath::{BarePayload, TunnelKind};
 use packet::protocol::packet_type;
 use packet::rewrite::Editor;
 use packet::{FlowKey, KeyField, Network, Offload, Segmentation, Segments, checksum, parse, parse_headers};
@@ -18,6 +19,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let layout = parse_headers(frame, packet_type, 1 + (flags >> 1 & 1), &mut key);
     assert!(usize::from(layout.l3.max(layout.l4)) <= frame.len());
     openflow::message::print_packet(&mut String::new(), frame, packet_type);
+
+    leave_tunnels(&frame[usize::from(layout.l4)..], u16::from_be_bytes([a, b]));
 
     let mut edited = frame.to_vec();
     let mut editor = Editor::new(&mut edited, layout, flags & 4 != 0);
@@ -52,6 +55,17 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         segment(&aggregate, offload);
     }
 });
+
+fn leave_tunnels(transport: &[u8], payload_type: u16) {
+    use TunnelKind::{Bareudp, Erspan, Geneve, Gre, Gtpu, Srv6, Vxlan};
+    let bare = [BarePayload::Ip, BarePayload::Mpls, BarePayload::EtherType(payload_type)].map(Bareudp);
+    for kind in [Vxlan, Geneve, Gre, Erspan, Gtpu, Srv6].into_iter().chain(bare) {
+        let header = transport.get(if kind.is_udp() { 8 } else { 0 }..).unwrap_or_default();
+        if let Some((start, packet_type)) = datapath::inner_packet(kind, header) {
+            parse_headers(&header[start..], packet_type, 2, &mut FlowKey::default());
+        }
+    }
+}
 
 fn segment(frame: &[u8], mut offload: Offload) {
     offload.suits(frame, packet::Offloads::ALL);

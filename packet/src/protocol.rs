@@ -12,6 +12,7 @@ pub mod ether_type {
     pub const MIN: u16 = 0x0600;
     pub const IPV4: u16 = 0x0800;
     pub const ARP: u16 = 0x0806;
+    pub const ERSPAN_2: u16 = 0x22eb;
     pub const TRANSPARENT_BRIDGING: u16 = 0x6558;
     pub const RARP: u16 = 0x8035;
     pub const VLAN: u16 = 0x8100;
@@ -19,6 +20,7 @@ pub mod ether_type {
     pub const MPLS: u16 = 0x8847;
     pub const MPLS_MULTICAST: u16 = 0x8848;
     pub const SERVICE_VLAN: u16 = 0x88a8;
+    pub const ERSPAN_1: u16 = 0x88be;
     pub const PBB: u16 = 0x88e7;
     pub const CFM: u16 = 0x8902;
     pub const NSH: u16 = 0x894f;
@@ -40,8 +42,10 @@ pub mod ip_protocol {
     pub const HOP_BY_HOP: u8 = 0;
     pub const ICMP: u8 = 1;
     pub const IGMP: u8 = 2;
+    pub const IPV4: u8 = 4;
     pub const TCP: u8 = 6;
     pub const UDP: u8 = 17;
+    pub const IPV6: u8 = 41;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
     pub const GRE: u8 = 47;
@@ -111,6 +115,11 @@ pub mod extension_header {
     pub const UNEXPECTED_REPEAT: u16 = 0x080;
     pub const UNEXPECTED_ORDER: u16 = 0x100;
 }
+
+/// The routing type of a segment routing header (RFC 8754, 2).
+pub const SEGMENT_ROUTING: u8 = 4;
+/// The GTP-U message that carries a user's packet (3GPP TS 29.281, 6.1).
+pub const GTPU_USER_DATA: u8 = 255;
 
 /// Parts of an MPLS label stack entry (RFC 3032, 2.1).
 pub mod mpls {

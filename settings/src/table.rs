@@ -67,7 +67,9 @@ const DPDK: &[&str] = &["dpdk"];
 const DUMMIES: &[&str] = &["dummy", "dummy-internal", "dummy-pmd"];
 const MULTIQUEUE: &[&str] = &["system", "afxdp", "dpdk", "dpdkvhostuser", "dpdkvhostuserclient", "dummy", "dummy-pmd"];
 /// The interface types that are tunnels.
-pub const TUNNELS: &[&str] = &["geneve", "gre", "ip6gre", "vxlan"];
+pub const TUNNELS: &[&str] = &["bareudp", "erspan", "geneve", "gre", "gtpu", "ip6erspan", "ip6gre", "srv6", "vxlan"];
+const KEYED_TUNNELS: &[&str] = &["erspan", "geneve", "gre", "gtpu", "ip6erspan", "ip6gre", "vxlan"];
+const ERSPANS: &[&str] = &["erspan", "ip6erspan"];
 const SHAPERS: &[&str] = &["linux-htb", "linux-hfsc"];
 const CODELS: &[&str] = &["linux-codel", "linux-fq_codel"];
 const POLICERS: &[&str] = &["egress-policer", "trtcm-policer"];
@@ -244,16 +246,23 @@ table! {
         // The tunnels' reader words the errors of those that are text here, as OVS does.
         REMOTE_IP: Option<String> = "remote_ip", Text, on(TUNNELS);
         LOCAL_IP: Option<String> = "local_ip", Text, on(TUNNELS);
-        KEY: Option<String> = "key", Text, on(TUNNELS);
-        IN_KEY: Option<String> = "in_key", Text, on(TUNNELS);
-        OUT_KEY: Option<String> = "out_key", Text, on(TUNNELS);
-        PACKET_TYPE: String = "packet_type", Text, default("legacy_l2"), on(TUNNELS);
+        KEY: Option<String> = "key", Text, on(KEYED_TUNNELS);
+        IN_KEY: Option<String> = "in_key", Text, on(KEYED_TUNNELS);
+        OUT_KEY: Option<String> = "out_key", Text, on(KEYED_TUNNELS);
+        PACKET_TYPE: Option<String> = "packet_type", Text, on(TUNNELS);
         EXTS: String = "exts", Text, default(""), on(&["vxlan"]);
-        DST_PORT: Option<u16> = "dst_port", Number(1, U16), on(&["geneve", "vxlan"]), strict();
+        ERSPAN_VER: String = "erspan_ver", Text, default("1"), on(ERSPANS);
+        ERSPAN_IDX: String = "erspan_idx", Text, default("0"), on(ERSPANS);
+        ERSPAN_DIR: String = "erspan_dir", Text, default("0"), on(ERSPANS);
+        ERSPAN_HWID: String = "erspan_hwid", Text, default("0"), on(ERSPANS);
+        PAYLOAD_TYPE: Option<String> = "payload_type", Text, on(&["bareudp"]);
+        SRV6_SEGS: Option<String> = "srv6_segs", Text, on(&["srv6"]);
+        SRV6_FLOWLABEL: String = "srv6_flowlabel", Choice(&["copy", "zero", "compute"]), default("copy"), on(&["srv6"]);
+        DST_PORT: Option<u16> = "dst_port", Number(1, U16), on(&["bareudp", "geneve", "gtpu", "vxlan"]), strict();
         TOS: String = "tos", Checked("inherit or a multiple of 4 up to 252", is_tos), default("0"), on(TUNNELS);
         TTL: String = "ttl", Checked("inherit or a number from 1 to 255", is_ttl), default("64"), on(TUNNELS);
         DF_DEFAULT: bool = "df_default", Flag, default("true"), on(TUNNELS);
-        CSUM: Option<bool> = "csum", Flag, on(TUNNELS);
+        CSUM: Option<bool> = "csum", Flag, on(&["bareudp", "geneve", "gre", "gtpu", "ip6gre", "vxlan"]);
         SEQ: bool = "seq", Flag, default("false"), on(&["gre", "ip6gre"]);
         EGRESS_PKT_MARK: Option<u32> = "egress_pkt_mark", Number(0, U32), on(TUNNELS);
         // These ask for IPsec. A tunnel with one of them is refused, since it would send in the clear.
@@ -261,7 +270,6 @@ table! {
         REMOTE_CERT: Option<String> = "remote_cert", Text, on(TUNNELS);
         REMOTE_NAME: Option<String> = "remote_name", Text, on(TUNNELS);
     }, unused {
-        ["erspan_idx", "erspan_ver", "erspan_dir", "erspan_hwid"] => NoEffect("", "there are no ERSPAN tunnels");
         ["rx-steering"] => NoEffect("rss", "frames are spread over the queues by RSS alone");
         ["use-need-wakeup", "tx-retries-max"] => Silent;
     }

@@ -138,8 +138,8 @@ impl Work {
             Step::PushTunnel { ref template, .. }
                 if template.as_ref().is_some_and(|template| self.push_template_on_one(lane, template)) => {}
             Step::PushTunnel { ref header, .. } => return self.push_tunnel(lane, header),
-            Step::PopTunnel { kind, port } => {
-                self.pop_tunnel(lane, kind, port)?;
+            Step::PopTunnel { kind, port, erspan } => {
+                self.pop_tunnel(lane, kind, port, erspan)?;
                 self.recirculate(*lane, 0);
                 return Ok(Next::Stop);
             }

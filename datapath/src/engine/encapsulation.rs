@@ -44,9 +44,9 @@ impl Work {
                 return Ok(Next::Retry(packets));
             }
         }
-        let hash = self.hash(lane, HashAlgorithm::L4, 0);
+        let (hash, now) = (self.hash(lane, HashAlgorithm::L4, 0), self.now);
         let frame = self.writable(lane, header.bytes.len())?;
-        lane.layout = tunnel::push(frame, header, hash).ok_or(DropReason::TunnelPush)?;
+        lane.layout = tunnel::push(frame, header, hash, now).ok_or(DropReason::TunnelPush)?;
         lane.flags = Lane::STALE;
         let slot = self.keys.slot(lane.key);
         slot.clear_connection();
@@ -61,20 +61,28 @@ impl Work {
         let error = too_big::error_for(packet, &self.keys[lane.key], lane.layout, limit.len.into())?;
         let frame = self.frames.allocate(error.len(), header.bytes.len())?;
         self.frames[frame].bytes_mut().copy_from_slice(&error);
-        let layout = tunnel::push(&mut self.frames[frame], &too_big::reversed(header)?, 0)?;
+        let layout = tunnel::push(&mut self.frames[frame], &too_big::reversed(header)?, 0, self.now)?;
         let key = self.keys.copy(lane.key)?;
         self.keys[key].set_packet_type(packet_type::ETHERNET);
-        let pop = Step::PopTunnel { kind: header.kind, port: limit.port };
+        let pop = Step::PopTunnel { kind: header.kind, port: limit.port, erspan: None };
         self.run(&[pop], Place::UNCACHED, Lane { layout, frame, key, flags: Lane::STALE, ..lane });
         Some(())
     }
 
-    pub(super) fn pop_tunnel(&mut self, lane: &mut Lane, kind: TunnelKind, port: PortId) -> Outcome {
+    pub(super) fn pop_tunnel(
+        &mut self,
+        lane: &mut Lane,
+        kind: TunnelKind,
+        port: PortId,
+        erspan: Option<PortId>,
+    ) -> Outcome {
         self.refresh(lane);
         let layout = lane.layout;
         self.writable(lane, 0)?;
         lane.flags = Lane::STALE;
         let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_tunnel());
+        let erspan = erspan.filter(|_| frame.bytes().get(layout.l4.into()..).is_some_and(tunnel::is_erspan));
+        let (kind, port) = erspan.map_or((kind, port), |port| (TunnelKind::Erspan, port));
         tunnel::pop(frame, layout, kind, key).ok_or(DropReason::TunnelPop)?;
         key.set_in_port(port.0);
         key.set_dp_hash(0);

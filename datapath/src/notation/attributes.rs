@@ -152,6 +152,29 @@ pub(super) static GROUP_POLICY: Attribute = attribute(
     &[part("id", TunnelGbpId, Decimal), part("flags", TunnelGbpFlags, Hex)],
 );
 
+/// What stands inside `tunnel(...)` for ERSPAN's two versions and for GTP-U.
+pub(super) static TUNNEL_HEADERS: [Attribute; 3] = [
+    attribute(
+        "erspan",
+        |key| key.tunnel_erspan_version() == 1,
+        &[part("ver", TunnelErspanVersion, Decimal), bits("idx", TunnelErspanIndex, 0xf_ffff, Hex)],
+    ),
+    attribute(
+        "erspan",
+        |key| key.tunnel_erspan_version() == 2,
+        &[
+            part("ver", TunnelErspanVersion, Decimal),
+            part("dir", TunnelErspanDirection, Decimal),
+            part("hwid", TunnelErspanHardwareId, Hex),
+        ],
+    ),
+    attribute(
+        "gtpu",
+        |key| key.tunnel_gtpu_flags() != 0 || key.tunnel_gtpu_type() != 0,
+        &[part("flags", TunnelGtpuFlags, Hex), part("msgtype", TunnelGtpuType, Decimal)],
+    ),
+];
+
 /// What comes before `in_port`, in order.
 pub(super) static METADATA: &[Attribute] = &[
     attribute("skb_priority", always, &[part("", Priority, Hex)]),

@@ -200,7 +200,10 @@ impl Printer<'_> {
                 let header = tunnel_header::format(header).unwrap_or_else(|| hex_bytes(&header.bytes));
                 format!("tnl_push(tnl_port({tunnel}),{header},out_port({out}))")
             }
-            Action::PopTunnel { port, .. } => format!("tnl_pop({})", ports(*port)),
+            Action::PopTunnel { port, erspan: None, .. } => format!("tnl_pop({})", ports(*port)),
+            Action::PopTunnel { port, erspan: Some(erspan), .. } => {
+                format!("tnl_pop({},erspan={})", ports(*port), ports(*erspan))
+            }
             Action::Clone(actions) => format!("clone({})", self.nested(actions)),
             Action::Sample { probability, actions } => {
                 let percent = f64::from(*probability) * 100.0 / f64::from(u32::MAX);

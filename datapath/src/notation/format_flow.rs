@@ -4,7 +4,7 @@ use packet::protocol::{VLAN_PRESENT, ether_type, fragment};
 use packet::{FlowKey, KeyField};
 
 use super::PortNames;
-use super::attributes::{Attribute, GROUP_POLICY, LINK, METADATA, PAYLOAD, Part, TAGS, TUNNEL};
+use super::attributes::{Attribute, GROUP_POLICY, LINK, METADATA, PAYLOAD, Part, TAGS, TUNNEL, TUNNEL_HEADERS};
 use super::value::hex;
 use crate::PortId;
 
@@ -79,7 +79,10 @@ impl Printer<'_> {
         let geneve = (!options.is_empty() && are_matched).then(|| format!("geneve({options})"));
         let vxlan = self.attribute(&GROUP_POLICY).map(|policy| format!("vxlan({policy})"));
         let before_flags = parts.iter().position(|part| part.starts_with("flags")).unwrap_or(parts.len());
-        parts.splice(before_flags..before_flags, geneve.into_iter().chain(vxlan));
+        parts.splice(
+            before_flags..before_flags,
+            geneve.into_iter().chain(vxlan).chain(self.attributes(&TUNNEL_HEADERS)),
+        );
         ((TUNNEL.applies)(self.key) && !parts.is_empty()).then(|| format!("tunnel({})", parts.join(",")))
     }
 

@@ -3,7 +3,7 @@
 use packet::protocol::{VLAN_PRESENT, ether_type};
 use packet::{FlowKey, KeyField};
 
-use super::attributes::{self, Attribute, GROUP_POLICY, TAGS, TUNNEL};
+use super::attributes::{self, Attribute, GROUP_POLICY, TAGS, TUNNEL, TUNNEL_HEADERS};
 use super::term::{Term, terms};
 use super::value::{Style, number};
 use super::{PortLookup, parse_port};
@@ -80,6 +80,12 @@ impl Reader<'_> {
                     let [body] = argument.named([GROUP_POLICY.name])?;
                     let policy = GROUP_POLICY.parse(Term { name: GROUP_POLICY.name, body })?;
                     policy.into_iter().for_each(|(field, value, mask)| self.set(field, value, mask));
+                    continue;
+                }
+                name @ ("erspan" | "gtpu") => {
+                    let forms = TUNNEL_HEADERS.iter().filter(|each| each.name == name);
+                    let fields = forms.map(|each| each.parse(argument)).reduce(Result::or).transpose()?;
+                    fields.into_iter().flatten().for_each(|(field, value, mask)| self.set(field, value, mask));
                     continue;
                 }
                 // No key has the outer ports: `in_port` stands for the destination, and the source is a hash.

@@ -29,6 +29,9 @@ fn dumped_flows_read_back_and_print_the_same() {
         format!("{START},eth_type(0x0800/0),ipv4(frag=no/0)"),
         format!("tunnel(dst=2.2.2.2,geneve({{class=0xffff,type=0x1,len=0}})),{START}"),
         format!("tunnel(dst=2.2.2.2,vxlan(gbp(id=3,flags=0x8)),flags(key)),{START}"),
+        format!("tunnel(dst=2.2.2.2,erspan(ver=1,idx=0x7),flags(key)),{START}"),
+        format!("tunnel(dst=2.2.2.2,erspan(ver=2,dir=1,hwid=0x3),flags(key)),{START}"),
+        format!("tunnel(dst=2.2.2.2,gtpu(flags=0x30,msgtype=255),flags(key)),{START}"),
         format!("{START},eth_type(0x0806),arp(sip=1.1.1.1,op=1)"),
         format!("{START},eth_type(0x86dd),ipv6(proto=58,frag=no),icmpv6(type=135),nd(target=fe80::1/ffff::)"),
         format!(

@@ -55,14 +55,40 @@ fn gre(header: &[u8]) -> Option<String> {
     Some(text + ")")
 }
 
+/// `header` follows GRE's.
+fn erspan(header: &[u8]) -> Option<String> {
+    let (version, session) = (header.first()? >> 4, be16(header, 2)? & 0x3ff);
+    let rest = match version {
+        1 => format!("idx={:#x}", be32(header, 4)?),
+        _ => be16(header, 10).map(|last| format!("dir={},hwid={:#x}", last >> 3 & 1, last >> 4 & 0x3f))?,
+    };
+    Some(format!("erspan(ver={version},sid={session:#x},{rest})"))
+}
+
+fn gtpu(header: &[u8]) -> Option<String> {
+    let [flags, message] = header.first_chunk()?;
+    Some(format!("gtpu(flags={flags:#x},msgtype={message},teid={:#x})", be32(header, 4)?))
+}
+
+fn srv6(header: &[u8]) -> Option<String> {
+    let segments = header.get(8..)?.as_chunks::<16>().0.iter().rev();
+    let segments: Vec<_> = segments.map(|bytes| Ipv6Addr::from(*bytes).to_string()).collect();
+    Some(format!("srv6(segments_left={},segs({}))", header[3], segments.join(",")))
+}
+
 /// `None` if the header is cut short.
 pub(super) fn format(header: &TunnelHeader) -> Option<String> {
     let (bytes, l3) = (&header.bytes, usize::from(header.l3));
     let transport = bytes.get(header.l4.into()..)?;
     let after_udp = transport.get(UDP_HEADER_LEN..).unwrap_or_default();
+    let is_ipv4 = bytes.get(l3)? >> 4 == 4;
     // The numbers are Open vSwitch's, for its types of port.
     let (kind, tunnel) = match header.kind {
-        TunnelKind::Gre => (if bytes.get(l3)? >> 4 == 4 { 3 } else { 109 }, gre(transport)?),
+        TunnelKind::Gre => (if is_ipv4 { 3 } else { 109 }, gre(transport)?),
+        TunnelKind::Erspan => (if is_ipv4 { 107 } else { 108 }, erspan(transport.get(8..)?)?),
+        TunnelKind::Gtpu => (110, format!("{},{}", udp(transport)?, gtpu(after_udp)?)),
+        TunnelKind::Bareudp(_) => (111, udp(transport)?),
+        TunnelKind::Srv6 => (112, srv6(transport)?),
         TunnelKind::Vxlan => (
             4,
             format!("{},vxlan(flags={:#x},vni={:#x})", udp(transport)?, be32(after_udp, 0)?, be32(after_udp, 4)? >> 8),

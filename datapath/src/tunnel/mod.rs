@@ -1,24 +1,25 @@
-//! Puts on and takes off the outer headers of VXLAN (RFC 7348), Geneve (RFC 8926) and GRE (RFC 2784 and 2890).
+//! Puts on and takes off the outer headers of every kind of tunnel.
 
+mod read;
 pub(crate) mod too_big;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use packet::protocol::{ETHERNET_HEADER_LEN, ether_type, ip_protocol, packet_type, tunnel_flag};
+use packet::protocol::{ETHERNET_HEADER_LEN, GTPU_USER_DATA, ether_type, ip_protocol, packet_type, tunnel_flag};
 use packet::rewrite::ip_end;
 use packet::{FlowKey, KeyField, Layout, Network, Offload, be16, be32, checksum, put16, put32};
 
-use crate::{Frame, TunnelHeader, TunnelKind};
+use crate::clock::Nanos;
+use crate::{FlowLabel, Frame, TunnelHeader, TunnelKind};
+pub(crate) use read::is_erspan;
+use read::{GRE_CHECKSUM, GRE_KEY, GRE_SEQUENCE};
 
-const GRE_CHECKSUM: u16 = 0x8000;
-const GRE_KEY: u16 = 0x2000;
-const GRE_SEQUENCE: u16 = 0x1000;
+const FLOW_LABEL: u32 = 0xf_ffff;
+const ERSPAN_TRUNCATED: u16 = 0x0400;
+/// The unit of ERSPAN's timestamps, at granularity 0.
+const ERSPAN_TICK: Nanos = 100_000;
 
-const VXLAN_POLICY: u8 = 0x80;
-const VXLAN_HAS_ID: u8 = 0x08;
-const VXLAN_NEXT_PROTOCOL: u8 = 0x04;
-
-/// The usual header, ready to put on: untagged IPv4 and UDP, and at most eight bytes of options.
+/// The usual header, ready to put on: untagged IPv4, UDP and VXLAN or Geneve, with at most eight bytes of options.
 #[derive(Debug, Clone)]
 pub(crate) struct HeaderTemplate {
     pub len: usize,
@@ -36,7 +37,7 @@ pub(crate) struct HeaderTemplate {
 impl HeaderTemplate {
     pub fn new(header: &TunnelHeader) -> Option<Self> {
         let bytes = &*header.bytes;
-        let udp = header.kind != TunnelKind::Gre && (header.l3, header.l4) == (14, 34);
+        let udp = matches!(header.kind, TunnelKind::Vxlan | TunnelKind::Geneve) && (header.l3, header.l4) == (14, 34);
         let fixed = checksum::pseudo_header(bytes.get(26..34)?, ip_protocol::UDP, 0) + u64::from(be16(bytes, 36)?);
         (udp && bytes.len() <= 64 && header.max_len.is_none()).then_some(Self {
             len: bytes.len(),
@@ -98,9 +99,10 @@ fn source_port((first, last): (u16, u16), hash: u32) -> u16 {
 }
 
 /// Encapsulates a finished packet whose flow has `hash`, and returns the outer layout.
-pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Option<Layout> {
-    if let Some(max_len) = header.max_len {
-        frame.truncate(max_len as usize);
+pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32, now: Nanos) -> Option<Layout> {
+    let cut = header.max_len.map(|max_len| max_len as usize).filter(|&max_len| max_len < frame.len());
+    if let Some(max_len) = cut {
+        frame.truncate(max_len);
     }
     frame.insert(0, header.bytes.len())?.copy_from_slice(&header.bytes);
     let (l3, l4, template) = (usize::from(header.l3), usize::from(header.l4), &*header.bytes);
@@ -114,11 +116,22 @@ pub(crate) fn push(frame: &mut Frame, header: &TunnelHeader, hash: u32) -> Optio
         put16(packet, l3 + 4, ip_len.checked_sub(40)?);
         Network::Ipv6
     };
-    let protocol = if header.kind == TunnelKind::Gre { ip_protocol::GRE } else { ip_protocol::UDP };
-    let layout = Layout { l3: header.l3, l4: header.l4, network, protocol, ..Layout::default() };
-    if header.kind == TunnelKind::Gre {
-        finish_gre(packet.get_mut(l4..)?, header)?;
-        return Some(layout);
+    let mut layout = Layout { l3: header.l3, l4: header.l4, network, protocol: ip_protocol::UDP, ..Layout::default() };
+    match header.kind {
+        TunnelKind::Gre | TunnelKind::Erspan => {
+            if header.kind == TunnelKind::Erspan {
+                finish_erspan(packet.get_mut(l4 + 8..template.len())?, cut.is_some(), now)?;
+            }
+            finish_gre(packet.get_mut(l4..)?, header)?;
+            return Some(Layout { protocol: ip_protocol::GRE, ..layout });
+        }
+        TunnelKind::Srv6 => {
+            (layout.l4, layout.protocol) = (template.len().try_into().ok()?, *template.get(l4)?);
+            return finish_flow_label(packet, layout, hash).map(|()| layout);
+        }
+        // Its length leaves out its first eight bytes.
+        TunnelKind::Gtpu => put16(packet, l4 + 10, packet.len().checked_sub(l4 + 16)?.try_into().ok()?),
+        TunnelKind::Vxlan | TunnelKind::Geneve | TunnelKind::Bareudp(_) => {}
     }
     put16(packet, l4, source_port(header.source_ports, hash));
     put16(packet, l4 + 4, ip_len.checked_sub(u16::try_from(l4.checked_sub(l3)?).ok()?)?);
@@ -143,6 +156,29 @@ fn finish_gre(gre: &mut [u8], header: &TunnelHeader) -> Option<()> {
     Some(())
 }
 
+fn finish_erspan(erspan: &mut [u8], is_cut: bool, now: Nanos) -> Option<()> {
+    if is_cut {
+        put16(erspan, 2, be16(erspan, 2)? | ERSPAN_TRUNCATED);
+    }
+    if erspan.first()? >> 4 == 2 {
+        put32(erspan, 4, u32::try_from((now / ERSPAN_TICK) & u64::from(u32::MAX)).ok()?);
+    }
+    Some(())
+}
+
+fn finish_flow_label(packet: &mut [u8], outer: Layout, hash: u32) -> Option<()> {
+    const COPY: u32 = FlowLabel::Copy as u32;
+    const COMPUTE: u32 = FlowLabel::Compute as u32;
+    let first = be32(packet, outer.l3.into())?;
+    let label = match first & FLOW_LABEL {
+        COPY if outer.protocol == ip_protocol::IPV6 => be32(packet, outer.l4.into()).unwrap_or(0),
+        COMPUTE => hash,
+        _ => 0,
+    };
+    put32(packet, outer.l3.into(), first & !FLOW_LABEL | label & FLOW_LABEL);
+    Some(())
+}
+
 fn udp_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
     let datagram = packet.get(usize::from(layout.l4)..)?;
     let pseudo = checksum::pseudo_header_of(packet.get(layout.l3.into()..)?, ip_protocol::UDP, datagram.len())?;
@@ -152,7 +188,7 @@ fn udp_checksum(packet: &[u8], layout: Layout) -> Option<u16> {
 /// Strips the outer headers, which `key` and `layout` describe, and sets the key's tunnel fields and packet type.
 pub(crate) fn pop(frame: &mut Frame, layout: Layout, kind: TunnelKind, key: &mut FlowKey) -> Option<()> {
     let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
-    if l4 == 0 || key.ip_fragment() != 0 {
+    if l4 == 0 || key.ip_fragment() != 0 || !kind.uses(layout.protocol) {
         return None;
     }
     frame.truncate(ip_end(frame.bytes(), layout)?);
@@ -170,37 +206,36 @@ pub(crate) fn pop(frame: &mut Frame, layout: Layout, kind: TunnelKind, key: &mut
     }
     key.set_tunnel_tos(key.ip_tos());
     key.set_tunnel_ttl(key.ip_ttl());
-    let (len, inner) = match (kind, layout.protocol) {
-        (TunnelKind::Gre, ip_protocol::GRE) => read_gre(packet.get(l4..)?, trusted, key, &mut flags)?,
-        (TunnelKind::Vxlan | TunnelKind::Geneve, ip_protocol::UDP) => {
-            flags |= tunnel_flag::KEY;
-            if be16(packet, l4 + 6)? != 0 {
-                flags |= tunnel_flag::CHECKSUM;
-                (trusted || udp_checksum(packet, layout)? == 0).then_some(())?;
-            }
-            let header = packet.get(l4 + 8..)?;
-            key.set_tunnel_id((be32(header, 4)? >> 8).into());
-            let (len, inner) = if kind == TunnelKind::Vxlan {
-                read_vxlan(header, key)?
-            } else {
-                read_geneve(header, key, &mut flags)?
-            };
-            (8 + len, inner)
+    let start = if kind.is_udp() { l4 + 8 } else { l4 };
+    if kind.is_udp() && be16(packet, l4 + 6)? != 0 {
+        flags |= tunnel_flag::CHECKSUM;
+        (trusted || udp_checksum(packet, layout)? == 0).then_some(())?;
+    }
+    let (len, inner) = read::header(kind, packet.get(start..)?, trusted, key, &mut flags)?;
+    key.set_tunnel_flags(flags);
+    match kind {
+        // This is not the packet's last segment, or it is not what its outer header says.
+        TunnelKind::Srv6
+            if layout.source_routed || (layout.protocol == ip_protocol::IPV4) != (inner == ether_type::IPV4) =>
+        {
+            return None;
         }
-        _ => return None,
-    };
+        // Signalling stays whole, for a controller to answer.
+        TunnelKind::Gtpu if key.tunnel_gtpu_type() != GTPU_USER_DATA => return Some(()),
+        _ => {}
+    }
+    let end = start + len;
     let ethernet = inner == ether_type::TRANSPARENT_BRIDGING;
-    if ethernet && frame.len() < l4 + len + ETHERNET_HEADER_LEN || inner < ether_type::MIN {
+    if ethernet && frame.len() < end + ETHERNET_HEADER_LEN || inner < ether_type::MIN {
         return None;
     }
-    key.set_tunnel_flags(flags);
     key.set_packet_type(packet_type_of(inner));
-    if usize::from(frame.offload.checksum_start) < l4 + len {
+    if usize::from(frame.offload.checksum_start) < end {
         // Whatever was left undone belonged to the outer headers.
         (!frame.offload.is_aggregate()).then_some(())?;
         frame.offload = Offload::NONE;
     }
-    frame.remove(0, l4 + len)
+    frame.remove(0, end)
 }
 
 /// The Ethernet source that has the port to the host's IP stack send a packet with a firewall mark.
@@ -208,53 +243,13 @@ pub fn source_for_mark(mark: u32) -> packet::MacAddr {
     packet::MacAddr::from_u64(mark.into())
 }
 
-/// Where the inner packet starts in what follows a UDP header or in a GRE packet, and its packet type.
+/// Where the inner packet starts in what follows the outer IP and UDP headers, and its packet type.
 pub fn inner_packet(kind: TunnelKind, header: &[u8]) -> Option<(usize, u32)> {
-    let (mut key, mut flags) = (FlowKey::ZERO, 0);
-    let (len, inner) = match kind {
-        TunnelKind::Vxlan => read_vxlan(header, &mut key)?,
-        TunnelKind::Geneve => read_geneve(header, &mut key, &mut flags)?,
-        TunnelKind::Gre => read_gre(header, true, &mut key, &mut flags)?,
-    };
-    Some((len, packet_type_of(inner)))
+    let kind = if kind.is_gre() { if is_erspan(header) { TunnelKind::Erspan } else { TunnelKind::Gre } } else { kind };
+    let (len, inner) = read::header(kind, header, true, &mut FlowKey::default(), &mut 0)?;
+    (len <= header.len() && inner >= ether_type::MIN).then_some((len, packet_type_of(inner)))
 }
 
 fn packet_type_of(inner: u16) -> u32 {
     if inner == ether_type::TRANSPARENT_BRIDGING { packet_type::ETHERNET } else { packet_type::bare(inner) }
-}
-
-// Each of these returns its header's length and the Ethernet type of what follows.
-
-fn read_vxlan(header: &[u8], key: &mut FlowKey) -> Option<(usize, u16)> {
-    let &[flags, policy_flags, _, next] = header.first_chunk().filter(|first| first[0] & VXLAN_HAS_ID != 0)?;
-    if flags & VXLAN_NEXT_PROTOCOL != 0 {
-        let types = [ether_type::IPV4, ether_type::IPV6, ether_type::TRANSPARENT_BRIDGING, ether_type::NSH];
-        return Some((8, *types.get(usize::from(next.checked_sub(1)?))?));
-    }
-    if flags & VXLAN_POLICY != 0 {
-        key.set_tunnel_gbp_flags(policy_flags);
-        key.set_tunnel_gbp_id(be16(header, 2)?);
-    }
-    Some((8, ether_type::TRANSPARENT_BRIDGING))
-}
-
-fn read_geneve(header: &[u8], key: &mut FlowKey, flags: &mut u16) -> Option<(usize, u16)> {
-    let &[version_and_len, control] = header.first_chunk().filter(|first| first[0] >> 6 == 0)?;
-    let len = 8 + usize::from(version_and_len) * 4;
-    key.set_tunnel_options(header.get(8..len)?);
-    *flags |= if control & 0x80 != 0 { tunnel_flag::OAM } else { 0 };
-    Some((len, be16(header, 2)?))
-}
-
-fn read_gre(gre: &[u8], trusted: bool, key: &mut FlowKey, flags: &mut u16) -> Option<(usize, u16)> {
-    let present = be16(gre, 0).filter(|present| present & !(GRE_CHECKSUM | GRE_KEY | GRE_SEQUENCE) == 0)?;
-    if present & GRE_CHECKSUM != 0 {
-        *flags |= tunnel_flag::CHECKSUM;
-        (trusted || checksum::of(gre) == 0).then_some(())?;
-    }
-    if present & GRE_KEY != 0 {
-        *flags |= tunnel_flag::KEY;
-        key.set_tunnel_id(be32(gre, if present & GRE_CHECKSUM != 0 { 8 } else { 4 })?.into());
-    }
-    Some((4 + 4 * present.count_ones() as usize, be16(gre, 2)?))
 }

@@ -6,8 +6,8 @@
 use packet::protocol::{fragment, ip_protocol};
 use packet::{FlowKey, KeyField, Layout, Network, be16, checksum, put16, put32};
 
-use crate::TunnelHeader;
 use crate::notation::compose_with;
+use crate::{TunnelHeader, TunnelKind};
 
 const DONT_FRAGMENT: u16 = 0x4000;
 const ICMP_HEADER_LEN: usize = 8;
@@ -83,5 +83,9 @@ pub(crate) fn reversed(header: &TunnelHeader) -> Option<TunnelHeader> {
     let (mut bytes, l3) = (header.bytes.clone(), usize::from(header.l3));
     let (start, len) = if bytes.get(l3)? >> 4 == 4 { (l3 + 12, 4) } else { (l3 + 8, 16) };
     bytes.get_mut(start..start + 2 * len)?.rotate_left(len);
+    if header.kind == TunnelKind::Srv6 {
+        // No segments are left.
+        *bytes.get_mut(usize::from(header.l4) + 3)? = 0;
+    }
     Some(TunnelHeader { bytes, sequence: None, limit: None, ..*header })
 }

@@ -59,6 +59,7 @@ sequences! {
     traces_read_alike: "traces",
     spanning_trees_take_the_same_shape: "trees",
     tunnels_push_and_take_the_same_headers: "tunnels",
+    erspan_and_gtpu_push_and_take_the_same_headers: "erspan_and_gtpu",
 }
 
 #[test]

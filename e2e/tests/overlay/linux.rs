@@ -2,7 +2,7 @@
 
 use e2e::{Host, Namespace, Switch, wait_for};
 
-use crate::{add_tunnel, packets, underlay_addresses};
+use crate::{add_tunnel, packets, route_over_tunnel, underlay_addresses};
 
 /// A switch with host 1 on `br0`, and a cable from its `wire` to that of a Linux machine.
 fn cabled() -> (Switch, Host, Namespace) {
@@ -97,6 +97,85 @@ fn gre_and_geneve_cross_ordinary_nics_and_are_fragmented_if_allowed() {
             add_tunnel(switch, "tunnel", 9, &settings.replace("PEER", peer));
         }
         near.transfer_to(&far, &far.ip, 200_000);
+    }
+}
+
+#[test]
+fn the_other_kinds_run_between_an_ordinary_nic_and_a_bridge() {
+    let switches = [Switch::start(), Switch::start()];
+    switches[0].namespace().cable("wire", switches[1].namespace(), "wire");
+    put_wire_on_a_bridge(&switches[0]);
+    switches[1].sh(&underlay_addresses("wire", 2));
+    let [near, far] = [1, 2].map(|number| {
+        let switch = &switches[usize::from(number) - 1];
+        switch.add_bridge("br0", "");
+        // ERSPAN shares its sockets with this.
+        add_tunnel(switch, "other", 10, "gre remote_ip=192.0.2.3");
+        let host = switch.add_host(number, "br0");
+        host.sh("ip link set eth0 mtu 1400");
+        host
+    });
+    route_over_tunnel(&switches, [&near, &far]);
+    for settings in [
+        "erspan remote_ip=192.0.2.PEER key=1",
+        "ip6erspan remote_ip=fc00::PEER erspan_ver=2",
+        "gtpu remote_ip=fc00::PEER key=7",
+        "srv6 remote_ip=fc00::PEER",
+        "bareudp remote_ip=192.0.2.PEER dst_port=6635 payload_type=ip csum=true",
+    ] {
+        for (switch, peer) in switches.iter().zip(["2", "1"]) {
+            switch.vsctl("--if-exists del-port tunnel");
+            add_tunnel(switch, "tunnel", 9, &settings.replace("PEER", peer));
+        }
+        near.transfer_to(&far, &far.ip, 100_000);
+        far.transfer_to(&near, &near.ip, 100_000);
+    }
+}
+
+#[test]
+fn a_route_gives_the_source_address() {
+    let (switch, near, far) = cabled();
+    put_wire_on_a_bridge(&switch);
+    far.sh("ip addr add 198.51.100.2/32 dev lo");
+    switch.sh("ip addr add 192.0.2.7/24 dev under; ip addr add 192.0.2.8/24 dev under
+               ip route add 198.51.100.0/24 via 192.0.2.2 src 192.0.2.7");
+    // The far end counts by source.
+    far.sh("nft 'add table t; add chain t c { type filter hook input priority 0; }
+                 add rule t c ip saddr 192.0.2.7 udp dport 4789 counter
+                 add rule t c ip saddr 192.0.2.8 udp dport 4789 counter'");
+    connect(&switch, &near, &far, ["192.0.2.1", "198.51.100.2"]);
+    let check = |origin: &str, source: &str| {
+        assert_eq!(
+            switch.appctl("ovs/route/lookup 198.51.100.2"),
+            format!("src {source}\ngateway 192.0.2.2\ndev under\n")
+        );
+        let line = format!("{origin}: 198.51.100.0/24 dev under GW 192.0.2.2 SRC {source}\n");
+        assert!(switch.appctl("ovs/route/show").contains(&line));
+        let unused = format!("{source} udp dport 4789 counter packets 0 ");
+        wait_for("a packet from it", || near.reaches("10.0.0.2") && !far.sh("nft list ruleset").contains(&unused));
+    };
+    check("Cached", "192.0.2.7");
+    switch.appctl("ovs/route/add 198.51.100.0/24 under src=192.0.2.8 192.0.2.2");
+    check("User", "192.0.2.8");
+    for source in ["192.0.2.9", "fc00::1", "x"] {
+        assert!(!switch.attempt("appctl", &format!("ovs/route/add 198.51.100.0/24 under src={source}")).succeeded());
+    }
+}
+
+#[test]
+fn erspans_numbers_go_on_after_a_take_over() {
+    let (mut switch, near, far) = cabled();
+    switch.sh(&underlay_addresses("wire", 1));
+    add_tunnel(&switch, "tunnel", 9, "erspan remote_ip=192.0.2.2");
+    switch.ofctl("del-flows br0");
+    switch.add_flows("br0", &["dl_type=0x1234,actions=9"]);
+    let (sender, wire) = (near.tap(), far.raw_socket("wire"));
+    for number in 0..2 {
+        sender.send(&e2e::hex(&format!("020000000002 020000000001 1234 {}", "00".repeat(46))));
+        assert_eq!(wire.expect(&[0x10, 0, 0x88, 0xbe], 1)[0][38..42], [0, 0, 0, number]);
+        if number == 0 {
+            switch.take_over();
+        }
     }
 }
 

@@ -3,13 +3,14 @@
 mod conntrack;
 mod headers;
 mod in_band;
+mod kinds;
 mod linux;
 mod ovn;
 mod packet_types;
 mod peers;
 mod sandbox;
 
-use e2e::Switch;
+use e2e::{Host, Switch};
 
 /// The packets that the flows which match `filter` have counted.
 fn packets(switch: &Switch, bridge: &str, filter: &str) -> u64 {
@@ -21,6 +22,16 @@ fn packets(switch: &Switch, bridge: &str, filter: &str) -> u64 {
 fn add_tunnel(switch: &Switch, name: &str, number: u16, settings: &str) {
     let settings = settings.replace(' ', " options:");
     switch.vsctl(&format!("add-port br0 {name} -- set interface {name} ofport_request={number} type={settings}"));
+}
+
+/// Has port 9 of each switch, which carries no Ethernet, serve its host. They have the numbers 1 and 2.
+fn route_over_tunnel(switches: &[Switch; 2], hosts: [&Host; 2]) {
+    for (((switch, host), other), number) in switches.iter().zip(hosts).zip(hosts.iter().rev()).zip(1..) {
+        host.sh(&format!("ip neigh replace {} lladdr 02:00:00:00:00:99 dev eth0", other.ip));
+        let deliver =
+            format!("in_port=9,actions=set_field:{}->eth_dst,set_field:02:00:00:00:00:99->eth_src,{number}", host.mac);
+        switch.add_flows("br0", &[&format!("in_port={number},actions=9"), &deliver]);
+    }
 }
 
 /// Gives the interface 192.0.2.N/24 and fc00::N/64.

@@ -2,7 +2,7 @@
 
 use e2e::{Host, Switch, wait_for};
 
-use crate::{add_tunnel, join_underlay, packets};
+use crate::{add_tunnel, join_underlay, packets, route_over_tunnel};
 
 struct Pair {
     switches: [Switch; 2],
@@ -52,6 +52,8 @@ fn each_type_of_tunnel_carries_tcp() {
         // Open vSwitch 3.1 sends wrong checksums if it numbers its packets too.
         "gre remote_ip=192.0.2.PEER key=1 seq=true",
         "ip6gre remote_ip=fc00::PEER key=3",
+        "erspan remote_ip=192.0.2.PEER key=1023 erspan_ver=1 erspan_idx=7",
+        "ip6erspan remote_ip=fc00::PEER key=5 erspan_ver=2 erspan_dir=1 erspan_hwid=3",
     ] {
         pair.connect(settings);
         pair.carries_tcp(settings);
@@ -61,16 +63,11 @@ fn each_type_of_tunnel_carries_tcp() {
 #[test]
 fn layer_3_tunnels_carry_packets_without_their_ethernet_headers() {
     let pair = Pair::new();
-    for (((switch, host), other), number) in pair.switches.iter().zip(&pair.hosts).zip(pair.hosts.iter().rev()).zip(1..)
-    {
-        host.sh(&format!("ip neigh replace {} lladdr 02:00:00:00:00:99 dev eth0", other.ip));
-        let deliver =
-            format!("in_port=9,actions=set_field:{}->eth_dst,set_field:02:00:00:00:00:99->eth_src,{number}", host.mac);
-        switch.add_flows("br0", &[&format!("in_port={number},actions=9"), &deliver]);
-    }
+    route_over_tunnel(&pair.switches, pair.hosts.each_ref());
     for settings in [
         "gre remote_ip=192.0.2.PEER packet_type=legacy_l3",
         "vxlan remote_ip=192.0.2.PEER exts=gpe packet_type=legacy_l3",
+        // Open vSwitch 3.1 sends GTP-U with wrong checksums, so that is left to a differential test.
     ] {
         pair.connect(settings);
         pair.carries_tcp(settings);

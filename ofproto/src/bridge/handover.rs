@@ -1,5 +1,6 @@
 //! One bridge's state for a successor.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use carry::{Reader, Writer};
@@ -28,6 +29,9 @@ impl Bridge {
         out.put(&self.generation).put(&self.fail_open.is_active());
         out.list(&self.ports, |out, (number, port)| _ = out.put(number).put(&port.settings.bits()).put(&port.created));
         out.section(|out| self.l2.export(out));
+        let tunnels =
+            self.ports.iter().filter_map(|(number, port)| Some((number, port.published.as_ref()?.0.tunnel()?)));
+        out.list(tunnels, |out, (number, tunnel)| _ = out.put(number).put(&tunnel.sequence.load(Relaxed)));
     }
 
     pub fn import(&mut self, imported: &mut Imported, input: &mut Reader<'_>, now: Instant) -> Result<(), ImportError> {
@@ -49,7 +53,15 @@ impl Bridge {
                 self.publish_port(number);
             }
         }
-        Ok(self.l2.import(&mut input.section()?)?)
+        self.l2.import(&mut input.section()?)?;
+        // A tunnel's far end may drop packets whose numbers seem old.
+        let sequences: Vec<(PortNo, u32)> = if input.rest.is_empty() { Vec::new() } else { input.get()? };
+        for (number, next) in sequences {
+            if let Some(tunnel) = self.ports.get(&number).and_then(|port| port.published.as_ref()?.0.tunnel()) {
+                tunnel.sequence.store(next, Relaxed);
+            }
+        }
+        Ok(())
     }
 
     /// Puts what was imported into effect. Its protocols may send frames.

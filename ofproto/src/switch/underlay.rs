@@ -12,7 +12,8 @@ use crate::tunnel::{Endpoint, Listener, ListenerPorts, TunnelConfig};
 impl Switch {
     /// Whether an interface other than `name` takes the packets that `config` asks for. A second one would get none.
     pub fn is_tunnel_taken(&self, name: &str, config: &TunnelConfig) -> bool {
-        self.shared.snapshot().tunnels.holder(config).is_some_and(|holder| Some(holder) != self.interface_number(name))
+        let (tunnels, own) = (&self.shared.snapshot().tunnels, self.interface_number(name));
+        tunnels.holder(config).into_iter().chain(tunnels.rivals(config)).any(|holder| Some(holder) != own)
     }
 
     /// The daemon adds these ports to the datapath first, and removes them from it after the switch has let go.

@@ -31,7 +31,7 @@ pub(super) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation
     let mut depend = |on| out.dependencies.push(datapath::DependencyId::from(on).into());
     depend(DependsOn::Listeners);
     Some(match input {
-        Input::Outer(kind, port) => Arrival::Action(Action::PopTunnel { kind, port }),
+        Input::Outer(pop) => Arrival::Action(pop),
         Input::Inner(listener) => {
             depend(DependsOn::tunnel_peer(Some(addresses_of(key).0)));
             depend(DependsOn::tunnel_peer(None));
@@ -113,8 +113,8 @@ impl<'a> Run<'a> {
             _ => return false,
         };
         // Fragments are left to the host, which hands the whole packet back.
-        let protocol = self.packet.ip_protocol();
-        if !matches!(protocol, ip_protocol::UDP | ip_protocol::GRE)
+        let (protocol, is_ipv6) = (self.packet.ip_protocol(), address == KeyField::Ipv6Dst);
+        if !(matches!(protocol, ip_protocol::UDP | ip_protocol::GRE) || is_ipv6 && TunnelKind::Srv6.uses(protocol))
             || self.packet.read_bits(KeyField::IpFragment, fragment::ANY.into()) != 0
             || self.packet.packet_type() != packet_type::ETHERNET
             || self.packet.has_vlan()
@@ -123,14 +123,13 @@ impl<'a> Run<'a> {
         {
             return false;
         }
-        let takers = self.snapshot.tunnels.listeners.iter().filter(|(listener, _)| match listener.kind {
-            TunnelKind::Gre => protocol == ip_protocol::GRE,
-            _ => protocol == ip_protocol::UDP && self.packet.equals(KeyField::L4Dst, listener.udp_port.into()),
+        let found = self.snapshot.tunnels.pop(is_ipv6, |listener| {
+            listener.kind.uses(protocol)
+                && (protocol != ip_protocol::UDP || self.packet.equals(KeyField::L4Dst, listener.udp_port.into()))
         });
-        let found = takers.min_by_key(|(listener, _)| listener.is_ip6gre != (address == KeyField::Ipv6Dst));
-        let Some((listener, ports)) = found else { return false };
+        let Some((listener, pop)) = found else { return false };
         note!(self, Detail, "the tunnel ends here, and the inner packet arrives on {listener}");
-        self.packet.emit(Action::PopTunnel { kind: listener.kind, port: ports.inner });
+        self.packet.emit(pop);
         true
     }
 

@@ -12,12 +12,14 @@ use packet::protocol::{packet_type, tunnel_flag};
 use packet::{KeyField, MacAddr};
 
 use super::run::{Run, note};
+use super::working::Working;
 use crate::dependency::DependsOn;
 use crate::id::BridgeId;
 use crate::snapshot::Port;
 use crate::tunnel::ecn::{CONGESTION, ECN, ECN_CAPABLE};
 use crate::tunnel::{
-    Destination, Endpoint, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel, TunnelConfig, addresses_of,
+    Destination, Endpoint, Erspan, ErspanFields, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel,
+    TunnelConfig, addresses_of,
 };
 
 /// Where an outer packet goes.
@@ -32,6 +34,18 @@ struct Path {
 enum Underlay {
     Bridge(BridgeId, PortNo),
     Host(PortId),
+}
+
+fn erspan_fields(erspan: Erspan, packet: &mut Working<'_>) -> Option<ErspanFields> {
+    let mut value = |fixed: Option<u32>, field| fixed.unwrap_or_else(|| packet.read_as(field));
+    match value(erspan.version, KeyField::TunnelErspanVersion) {
+        1 => Some(ErspanFields::Version1 { index: value(erspan.index, KeyField::TunnelErspanIndex) }),
+        2 => Some(ErspanFields::Version2 {
+            direction: value(erspan.direction, KeyField::TunnelErspanDirection),
+            hardware_id: value(erspan.hardware_id, KeyField::TunnelErspanHardwareId),
+        }),
+        _ => None,
+    }
 }
 
 impl<'a> Run<'a> {
@@ -55,7 +69,7 @@ impl<'a> Run<'a> {
         }
         let outer = self.outer(config, macs, addresses, max_len, self.datapath_port(&underlay));
         if let Some(mut header) = outer.header(tunnel) {
-            header.limit = self.limit(config, &header, mtu);
+            self.limit(config, &mut header, mtu);
             self.stats.count(&port.sent);
             let overhead = header.bytes.len();
             self.packet.encapsulate(Arc::new(header), &outer.key(tunnel));
@@ -71,7 +85,7 @@ impl<'a> Run<'a> {
                 }
             }
         } else {
-            note!(self, Error, "the tunnel cannot carry this type of packet, or so many options");
+            note!(self, Error, "the tunnel cannot carry this type of packet, or with these tunnel fields");
             self.lose_copy(DropReason::UnsupportedPacketType);
         }
         self.packet.restore(&mut checkpoint);
@@ -93,10 +107,17 @@ impl<'a> Run<'a> {
         self.packet.emit(Action::Clone(vec![Action::Drop(reason)]));
     }
 
-    fn limit(&self, config: &TunnelConfig, header: &TunnelHeader, mtu: u32) -> Option<TunnelLimit> {
-        let overhead = u32::try_from(header.bytes.len()).ok()? - u32::from(header.l3);
-        let len = u16::try_from(mtu.saturating_sub(overhead)).ok().filter(|_| header.max_len.is_none())?;
-        Some(TunnelLimit { len, port: self.snapshot.tunnels.listeners.get(&config.listener)?.inner })
+    /// Keeps outer packets within `mtu`.
+    fn limit(&self, config: &TunnelConfig, header: &mut TunnelHeader, mtu: u32) {
+        let overhead = header.bytes.len() - usize::from(header.l3);
+        let Ok(len) = u16::try_from((mtu as usize).saturating_sub(overhead)) else { return };
+        if header.kind == TunnelKind::Erspan {
+            // A mirror's copy is cut, as Linux does. The original may have arrived, so its sender must get no error.
+            header.max_len = Some(header.max_len.unwrap_or(u32::MAX).min(len.into()));
+        } else if header.max_len.is_none() {
+            let ports = self.snapshot.tunnels.listeners.get(&config.listener);
+            header.limit = ports.map(|ports| TunnelLimit { len, port: ports.inner });
+        }
     }
 
     /// A flow's IPv4 tunnel address, or else its IPv6 one.
@@ -230,6 +251,9 @@ impl<'a> Run<'a> {
                 (0, 0)
             },
             options: if is_geneve { self.in_bridge.bridge.tlv_table.options(packet.flow()) } else { Vec::new() },
+            erspan: (config.listener.kind == TunnelKind::Erspan)
+                .then(|| erspan_fields(config.erspan, packet))
+                .flatten(),
             inner_packet_type: packet.packet_type(),
             source_ports: self.snapshot.tunnels.source_ports(),
             max_len,

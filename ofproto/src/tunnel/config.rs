@@ -1,20 +1,20 @@
 //! What a tunnel port's options say.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use datapath::{Shared, TunnelKind};
+use datapath::{FlowLabel, Shared, TunnelKind};
 
 /// What tells one kind of tunnel packet from all other traffic. Any number of ports share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Listener {
     pub kind: TunnelKind,
-    /// Zero for GRE.
+    /// Zero for the kinds that do not use UDP.
     pub udp_port: u16,
-    /// The `ip6gre` type, which differs from `gre` only in having a datapath port of its own.
-    pub is_ip6gre: bool,
+    /// The type `ip6gre` or `ip6erspan`, which differs from the plain one only in having a datapath port of its own.
+    pub is_ip6: bool,
 }
 
 impl Listener {
@@ -23,13 +23,23 @@ impl Listener {
         (self.kind, self.udp_port)
     }
 
+    /// Whether the same sockets get both listeners' packets.
+    pub fn shares_sockets_with(self, other: Self) -> bool {
+        self.protocol() == other.protocol() || self.kind.is_gre() && other.kind.is_gre()
+    }
+
     /// The interface type.
     pub fn type_name(self) -> &'static str {
         match self.kind {
             TunnelKind::Vxlan => "vxlan",
             TunnelKind::Geneve => "geneve",
-            TunnelKind::Gre if self.is_ip6gre => "ip6gre",
+            TunnelKind::Gre if self.is_ip6 => "ip6gre",
             TunnelKind::Gre => "gre",
+            TunnelKind::Erspan if self.is_ip6 => "ip6erspan",
+            TunnelKind::Erspan => "erspan",
+            TunnelKind::Gtpu => "gtpu",
+            TunnelKind::Srv6 => "srv6",
+            TunnelKind::Bareudp(_) => "bareudp",
         }
     }
 }
@@ -38,9 +48,10 @@ impl fmt::Display for Listener {
     /// The name that Open vSwitch gives its datapath port.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
-            TunnelKind::Vxlan => write!(f, "vxlan_sys_{}", self.udp_port),
             TunnelKind::Geneve => write!(f, "genev_sys_{}", self.udp_port),
-            TunnelKind::Gre => write!(f, "{}_sys", self.type_name()),
+            TunnelKind::Bareudp(_) => write!(f, "udp_sys_{}", self.udp_port),
+            kind if kind.is_udp() => write!(f, "{}_sys_{}", self.type_name(), self.udp_port),
+            _ => write!(f, "{}_sys", self.type_name()),
         }
     }
 }
@@ -55,7 +66,7 @@ pub enum LocalAddress {
     Fixed(IpAddr),
 }
 
-/// A VNI or GRE key.
+/// A VNI, GRE key, ERSPAN session or GTP-U endpoint identifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Key {
     /// GRE leaves the field out. Otherwise it is the same as zero.
@@ -73,6 +84,15 @@ pub enum Payload {
     Network,
     /// Packets of any type, as they are.
     Any,
+}
+
+/// What ERSPAN's header says besides the session. `None` is the flow's `tun_erspan_*` field.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Erspan {
+    pub version: Option<u32>,
+    pub index: Option<u32>,
+    pub direction: Option<u32>,
+    pub hardware_id: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,6 +118,10 @@ pub struct TunnelConfig {
     pub generic_protocol: bool,
     /// The outer packet's mark, if not the inner one's.
     pub mark: Option<u32>,
+    pub erspan: Erspan,
+    /// SRv6's path, from the first segment on. If it is empty, the far end is the only one.
+    pub segments: Box<[Ipv6Addr]>,
+    pub flow_label: FlowLabel,
 }
 
 impl TunnelConfig {
@@ -120,6 +144,9 @@ impl TunnelConfig {
             group_policy: false,
             generic_protocol: false,
             mark: None,
+            erspan: Erspan::default(),
+            segments: Box::default(),
+            flow_label: FlowLabel::Copy,
         }
     }
 }
@@ -128,7 +155,7 @@ impl TunnelConfig {
 #[derive(Debug, PartialEq)]
 pub struct Tunnel {
     pub config: TunnelConfig,
-    /// GRE's next sequence number.
+    /// GRE's or ERSPAN's next sequence number.
     pub(crate) sequence: Shared<AtomicU32>,
 }
 

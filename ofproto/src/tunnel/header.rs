@@ -1,9 +1,11 @@
 //! Builds the outer headers that the datapath puts on a packet.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use datapath::{PortId, TunnelHeader, TunnelKind};
-use packet::protocol::{ETHERNET_HEADER_LEN, ether_type, ip_protocol, packet_type};
+use datapath::{BarePayload, PortId, TunnelHeader, TunnelKind};
+use packet::protocol::{
+    ETHERNET_HEADER_LEN, GTPU_USER_DATA, SEGMENT_ROUTING, ether_type, extension_header, ip_protocol, packet_type,
+};
 use packet::{FlowKey, MacAddr};
 
 use super::Tunnel;
@@ -14,9 +16,17 @@ const MAX_GENEVE_OPTIONS_LEN: usize = 252;
 const CRITICAL_OPTION: u8 = 0x80;
 /// Asks the datapath for a UDP checksum.
 const CHECKSUM_WANTED: u16 = 0xffff;
+/// GTP-U of version 1, without optional fields.
+const GTPU_FLAGS: u8 = 0x30;
 /// VXLAN-GPE's next protocols, from 1 up.
 const GENERIC_PROTOCOLS: [u16; 4] =
     [ether_type::IPV4, ether_type::IPV6, ether_type::TRANSPARENT_BRIDGING, ether_type::NSH];
+
+#[derive(Clone, Copy)]
+pub(crate) enum ErspanFields {
+    Version1 { index: u32 },
+    Version2 { direction: u32, hardware_id: u32 },
+}
 
 /// What a flow decides about its outer headers.
 pub(crate) struct Outer {
@@ -32,6 +42,8 @@ pub(crate) struct Outer {
     /// VXLAN's group policy flags and ID.
     pub policy: (u8, u16),
     pub options: Vec<u8>,
+    /// `None` if the flow names no version that exists.
+    pub erspan: Option<ErspanFields>,
     pub inner_packet_type: u32,
     pub source_ports: (u16, u16),
     pub max_len: Option<u32>,
@@ -50,10 +62,14 @@ fn has_critical_option(mut options: &[u8]) -> bool {
 }
 
 impl Outer {
-    /// `None` if the tunnel cannot carry the packet's type or its options.
+    /// `None` if the tunnel cannot carry the packet's type, or the flow's values do not suit it.
     pub fn header(&self, tunnel: &Tunnel) -> Option<TunnelHeader> {
         let (config, [source, destination]) = (&tunnel.config, self.addresses);
-        let (kind, protocol) = (config.listener.kind, Self::protocol(tunnel));
+        let kind = config.listener.kind;
+        let (protocol, label) = match kind {
+            TunnelKind::Srv6 => (ip_protocol::ROUTING, config.flow_label as u8),
+            _ => (self.protocol(kind), 0),
+        };
         let mut bytes = [&self.macs[1].0[..], &self.macs[0].0, &self.ether_type().to_be_bytes()].concat();
         match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
@@ -62,13 +78,13 @@ impl Outer {
                 bytes.extend([source, destination].iter().flat_map(|address| address.octets()));
             }
             (IpAddr::V6(source), IpAddr::V6(destination)) => {
-                bytes.extend([0x60 | self.tos >> 4, self.tos << 4, 0, 0, 0, 0, protocol, self.ttl]);
+                bytes.extend([0x60 | self.tos >> 4, self.tos << 4, 0, label, 0, 0, protocol, self.ttl]);
                 bytes.extend([source, destination].iter().flat_map(|address| address.octets()));
             }
             _ => return None,
         }
         let l4 = u16::try_from(bytes.len()).ok()?;
-        if kind != TunnelKind::Gre {
+        if kind.is_udp() {
             let checksum = if config.checksum.unwrap_or(source.is_ipv6()) { CHECKSUM_WANTED } else { 0 };
             bytes.extend([0, config.listener.udp_port, 0, checksum].map(u16::to_be_bytes).as_flattened());
         }
@@ -80,13 +96,20 @@ impl Outer {
             TunnelKind::Vxlan => self.write_vxlan(tunnel, inner, &mut bytes)?,
             TunnelKind::Geneve => self.write_geneve(inner, &mut bytes)?,
             TunnelKind::Gre => self.write_gre(tunnel, inner, &mut bytes),
+            TunnelKind::Erspan if inner == ether_type::TRANSPARENT_BRIDGING => self.write_erspan(&mut bytes)?,
+            TunnelKind::Gtpu if ether_type::is_ip(inner) => self.write_gtpu(&mut bytes),
+            TunnelKind::Srv6 if ether_type::is_ip(inner) => self.write_segments(&config.segments, &mut bytes)?,
+            TunnelKind::Bareudp(BarePayload::Ip) if ether_type::is_ip(inner) => {}
+            TunnelKind::Bareudp(BarePayload::Mpls) if ether_type::is_mpls(inner) => {}
+            TunnelKind::Bareudp(BarePayload::EtherType(only)) if inner == only => {}
+            TunnelKind::Erspan | TunnelKind::Gtpu | TunnelKind::Srv6 | TunnelKind::Bareudp(_) => return None,
         }
         Some(TunnelHeader {
             kind,
             bytes: bytes.into(),
             l3: u16::try_from(ETHERNET_HEADER_LEN).ok()?,
             l4,
-            sequence: config.sequence.then(|| tunnel.sequence.clone()),
+            sequence: (config.sequence || kind == TunnelKind::Erspan).then(|| tunnel.sequence.clone()),
             source_ports: self.source_ports,
             max_len: self.max_len,
             limit: None,
@@ -94,7 +117,7 @@ impl Outer {
         })
     }
 
-    /// The header fields of the outer packet. Its UDP source port differs from flow to flow, and is left zero.
+    /// The header fields of the outer packet. Its UDP source port and flow label differ from flow to flow, and are left zero.
     pub fn key(&self, tunnel: &Tunnel) -> FlowKey {
         let mut key = FlowKey::ZERO;
         key.set_eth_src(self.macs[0]);
@@ -113,7 +136,10 @@ impl Outer {
         }
         key.set_ip_tos(self.tos);
         key.set_ip_ttl(self.ttl);
-        key.set_ip_protocol(Self::protocol(tunnel));
+        key.set_ip_protocol(self.protocol(tunnel.config.listener.kind));
+        if tunnel.config.listener.kind == TunnelKind::Srv6 {
+            key.set_ipv6_extension_headers(extension_header::ROUTING);
+        }
         key.set_l4_dst(tunnel.config.listener.udp_port);
         key
     }
@@ -122,8 +148,20 @@ impl Outer {
         if self.addresses[0].is_ipv4() { ether_type::IPV4 } else { ether_type::IPV6 }
     }
 
-    fn protocol(tunnel: &Tunnel) -> u8 {
-        if tunnel.config.listener.kind == TunnelKind::Gre { ip_protocol::GRE } else { ip_protocol::UDP }
+    /// What follows the IP header and any routing header.
+    fn protocol(&self, kind: TunnelKind) -> u8 {
+        match kind {
+            TunnelKind::Gre | TunnelKind::Erspan => ip_protocol::GRE,
+            TunnelKind::Srv6 if self.inner_packet_type == packet_type::bare(ether_type::IPV4) => ip_protocol::IPV4,
+            TunnelKind::Srv6 => ip_protocol::IPV6,
+            _ => ip_protocol::UDP,
+        }
+    }
+
+    /// The low 32 bits of the key.
+    fn short_key(&self) -> Option<[u8; 4]> {
+        let [_, _, _, _, low @ ..] = self.key?.to_be_bytes();
+        Some(low)
     }
 
     /// The low 24 bits of the key, and a reserved byte.
@@ -164,10 +202,41 @@ impl Outer {
         let (checksum, sequence) = (tunnel.config.checksum == Some(true), tunnel.config.sequence);
         bytes.extend([u8::from(checksum) << 7 | u8::from(self.key.is_some()) << 5 | u8::from(sequence) << 4, 0]);
         bytes.extend(inner.to_be_bytes());
-        let key = self.key.map(|key| {
-            let [_, _, _, _, low @ ..] = key.to_be_bytes();
-            low
-        });
-        bytes.extend([checksum.then_some([0; 4]), key, sequence.then_some([0; 4])].into_iter().flatten().flatten());
+        let fields = [checksum.then_some([0; 4]), self.short_key(), sequence.then_some([0; 4])];
+        bytes.extend(fields.into_iter().flatten().flatten());
+    }
+
+    /// draft-foschiano-erspan-03, 4.2 and 4.3, with the GRE header. A frame's VLAN tag stays in the frame.
+    fn write_erspan(&self, bytes: &mut Vec<u8>) -> Option<()> {
+        const NUMBERED: u32 = 0x1000_0000;
+        let session = u32::from_be_bytes(self.short_key().unwrap_or_default()) & 0x3ff;
+        let words = match self.erspan? {
+            ErspanFields::Version1 { index } => {
+                vec![NUMBERED | u32::from(ether_type::ERSPAN_1), 0, 1 << 28 | session, index & 0xf_ffff]
+            }
+            ErspanFields::Version2 { direction, hardware_id } => {
+                let last = (hardware_id & 0x3f) << 4 | (direction & 1) << 3;
+                vec![NUMBERED | u32::from(ether_type::ERSPAN_2), 0, 2 << 28 | session, 0, last]
+            }
+        };
+        bytes.extend(words.into_iter().flat_map(u32::to_be_bytes));
+        Some(())
+    }
+
+    /// 3GPP TS 29.281, 5.1.
+    fn write_gtpu(&self, bytes: &mut Vec<u8>) {
+        bytes.extend([GTPU_FLAGS, GTPU_USER_DATA, 0, 0]);
+        bytes.extend(self.short_key().unwrap_or_default());
+    }
+
+    /// RFC 8754, 2. The list is in reverse, and the packet is addressed to the first segment.
+    fn write_segments(&self, segments: &[Ipv6Addr], bytes: &mut Vec<u8>) -> Option<()> {
+        let IpAddr::V6(first) = self.addresses[1] else { return None };
+        let segments = if segments.is_empty() { &[first] } else { segments };
+        let len = u8::try_from(2 * segments.len()).ok().filter(|_| segments[0] == first)?;
+        let last = len / 2 - 1;
+        bytes.extend([self.protocol(TunnelKind::Srv6), len, SEGMENT_ROUTING, last, last, 0, 0, 0]);
+        bytes.extend(segments.iter().rev().flat_map(Ipv6Addr::octets));
+        Some(())
     }
 }

@@ -8,8 +8,8 @@ mod neighbors;
 mod ports;
 mod routes;
 
-pub use config::{Key, Listener, LocalAddress, Payload, Tunnel, TunnelConfig};
-pub(crate) use header::Outer;
+pub use config::{Erspan, Key, Listener, LocalAddress, Payload, Tunnel, TunnelConfig};
+pub(crate) use header::{ErspanFields, Outer};
 pub use neighbors::{Neighbors, NextHop};
 pub use ports::{Endpoint, ListenerPorts, Tunnels};
 pub(crate) use ports::{Input, addresses_of};

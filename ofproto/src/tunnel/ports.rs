@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datapath::{PortId, TunnelHeader, TunnelKind};
+use datapath::{Action, PortId, TunnelHeader, TunnelKind};
 use imbl::OrdMap;
 use openflow::PortNo;
 use packet::protocol::packet_type;
@@ -58,8 +58,8 @@ impl From<&TunnelConfig> for Selector {
 /// What a listener's datapath port delivers.
 pub(crate) enum Input {
     Inner(Listener),
-    /// Packets whose next step is to lose their outer headers and come from that port.
-    Outer(TunnelKind, PortId),
+    /// Packets whose next step is this action, which takes off their outer headers.
+    Outer(Action),
 }
 
 /// The tunnels' part of a snapshot.
@@ -104,6 +104,14 @@ impl Tunnels {
         self.ports.get(&Selector::from(config)).copied()
     }
 
+    /// The Bareudp ports that read the UDP port of `config` as another type of payload.
+    pub(crate) fn rivals(&self, config: &TunnelConfig) -> impl Iterator<Item = (BridgeId, PortNo)> {
+        let (kind, udp_port) = config.listener.protocol();
+        let is_rival = move |other| matches!((kind, other), (TunnelKind::Bareudp(own), (TunnelKind::Bareudp(other), port)) if own != other && port == udp_port);
+        let ports = self.users.keys().any(|each| is_rival(each.protocol())).then_some(&self.ports);
+        ports.into_iter().flatten().filter(move |(each, _)| is_rival(each.protocol)).map(|(_, place)| *place)
+    }
+
     /// The listeners that ports need, each with the number of those ports.
     pub fn listeners_in_use(&self) -> impl Iterator<Item = (Listener, usize)> {
         self.users.iter().map(|(listener, users)| (*listener, *users))
@@ -117,8 +125,24 @@ impl Tunnels {
     pub(crate) fn input(&self, port: PortId) -> Option<Input> {
         self.listeners.iter().find_map(|(listener, ports)| match port {
             _ if port == ports.inner => Some(Input::Inner(*listener)),
-            _ => (Some(port) == ports.host).then_some(Input::Outer(listener.kind, ports.inner)),
+            _ if Some(port) == ports.host => {
+                self.pop(false, |each| each.shares_sockets_with(*listener)).map(|(_, action)| Input::Outer(action))
+            }
+            _ => None,
         })
+    }
+
+    /// The action that ends a tunnel for one of the listeners that take a packet, and that listener.
+    pub(crate) fn pop(&self, is_ipv6: bool, mut takes: impl FnMut(Listener) -> bool) -> Option<(Listener, Action)> {
+        let mut best = |is_erspan: bool| {
+            let alike = self.listeners.iter().filter(|(each, _)| (each.kind == TunnelKind::Erspan) == is_erspan);
+            let found = alike.filter(|(each, _)| takes(**each)).min_by_key(|(each, _)| each.is_ip6 != is_ipv6);
+            found.map(|(each, ports)| (*each, ports.inner))
+        };
+        let (other, erspan) = (best(false), best(true));
+        let (listener, port) = other.or(erspan)?;
+        let erspan = other.and(erspan).map(|(_, port)| port);
+        Some((listener, Action::PopTunnel { kind: listener.kind, port, erspan }))
     }
 
     /// Whether inner packets seem to come from this datapath port.

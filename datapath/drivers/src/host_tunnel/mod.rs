@@ -12,6 +12,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockProtocol, SockType, SockaddrStorage, sockopt};
+use packet::protocol::ip_protocol;
 
 use super::sys;
 pub use super::sys::interface_mtu;
@@ -25,8 +26,8 @@ const UDP_NO_CHECK6_RX: i32 = 102;
 pub struct HostTunnel {
     kind: TunnelKind,
     udp_port: u16,
-    /// For IPv4 and, if the kernel has it, IPv6.
-    sockets: Vec<Arc<OwnedFd>>,
+    /// Each with its IP protocol. They are for IPv4 and, if the kernel has it, IPv6.
+    sockets: Vec<(u8, Arc<OwnedFd>)>,
     _offers: Vec<resources::inheritance::Offer>,
 }
 
@@ -38,7 +39,7 @@ fn open_socket(family: AddressFamily, kind: SockType, protocol: SockProtocol) ->
     Ok(fd)
 }
 
-fn listen(any: IpAddr, kind: TunnelKind, udp_port: u16) -> io::Result<OwnedFd> {
+fn listen(any: IpAddr, protocol: u8, udp_port: u16) -> io::Result<OwnedFd> {
     let (family, level, options): (_, _, &[i32]) = if any.is_ipv4() {
         (AddressFamily::Inet, libc::IPPROTO_IP, &[libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL])
     } else {
@@ -48,12 +49,12 @@ fn listen(any: IpAddr, kind: TunnelKind, udp_port: u16) -> io::Result<OwnedFd> {
             &[libc::IPV6_RECVPKTINFO, libc::IPV6_RECVTCLASS, libc::IPV6_RECVHOPLIMIT],
         )
     };
-    let fd = match kind {
-        TunnelKind::Gre => sys::raw_ip_socket(family as i32, libc::IPPROTO_GRE)?,
-        _ => open_socket(family, SockType::Datagram, SockProtocol::Udp)?,
+    let fd = match protocol {
+        ip_protocol::UDP => open_socket(family, SockType::Datagram, SockProtocol::Udp)?,
+        _ => sys::raw_ip_socket(family as i32, protocol.into())?,
     };
     options.iter().try_for_each(|&option| sys::set_option(fd.as_fd(), level, option, &1_i32))?;
-    if kind == TunnelKind::Gre {
+    if protocol != ip_protocol::UDP {
         let _ = socket::setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_LEN);
         return Ok(fd);
     }
@@ -66,19 +67,35 @@ fn listen(any: IpAddr, kind: TunnelKind, udp_port: u16) -> io::Result<OwnedFd> {
 }
 
 impl HostTunnel {
-    /// Takes `udp_port` on all of the host's addresses. GRE has none.
+    /// Takes `udp_port` on all of the host's addresses, if the kind has one. GRE and ERSPAN can share a port.
     pub fn open(kind: TunnelKind, udp_port: u16) -> io::Result<Self> {
-        let open = |any: IpAddr| {
-            let name = format!("tunnel {any} {}", if kind == TunnelKind::Gre { 0 } else { udp_port });
-            resources::inheritance::claim_or(&name, || listen(any, kind, udp_port))
+        let (ipv4, ipv6) = (IpAddr::from(Ipv4Addr::UNSPECIFIED), IpAddr::from(Ipv6Addr::UNSPECIFIED));
+        let wanted = match kind {
+            // A socket for routing headers gets a packet before the kernel drops or unwraps it. The other two are for
+            // senders that leave that header out.
+            TunnelKind::Srv6 => {
+                [ip_protocol::ROUTING, ip_protocol::IPV4, ip_protocol::IPV6].map(|each| (ipv6, each)).to_vec()
+            }
+            _ => {
+                [ipv4, ipv6].map(|any| (any, if kind.is_gre() { ip_protocol::GRE } else { ip_protocol::UDP })).to_vec()
+            }
         };
-        let mut opened = vec![open(Ipv4Addr::UNSPECIFIED.into())?];
-        match open(Ipv6Addr::UNSPECIFIED.into()) {
-            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-            other => opened.push(other?),
+        let (mut sockets, mut offers) = (Vec::new(), Vec::new());
+        for (any, protocol) in wanted {
+            let name = match kind {
+                TunnelKind::Srv6 => format!("tunnel {any} protocol {protocol}"),
+                _ => format!("tunnel {any} {udp_port}"),
+            };
+            match resources::inheritance::claim_or(&name, || listen(any, protocol, udp_port)) {
+                Ok((socket, offer)) => {
+                    sockets.push((protocol, Arc::new(socket)));
+                    offers.push(offer);
+                }
+                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) && !sockets.is_empty() => {}
+                Err(error) => return Err(error),
+            }
         }
-        let (sockets, _offers) = opened.into_iter().map(|(socket, offer)| (Arc::new(socket), offer)).unzip();
-        Ok(Self { kind, udp_port, sockets, _offers })
+        Ok(Self { kind, udp_port, sockets, _offers: offers })
     }
 }
 
@@ -88,7 +105,9 @@ impl Port for HostTunnel {
     }
 
     fn open_rx(&self) -> io::Result<Vec<Box<dyn RxQueue>>> {
-        let reader = |socket: &Arc<OwnedFd>| receive::Reader::new(socket.clone(), self.kind, self.udp_port);
+        let reader = |(protocol, socket): &(u8, Arc<OwnedFd>)| {
+            receive::Reader::new(socket.clone(), *protocol, self.kind, self.udp_port)
+        };
         Ok(self.sockets.iter().map(|socket| Box::new(reader(socket)) as Box<dyn RxQueue>).collect())
     }
 

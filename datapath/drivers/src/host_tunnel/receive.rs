@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{self, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
-use packet::protocol::{ether_type, ip_protocol};
+use packet::protocol::{SEGMENT_ROUTING, ether_type, ip_protocol};
 use packet::rewrite::ip_end;
 use packet::{FlowKey, MAX_VLANS, Network, Offload, Segmentation, be16, checksum, put16};
 
@@ -24,6 +24,8 @@ const SEGMENT_PACKET_LEN: usize = 1280;
 
 pub(super) struct Reader {
     socket: Arc<OwnedFd>,
+    /// The socket's IP protocol.
+    protocol: u8,
     kind: TunnelKind,
     udp_port: u16,
     /// Empty until the first packet.
@@ -42,8 +44,16 @@ struct Envelope {
 }
 
 impl Reader {
-    pub(super) fn new(socket: Arc<OwnedFd>, kind: TunnelKind, udp_port: u16) -> Self {
-        Self { socket, kind, udp_port, datagram: Vec::new(), headers: Vec::new(), scratch: Scratch::default() }
+    pub(super) fn new(socket: Arc<OwnedFd>, protocol: u8, kind: TunnelKind, udp_port: u16) -> Self {
+        Self {
+            socket,
+            protocol,
+            kind,
+            udp_port,
+            datagram: Vec::new(),
+            headers: Vec::new(),
+            scratch: Scratch::default(),
+        }
     }
 
     /// Reads one datagram, and returns its length.
@@ -81,11 +91,14 @@ impl Reader {
 
     /// Makes a frame of the datagram just read. The kernel has verified its UDP checksum.
     fn wrap(&mut self, len: usize, envelope: &Envelope) -> Option<Frame> {
-        let is_gre = self.kind == TunnelKind::Gre;
+        let is_udp = self.protocol == ip_protocol::UDP;
         // A raw IPv4 socket delivers the IP header too.
-        let start = if is_gre && envelope.source.is_ipv4() { usize::from(self.datagram[0] & 0xf) * 4 } else { 0 };
-        let payload = self.datagram.get(start..len)?;
-        let (protocol, udp_len) = if is_gre { (ip_protocol::GRE, 0) } else { (ip_protocol::UDP, 8) };
+        let start = if !is_udp && envelope.source.is_ipv4() { usize::from(self.datagram[0] & 0xf) * 4 } else { 0 };
+        let (protocol, payload) = match (self.protocol, self.datagram.get(start..len)?) {
+            (ip_protocol::ROUTING, header) => after_last_segment(header)?,
+            other => other,
+        };
+        let udp_len = if is_udp { 8 } else { 0 };
         let transport_len = u16::try_from(payload.len() + udp_len).ok()?;
         let (headers, &Envelope { tos, ttl, .. }) = (&mut self.headers, envelope);
         headers.clear();
@@ -107,7 +120,7 @@ impl Reader {
             }
             _ => return None,
         }
-        if !is_gre {
+        if is_udp {
             headers
                 .extend([envelope.source_port, self.udp_port, transport_len, 0].map(u16::to_be_bytes).as_flattened());
         }
@@ -116,7 +129,7 @@ impl Reader {
         let (front, back) = frame.bytes_mut().split_at_mut(headers.len());
         front.copy_from_slice(headers);
         back.copy_from_slice(payload);
-        if is_gre {
+        if protocol == ip_protocol::GRE {
             finish_gre_checksum(back);
         }
         if let Some((header_len, packet_type)) = inner_packet(self.kind, payload) {
@@ -125,6 +138,13 @@ impl Reader {
         }
         Some(frame)
     }
+}
+
+/// The IP packet behind a segment routing header that has no segments left, with its protocol. Any other packet with a
+/// routing header is the host's own business.
+fn after_last_segment(header: &[u8]) -> Option<(u8, &[u8])> {
+    let &[next, len, SEGMENT_ROUTING, 0] = header.first_chunk()? else { return None };
+    Some((next, header.get(8 + 8 * usize::from(len)..)?)).filter(|_| TunnelKind::Srv6.uses(next))
 }
 
 /// A sender on this machine leaves zero there for a NIC to fill in. If zero is right, computing it gives the same.

@@ -81,10 +81,11 @@ fn no_mangled_packet_upsets_any_action() {
     ]);
     actions.extend([Action::PopMpls { ether_type: 0x800 }, Action::DecapMpls { packet_type: 0 }, Action::DecrementTtl]);
     actions.extend([Action::PushMpls { ether_type: 0x8847, entry: 0 }, Action::PushVlan { tpid: 0x8100, tci: 0 }]);
-    actions.extend(
-        [TunnelKind::Gre, TunnelKind::Vxlan, TunnelKind::Geneve]
-            .map(|kind| Action::PopTunnel { kind, port: PortId(9) }),
-    );
+    actions.extend([TunnelKind::Gre, TunnelKind::Vxlan, TunnelKind::Geneve].map(|kind| Action::PopTunnel {
+        kind,
+        port: PortId(9),
+        erspan: None,
+    }));
     let track = ConntrackAction { commit: true, nat: Some(nat), helper: Some(Helper::Ftp), ..Default::default() };
     actions.extend(vec![Action::Conntrack(Box::new(track)); 10]);
     let rig = Rig::new(move |key| match key.in_port() {

@@ -34,7 +34,7 @@ fn every_tunnel_carries_an_aggregate_as_its_segments() {
         });
         let rig = Rig::new(move |key| match key.in_port() {
             1 => vec![Action::PushTunnel(header.clone()), output(2)],
-            2 => vec![Action::PopTunnel { kind, port: PortId(9) }],
+            2 => vec![Action::PopTunnel { kind, port: PortId(9), erspan: None }],
             _ => vec![output(if key.tunnel_id() == 5 && key.tunnel_options() == options { 1 } else { 3 })],
         });
         rig.send_all(1, [aggregate()]);
@@ -65,8 +65,50 @@ fn a_ready_made_tunnel_header_equals_the_general_one() {
         let (template, mut frames) = (tunnel::HeaderTemplate::new(&header).unwrap(), frame::Frames::default());
         let [quick, general] = [(); 2].map(|()| frames.add(&vec![7; len]).unwrap());
         template.apply(&mut frames[quick], hash).unwrap();
-        tunnel::push(&mut frames[general], &header, hash).unwrap();
+        tunnel::push(&mut frames[general], &header, hash, 0).unwrap();
         assert_eq!(frames[quick].bytes(), frames[general].bytes());
         assert_eq!(checksum::of(&frames[quick].bytes()[14..34]), 0);
+    }
+}
+
+#[test]
+fn no_damaged_or_short_packet_upsets_the_end_of_a_tunnel() {
+    let frame = udp(A, B, &[]);
+    let packet = &frame[14..];
+    // `ip` puts a checksum into what it wraps.
+    let wrap = |from, to, protocol, payload: &[u8]| {
+        let outer = ip(from, to, protocol, payload);
+        [&outer[..outer.len() - payload.len()], payload].concat()
+    };
+    let gre = |header: &[u8]| wrap("192.0.2.1", "192.0.2.2", 47, &[header, &[0; 16], &frame].concat());
+    let datagram = |header: &[u8]| {
+        let mut outer = udp("192.0.2.1:1", "192.0.2.2:2", &[header, packet].concat());
+        put16(&mut outer, 40, 0);
+        outer
+    };
+    let routed = [&[4, 2, 4, 0, 0, 0, 0, 0][..], &[1; 16], packet].concat();
+    for (kind, outer) in [
+        (TunnelKind::Erspan, gre(&[0x10, 0, 0x88, 0xbe, 0, 0, 0, 0, 0x10, 0, 0, 5])),
+        (TunnelKind::Erspan, gre(&[0x10, 0, 0x22, 0xeb, 0, 0, 0, 0, 0x20, 0, 0, 5, 0, 0, 0, 0, 0, 0, 0, 1])),
+        (TunnelKind::Gtpu, datagram(&[0x34, 255, 0, 36, 0, 0, 0, 5, 0, 0, 0, 0x85, 1, 0x10, 9, 0])),
+        (TunnelKind::Srv6, wrap("fd00::1", "fd00::2", 43, &routed)),
+        (TunnelKind::Bareudp(BarePayload::Ip), datagram(&[])),
+    ] {
+        let mut frames = frame::Frames::default();
+        let mut pop = |bytes: &[u8]| {
+            let ((mut key, layout), frame) = (packet::parse(bytes), frames.add(bytes).unwrap());
+            tunnel::pop(&mut frames[frame], layout, kind, &mut key).map(|()| frames[frame].bytes().ends_with(packet))
+        };
+        assert_eq!(pop(&outer), Some(true), "{kind:?}");
+        for at in 14..outer.len() {
+            for value in [0, 1, 0x0f, 0x3f, 0x80, 0xff] {
+                pop(&[&outer[..at], &[value], &outer[at + 1..]].concat());
+            }
+            let mut short = outer[..at].to_vec();
+            if at >= if kind == TunnelKind::Srv6 { 54 } else { 34 } {
+                packet::rewrite::set_ip_length(&mut short, 14);
+            }
+            assert_ne!(pop(&short), Some(true), "{kind:?}");
+        }
     }
 }

@@ -38,7 +38,7 @@ impl Listeners {
 
     /// The port for the host's sockets, which listeners that take the same packets share.
     fn open_host(&self, listener: Listener, datapath: &Datapath) -> io::Result<PortId> {
-        let mut alike = self.open.iter().filter(|(each, _)| each.protocol() == listener.protocol());
+        let mut alike = self.open.iter().filter(|(each, _)| each.shares_sockets_with(listener));
         if let Some(shared) = alike.find_map(|(_, ports)| ports.host) {
             return Ok(shared);
         }
