@@ -6,8 +6,10 @@ use x509_cert::certificate::{CertificateInner, Raw};
 use x509_cert::der::asn1::{AnyRef, ObjectIdentifier};
 use x509_cert::der::oid::db::{DB, rfc5280};
 use x509_cert::der::{self, Decode, Encode};
-use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage};
+use x509_cert::ext::pkix::{BasicConstraints, ExtendedKeyUsage, KeyUsage, NameConstraints, SubjectAltName};
 use x509_cert::{AlgorithmIdentifier, Version};
+
+use super::names;
 
 /// The extensions that may be critical: those that are checked, and those that forbid nothing here.
 const UNDERSTOOD: [ObjectIdentifier; 10] = [
@@ -76,9 +78,20 @@ impl<'a> Certificate<'a> {
         self.names_as_issuer(self)
     }
 
-    pub(super) fn constrains_names(&self) -> bool {
-        let mut extensions = self.fields.tbs_certificate().extensions().into_iter().flatten();
-        extensions.any(|extension| extension.extn_id == rfc5280::ID_CE_NAME_CONSTRAINTS)
+    /// Whether its name constraints, if it has any, allow the names of a certificate below it.
+    pub(super) fn check_names_of(&self, below: &Self, is_peer: bool) -> Result<(), String> {
+        let allows = || -> der::Result<bool> {
+            let Some((_, constraints)) = self.fields.tbs_certificate().get_extension::<NameConstraints>()? else {
+                return Ok(true);
+            };
+            let body = below.fields.tbs_certificate();
+            let others = body.get_extension::<SubjectAltName>()?.map(|(_, others)| others.0).unwrap_or_default();
+            Ok(names::are_allowed(&names::all(body.subject(), others, is_peer), &constraints))
+        };
+        if allows() == Ok(true) {
+            return Ok(());
+        }
+        below.fault(format_args!("does not meet the name constraints of {:?}", self.subject))
     }
 
     fn fault(&self, what: impl std::fmt::Display) -> Result<(), String> {

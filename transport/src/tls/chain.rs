@@ -69,7 +69,7 @@ impl<'a> Search<'a> {
         }
         match fault {
             Some(fault) => Err(fault),
-            None if is_trusted => self.check_names(),
+            None if is_trusted => Ok(()),
             None => Err(format!("{:?}, the issuer of {:?}, is not in the CA file", last.issuer, last.subject)),
         }
     }
@@ -77,23 +77,12 @@ impl<'a> Search<'a> {
     fn go_through(&mut self, issuer: &'a Certificate<'a>) -> Result<(), String> {
         let below = self.path[1..].iter().filter(|authority| !authority.is_self_issued()).count();
         issuer.check_as_authority(self.role, self.now, self.is_trusted(issuer), below)?;
+        for (depth, certificate) in self.path.iter().enumerate() {
+            if depth == 0 || !certificate.is_self_issued() {
+                issuer.check_names_of(certificate, depth == 0)?;
+            }
+        }
         self.path.push(issuer);
         self.go_up(issuer).inspect_err(|_| self.path.truncate(self.path.len() - 1))
-    }
-
-    /// Name constraints are rare and intricate, so webpki judges a path that has any.
-    fn check_names(&self) -> Result<(), String> {
-        let path: Vec<_> = self.path.iter().map(|certificate| CertificateDer::from(certificate.der)).collect();
-        let is_constrained = self.path[1..].iter().any(|authority| authority.constrains_names());
-        let ([leaf, between @ .., root], true) = (&path[..], is_constrained) else { return Ok(()) };
-        let usage = match self.role {
-            Role::Client => webpki::KeyUsage::client_auth(),
-            Role::Server => webpki::KeyUsage::server_auth(),
-        };
-        let verified = webpki::anchor_from_trusted_cert(root).and_then(|root| {
-            let leaf = webpki::EndEntityCert::try_from(leaf)?;
-            leaf.verify_for_usage(self.algorithms, &[root], between, self.now, usage, None, None).map(drop)
-        });
-        verified.map_err(|error| format!("the peer's certificate does not meet its CA's name constraints: {error}"))
     }
 }

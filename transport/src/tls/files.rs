@@ -23,8 +23,8 @@ use super::certificate::{Certificate, name_of};
 const MAX_FILE_LEN: u64 = 4 << 20;
 const ACCEPTED_KEYS: &str = "use RSA of 2048, 3072 or 4096 bits, ECDSA on P-256 or P-384, or Ed25519";
 
-/// Whether to wait for a pipe's writer. A shell's `<(command)` may still be at work when a program starts; but a path
-/// from the database may name a pipe that never ends.
+/// Whether to wait for a pipe's writer, or for the disk. A shell's `<(command)` may still be at work when a program
+/// starts; but a path from the database may name a pipe that never ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Patience {
     Wait,

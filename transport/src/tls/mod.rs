@@ -3,6 +3,7 @@
 mod certificate;
 mod chain;
 mod files;
+mod names;
 mod suites;
 mod verifier;
 
@@ -171,7 +172,7 @@ impl Configs {
             chain.extend(read_certificates(path, patience)?);
         }
         let identity = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
-        let verifier = Arc::new(Verifier::new(files, provider.signature_verification_algorithms)?);
+        let verifier = Arc::new(Verifier::new(files, patience, provider.signature_verification_algorithms)?);
 
         provider.cipher_suites = files.policy.suites()?;
         let mut versions: Vec<_> = provider.cipher_suites.iter().map(|suite| suite.version()).collect();

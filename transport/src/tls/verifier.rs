@@ -1,12 +1,13 @@
 //! Decides whether a peer's certificate is trusted.
 
 use std::fs::Permissions;
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use base64::Engine;
-use resources::durable;
+use resources::{Task, Waker, durable};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -22,6 +23,9 @@ pub(super) struct Verifier {
     /// `None` trusts everyone.
     ca_file: Option<PathBuf>,
     bootstrap: bool,
+    patience: Patience,
+    /// The writing of a bootstrapped CA file.
+    saving: Mutex<Option<Task<io::Result<()>>>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -36,12 +40,16 @@ fn refusal(reason: impl ToString) -> Error {
 }
 
 impl Verifier {
-    pub(super) fn new(files: &TlsFiles, algorithms: WebPkiSupportedAlgorithms) -> Result<Self, TlsError> {
+    pub(super) fn new(
+        files: &TlsFiles,
+        patience: Patience,
+        algorithms: WebPkiSupportedAlgorithms,
+    ) -> Result<Self, TlsError> {
         let ca_file = Some(files.ca_cert.clone()).filter(|path| path.as_os_str() != "none");
         if let Some(path) = ca_file.as_ref().filter(|path| !files.bootstrap_ca_cert || path.exists()) {
             read_certificates(path, Patience::Never)?;
         }
-        Ok(Self { ca_file, bootstrap: files.bootstrap_ca_cert, algorithms })
+        Ok(Self { ca_file, bootstrap: files.bootstrap_ca_cert, patience, saving: Mutex::default(), algorithms })
     }
 
     /// The CA file is read each time: an authority that was taken out of it must not linger.
@@ -66,12 +74,28 @@ impl Verifier {
         let encoded = base64::engine::general_purpose::STANDARD.encode(root);
         let lines = encoded.as_bytes().chunks(64).collect::<Vec<_>>().join(&b'\n');
         let pem = [b"-----BEGIN CERTIFICATE-----\n", &lines[..], b"\n-----END CERTIFICATE-----\n"].concat();
-        // A CA certificate is no secret, and the tools of other users read it.
-        durable::replace(path, |out| out.write_all(&pem))
-            .and_then(|file| file.set_permissions(Permissions::from_mode(0o644)))
-            .map_err(|error| refusal(format!("{}: {}", path.display(), crate::describe(&error))))?;
-        log::info!("bootstrapped the CA certificate into {}", path.display());
-        Ok(())
+        let failed = |error: io::Error| refusal(format!("{}: {}", path.display(), crate::describe(&error)));
+        let own_path = path.to_owned();
+        let save = move || {
+            // A CA certificate is no secret, and the tools of other users read it.
+            durable::replace(&own_path, |out| out.write_all(&pem))?.set_permissions(Permissions::from_mode(0o644))?;
+            log::info!("bootstrapped the CA certificate into {}", own_path.display());
+            Ok(())
+        };
+        if self.patience == Patience::Wait {
+            return save().map_err(failed);
+        }
+        // Nobody is trusted before the file says so, and an event loop does not wait for that.
+        let mut saving = self.saving.lock().unwrap_or_else(PoisonError::into_inner);
+        let earlier = saving.as_ref().map_or(Some(Ok(())), Task::poll);
+        if earlier.is_some() {
+            *saving = None;
+            if !path.exists() {
+                *saving = Some(Task::spawn("ca-certificate", &Waker::new().map_err(failed)?, save));
+            }
+        }
+        earlier.transpose().map_err(failed)?;
+        Err(refusal("the CA certificate is being bootstrapped; the next connection will use it"))
     }
 
     fn verify_tls12(

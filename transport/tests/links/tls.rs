@@ -7,6 +7,8 @@ use transport::{Tls, TlsFiles, TlsPolicy};
 
 use crate::echo;
 
+const PAUSE: std::time::Duration = std::time::Duration::from_millis(10);
+
 fn shell(directory: &Path, script: &str) {
     let output = Command::new("sh").args(["-ec", script]).current_dir(directory).output().unwrap();
     assert!(output.status.success(), "{script}: {output:?}");
@@ -74,7 +76,7 @@ const ISSUE: &str = r#"issue() {
     name=$1 issuer=$2 days=$3; shift 3
     printf '%s\n' subjectKeyIdentifier=hash "$@" > ext
     [ $issuer = $name ] && signer="-key $name.key" || signer="-CA $issuer.pem -CAkey $issuer.key"
-    openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout $name.key -subj /CN=$name -out request
+    openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout $name.key -subj "${subject:-/CN=$name}" -out request
     openssl x509 -req -in request $signer -days $days -extfile ext -out $name.pem
     cat $name.pem $([ $issuer = $name ] || echo $issuer.chain) > $name.chain
 }
@@ -95,7 +97,6 @@ fn talk(client: &Tls, server: &Tls) -> Result<(), String> {
 fn a_chain_is_judged_as_openssl_judges_it() {
     let directory = tempfile::tempdir().unwrap();
     let [root, middle, leaf] = ["issue root root", "issue middle root", "issue leaf middle"];
-    let names = "nameConstraints=permitted\\;DNS:good.example";
     for (extensions, fault) in [
         (["9 $ca", "9 $ca", "9"], ""),
         (["9 $ca,pathlen:1", "9 $ca,pathlen:0", "9 $ca"], ""),
@@ -111,8 +112,6 @@ fn a_chain_is_judged_as_openssl_judges_it() {
         (["9 $ca", "9 $ca extendedKeyUsage=serverAuth", "9"], "lacks clientAuth"),
         (["9 $ca", "9 $ca", "9 keyUsage=keyEncipherment"], "excludes TLS"),
         (["9 $ca", "9 $ca 1.2.3.4=critical,DER:0500", "9"], "unknown critical"),
-        (["9 $ca", &format!("9 $ca {names}"), "9 subjectAltName=DNS:good.example"], ""),
-        (["9 $ca", &format!("9 $ca {names}"), "9 subjectAltName=DNS:bad.example"], "name constraints"),
     ] {
         let [of_root, of_middle, of_leaf] = extensions;
         let verify = "openssl verify -purpose sslclient -CAfile root.pem -untrusted middle.pem leaf.pem";
@@ -126,6 +125,53 @@ fn a_chain_is_judged_as_openssl_judges_it() {
             assert!(refusal.contains(fault) && refusal.is_empty() == fault.is_empty(), "{extensions:?}: {refusal}");
         }
     }
+}
+
+#[test]
+fn name_constraints_are_judged_as_openssl_judges_them() {
+    let directory = tempfile::tempdir().unwrap();
+    let (host, unit) = ("permitted;DNS:good.example", "permitted;dirName:unit");
+    for (constraint, subject, other_name, is_allowed) in [
+        (host, "/CN=bad.example", "DNS:a.GOOD.example", true),
+        (host, "/CN=leaf", "DNS:nogood.example", false),
+        (host, "/CN=bad.example", "IP:192.0.2.1", false),
+        (host, "/CN=no host", "IP:192.0.2.1", true),
+        (unit, "/O=good  UNIT/CN=leaf", "DNS:a", true),
+        (unit, "/O=Other/CN=leaf", "DNS:a", false),
+        ("excluded;dirName:unit", "/O=Good Unit/CN=leaf", "DNS:a", false),
+        ("permitted;email:.good.example", "/CN=leaf", "email:me@a.good.example", true),
+        ("permitted;email:good.example", "/CN=leaf/emailAddress=me@a.good.example", "DNS:a", false),
+        ("permitted;URI:good.example", "/CN=leaf", "URI:https://good.example:8/path", true),
+        ("excluded;IP:192.0.2.0/255.255.255.0", "/CN=leaf", "IP:192.0.2.1", false),
+        ("excluded;IP:192.0.2.0/255.255.255.0", "/CN=leaf", "IP:192.0.3.1", true),
+    ] {
+        let verify = "openssl verify -purpose sslclient -CAfile root.pem leaf.pem";
+        let script = format!(
+            "{ISSUE}issue root root 9 $ca 'nameConstraints={constraint}' '[unit]' 'O=Good Unit'
+            subject='{subject}'; issue leaf root 9 subjectAltName={other_name}
+            if {verify}; then {is_allowed}; else {}; fi",
+            !is_allowed
+        );
+        shell(directory.path(), &script);
+        let [client, server] =
+            ["none", "root.pem"].map(|ca| Tls::load(&identity(directory.path(), "leaf", ca)).unwrap());
+        let refusal = talk(&client, &server).err();
+        assert_eq!(refusal.map(|it| it.contains("name constraints")), (!is_allowed).then_some(true), "{script}");
+    }
+}
+
+#[test]
+fn an_event_loop_bootstraps_aside_and_trusts_only_what_the_file_holds() {
+    let directory = tempfile::tempdir().unwrap();
+    shell(directory.path(), &format!("{ISSUE}issue root root 9 $ca; issue leaf root 9; issue other other 9"));
+    let [server, other] = ["leaf", "other"].map(|name| Tls::load(&identity(directory.path(), name, "none")).unwrap());
+    let client = Tls::follow(&TlsFiles { bootstrap_ca_cert: true, ..identity(directory.path(), "leaf", "later/ca") });
+    assert!(talk(&client, &server).unwrap_err().contains("being bootstrapped"));
+    let attempts = || (0..6000).map(|_| talk(&client, &server)).inspect(|_| std::thread::sleep(PAUSE));
+    assert!(attempts().any(|outcome| outcome.unwrap_err().contains("later/ca: No such file")));
+    shell(directory.path(), "mkdir later");
+    assert!(attempts().any(|outcome| outcome.is_ok()));
+    assert!(talk(&client, &other).is_err());
 }
 
 #[test]
