@@ -178,7 +178,7 @@ impl Datum {
         if datum.len() == count { Ok(datum) } else { Err(Error::new("ovsdb error", kind)) }
     }
 
-    fn from_sorted<'a>(members: impl Iterator<Item = Member<'a>>) -> Self {
+    pub(crate) fn from_sorted<'a>(members: impl Iterator<Item = Member<'a>>) -> Self {
         let (mut atoms, mut pairs) = (Vec::new(), Vec::new());
         for member in members {
             match member {

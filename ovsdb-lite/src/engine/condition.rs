@@ -112,6 +112,10 @@ impl Condition {
         self.0.iter().map(size).sum()
     }
 
+    pub(super) fn columns(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().filter_map(|clause| if let Clause::Test { column, .. } = clause { Some(*column) } else { None })
+    }
+
     /// The columns that must equal a value.
     pub(super) fn equalities(&self) -> impl Iterator<Item = (usize, &Datum)> {
         self.0.iter().filter_map(|clause| match clause {

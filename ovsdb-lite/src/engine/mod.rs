@@ -2,6 +2,7 @@
 
 mod commit;
 mod condition;
+mod draft;
 mod mutation;
 mod operations;
 mod results;

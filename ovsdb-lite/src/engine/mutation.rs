@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use super::draft::Draft;
+use super::transaction::Drafts;
 use crate::json::{self, Symbols, tagged};
 use crate::{Atom, AtomType, ColumnType, Datum, Error, Real, Row, TableSchema};
 
@@ -68,9 +70,20 @@ impl Mutation {
         if matches!(self.mutator, Mutator::Insert) { self.operand.size() } else { 0 }
     }
 
-    pub(super) fn apply(&self, row: &mut Row) -> Result<(), Error> {
+    /// The result may be left in `drafts`, which are those of the row's table.
+    pub(super) fn apply(&self, row: &mut Row, drafts: &mut Drafts) -> Result<(), Error> {
+        let (uuid, drafts) = (row.uuid(), drafts.entry(self.column).or_default());
+        if let Mutator::Arithmetic(_) = self.mutator {
+            drafts.remove(&uuid).into_iter().for_each(|draft| row.set_at(self.column, draft.finish()));
+        }
         let (old, kind) = (row.at(self.column), &row.table().columns[self.column].kind);
         let new = match self.mutator {
+            Mutator::Insert | Mutator::Delete if old.len() >= Draft::MIN_MEMBERS => {
+                let draft = drafts.entry(uuid).or_insert_with(|| Draft::new(old.clone()));
+                let change = if matches!(self.mutator, Mutator::Insert) { Draft::insert } else { Draft::delete };
+                self.operand.iter().for_each(|member| change(draft, member));
+                return kind.check_count(draft.len());
+            }
             Mutator::Insert => old.union(&self.operand),
             Mutator::Delete => old.without(&self.operand),
             Mutator::Arithmetic(operator) => {

@@ -80,7 +80,8 @@ pub(crate) fn execute(store: &Store, operations: &[Value], caller: &Caller<'_>) 
             }
         }
     }
-    let Executor { transaction, mut results, comment, .. } = executor;
+    let Executor { mut transaction, mut results, comment, .. } = executor;
+    transaction.settle_all();
     let commit = transaction.prepare().inspect_err(|error| results.fail(error));
     Outcome::Done { results, commit: commit.ok(), comment }
 }
@@ -147,9 +148,11 @@ impl<'a> Executor<'a> {
         Ok((table, &schema.tables[table]))
     }
 
-    fn matching_rows(&mut self, members: Members<'_>) -> Result<Vec<Row>, Error> {
+    /// In these rows, only `columns` are sure to be current.
+    fn matching_rows(&mut self, members: Members<'_>, columns: &[usize]) -> Result<Vec<Row>, Error> {
         let (table, schema) = self.table(members)?;
         let condition = Condition::parse(members.required("where")?, schema, Some(&mut self.symbols))?;
+        self.transaction.settle(table, condition.columns().chain(columns.iter().copied()));
         Ok(self.transaction.select(table, &condition))
     }
 
@@ -200,8 +203,9 @@ impl<'a> Executor<'a> {
     }
 
     fn select(&mut self, members: Members<'_>) -> Result<(), Error> {
-        let (mut rows, (table, schema)) = (self.matching_rows(members)?, self.table(members)?);
+        let (table, schema) = self.table(members)?;
         let (columns, mut seen) = (Self::columns(members, schema)?, HashSet::new());
+        let mut rows = self.matching_rows(members, &columns)?;
         if !columns.contains(&UUID_COLUMN) {
             rows.retain(|row| seen.insert(row.project(&columns)));
         }
@@ -214,7 +218,7 @@ impl<'a> Executor<'a> {
         let (table, schema) = self.table(members)?;
         let values = self.parse_row(members.required("row")?, schema)?;
         values.iter().try_for_each(|&(column, _)| check_mutable(schema, column))?;
-        let rows = self.matching_rows(members)?;
+        let rows = self.matching_rows(members, &Vec::from_iter(values.iter().map(|(column, _)| *column)))?;
         self.reserve(table, &rows, values.iter().map(|(_, value)| value.size()).sum())?;
         self.report_count(rows.len());
         for mut row in rows {
@@ -229,11 +233,11 @@ impl<'a> Executor<'a> {
         let mutations = json::array(members.required("mutations")?, "\"mutations\"")?.iter();
         let mutations = mutations.map(|json| Mutation::parse(json, schema, &mut self.symbols));
         let mutations = mutations.collect::<Result<Vec<_>, _>>()?;
-        let rows = self.matching_rows(members)?;
+        let rows = self.matching_rows(members, &[])?;
         let (count, growth) = (rows.len(), mutations.iter().map(Mutation::growth).sum());
         self.reserve(table, &rows, growth)?;
         for mut row in rows {
-            mutations.iter().try_for_each(|mutation| mutation.apply(&mut row))?;
+            mutations.iter().try_for_each(|mutation| mutation.apply(&mut row, &mut self.transaction.drafts[table]))?;
             self.transaction.put_indexed(table, row);
         }
         self.report_count(count);
@@ -241,7 +245,7 @@ impl<'a> Executor<'a> {
     }
 
     fn delete(&mut self, members: Members<'_>) -> Result<(), Error> {
-        let (table, rows) = (self.table(members)?.0, self.matching_rows(members)?);
+        let (table, rows) = (self.table(members)?.0, self.matching_rows(members, &[])?);
         self.report_count(rows.len());
         rows.iter().for_each(|row| self.transaction.delete(table, row.uuid()));
         Ok(())
@@ -264,7 +268,8 @@ impl<'a> Executor<'a> {
             };
             expected.insert(columns.iter().map(|column| value(column).clone()).collect::<Vec<_>>());
         }
-        let actual: HashSet<_> = self.matching_rows(members)?.iter().map(|row| row.project(&columns)).collect();
+        let actual: HashSet<_> =
+            self.matching_rows(members, &columns)?.iter().map(|row| row.project(&columns)).collect();
         match timeout {
             _ if (actual == expected) == until_equal => Ok(()),
             Some(timeout) if self.caller.waited >= timeout => {

@@ -4,9 +4,13 @@ use hashbrown::{HashMap, HashSet};
 use uuid::Uuid;
 
 use super::Condition;
+use super::draft::Draft;
 use crate::schema::UUID_COLUMN;
 use crate::store::Store;
 use crate::{Datum, Error, Row, Schema};
+
+/// The values that are newer than those in a table's rows, by column and row.
+pub(super) type Drafts = HashMap<usize, HashMap<Uuid, Draft>>;
 
 #[derive(Debug)]
 pub(crate) struct Transaction<'a> {
@@ -15,11 +19,32 @@ pub(crate) struct Transaction<'a> {
     pub(super) written: Vec<HashMap<Uuid, Option<Row>>>,
     /// By table, indexed column and value: the rows that were given that value, which the store's index lacks.
     new_keys: HashMap<(usize, usize, Datum), HashSet<Uuid>>,
+    /// For each table. A column must be [settled](Self::settle) before it is read or replaced.
+    pub(super) drafts: Vec<Drafts>,
 }
 
 impl<'a> Transaction<'a> {
     pub(crate) fn new(store: &'a Store) -> Self {
-        Self { store, written: vec![HashMap::new(); store.tables.len()], new_keys: HashMap::new() }
+        let drafts = store.tables.iter().map(|_| Drafts::new()).collect();
+        Self { store, written: vec![HashMap::new(); store.tables.len()], new_keys: HashMap::new(), drafts }
+    }
+
+    /// Puts the drafts of these columns into their rows.
+    pub(super) fn settle(&mut self, table: usize, columns: impl IntoIterator<Item = usize>) {
+        for column in columns {
+            for (uuid, draft) in self.drafts[table].remove(&column).unwrap_or_default() {
+                if let Some(mut row) = self.get(table, uuid).cloned() {
+                    row.set_at(column, draft.finish());
+                    self.put_indexed(table, row);
+                }
+            }
+        }
+    }
+
+    pub(super) fn settle_all(&mut self) {
+        for table in 0..self.drafts.len() {
+            self.settle(table, Vec::from_iter(self.drafts[table].keys().copied()));
+        }
     }
 
     pub(crate) fn get(&self, table: usize, uuid: Uuid) -> Option<&Row> {

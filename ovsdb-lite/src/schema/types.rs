@@ -220,13 +220,17 @@ impl ColumnType {
 
     /// Refuses a value with too few or too many members.
     pub fn check_size(&self, datum: &Datum) -> Result<(), Error> {
+        self.check_count(datum.len())
+    }
+
+    pub(crate) fn check_count(&self, count: usize) -> Result<(), Error> {
         let wanted = match self.max {
-            _ if (self.min..=self.max).contains(&datum.len()) => return Ok(()),
+            _ if (self.min..=self.max).contains(&count) => return Ok(()),
             usize::MAX => format!("at least {}", self.min),
             max if max == self.min => format!("exactly {max}"),
             max => format!("{} to {max}", self.min),
         };
-        Err(Error::constraint(format!("the column takes {wanted} value(s), not {}", datum.len())))
+        Err(Error::constraint(format!("the column takes {wanted} value(s), not {count}")))
     }
 
     /// Refuses a value that the column cannot hold.

@@ -386,3 +386,66 @@ fn a_slow_reader_gets_the_rows_as_they_were_and_then_the_change() {
     assert_eq!(count(&reader.reply(&mut bench.database).unwrap()["Queue"], "initial", 1), 1000);
     assert_eq!(count(&reader.heard(&mut bench.database)[0].1[1]["Queue"], "modify", 2), 1000);
 }
+
+/// RFC 7047, 5.1: each mutation sees those before it, and so does every later operation.
+#[test]
+fn many_small_mutations_of_a_large_map_are_seen_in_order() {
+    let (mut bench, mut random) = (Bench::new(), fastrand::Rng::with_seed(1));
+    let mut model = std::collections::BTreeMap::new();
+    let as_map = |pairs: &std::collections::BTreeMap<String, String>| json!(["map", Vec::from_iter(pairs)]);
+    for _ in 0..4 {
+        let mut operations = Vec::new();
+        for _ in 0..500 {
+            let (key, value) = (random.u8(..150).to_string(), random.u8(..2).to_string());
+            let mutate = |mutator: &str, operand: Value| json!({"op": "mutate", "table": DB, "where": [], "mutations": [["external_ids", mutator, operand]]});
+            let (pair, row) = (json!(["map", [[key, value]]]), json!({"external_ids": as_map(&model)}));
+            operations.push(match random.u8(..100) {
+                0 => json!({"op": "wait", "table": DB, "where": [], "columns": ["external_ids"], "until": "==",
+                            "rows": [row], "timeout": 0}),
+                1 => json!({"op": "wait", "table": DB, "where": [["external_ids", "==", as_map(&model)]],
+                            "columns": [], "until": "!=", "rows": [], "timeout": 0}),
+                2 => {
+                    model.insert(key, value);
+                    json!({"op": "update", "table": DB, "where": [], "row": {"external_ids": as_map(&model)}})
+                }
+                3..20 => {
+                    model.remove(&key);
+                    mutate("delete", json!(key))
+                }
+                20..40 => {
+                    model.retain(|each, its| (each, &*its) != (&key, &value));
+                    mutate("delete", pair)
+                }
+                _ => {
+                    model.entry(key).or_insert(value);
+                    mutate("insert", pair)
+                }
+            });
+        }
+        bench.commit(operations.into());
+        let stored = bench.database.rows(DB).next().unwrap().options("external_ids");
+        assert!(model.len() > 64 && stored.eq(model.iter().map(|(key, value)| (key.as_str(), value.as_str()))));
+    }
+}
+
+#[test]
+fn a_large_set_is_checked_after_each_mutation_and_takes_arithmetic_between() {
+    let mut bench = Bench::new();
+    bench.commit(add_bridge("br0"));
+    bench.commit(update("Bridge", json!({"flood_vlans": ["set", Vec::from_iter(0..100)]})));
+    let mutate = |mutations: Value| json!([{"op": "mutate", "table": "Bridge", "where": [], "mutations": mutations}]);
+    bench.commit(mutate(json!([
+        ["flood_vlans", "delete", 0],
+        ["flood_vlans", "-=", 1],
+        ["flood_vlans", "insert", 200]
+    ])));
+    assert!(bench.database.rows("Bridge").next().unwrap().integers("flood_vlans").eq((0..99).chain([200])));
+    let change = |mutation| json!({"op": "mutate", "table": "NetFlow", "where": [], "mutations": [mutation]});
+    let targets = json!(["set", Vec::from_iter((0..100).map(|number| number.to_string()))]);
+    let emptied = json!([
+        {"op": "insert", "table": "NetFlow", "row": {"targets": targets}},
+        change(json!(["targets", "delete", targets])),
+        change(json!(["targets", "insert", "late"])),
+    ]);
+    assert_eq!(bench.outcome(emptied), "constraint violation");
+}
