@@ -50,6 +50,23 @@ fn metrics_are_current_and_escape_their_labels() {
 }
 
 #[test]
+fn answers_of_many_windows_are_whole() {
+    let switch = sandbox(&["actions=2"]);
+    switch.vsctl(
+        &(0..400).map(|n| format!("-- add-port br0 q{n} -- set interface q{n} type=dummy ")).collect::<String>(),
+    );
+    let address = switch.serve_http();
+    let metrics = get(&address, "/metrics");
+    assert_eq!(metrics.matches("\nturnout_interface_rx_bytes_total{bridge=\"br0\",interface=\"q").count(), 400);
+    let status: Value = get(&address, "/status.json").parse().unwrap();
+    let interfaces = status["bridges"][0]["interfaces"].as_array().unwrap();
+    assert_eq!(interfaces.iter().filter(|it| it["name"].as_str().unwrap().starts_with('q')).count(), 400);
+    let (head, body) = exchange(&address, b"HEAD /metrics HTTP/1.1\r\n\r\n");
+    let length: usize = head.split("Content-Length: ").nth(1).unwrap().lines().next().unwrap().parse().unwrap();
+    assert!(body.is_empty() && length.abs_diff(metrics.len()) < 1000, "{head}");
+}
+
+#[test]
 fn flows_are_searched_sorted_and_paged() {
     let flow = |port| format!("priority={port},udp,tp_dst={port},actions={}", if port % 2 == 0 { "2" } else { "drop" });
     let flows: Vec<String> = (1..=4500).map(flow).collect();

@@ -16,10 +16,12 @@ pub enum Answer {
     Text(String),
     /// Only for a call that asked for JSON.
     Json(Value),
-    /// Text in pieces, each of whole lines.
+    /// Text in pieces.
     Lines(Box<dyn Iterator<Item = String>>),
     /// A JSON array in pieces.
     Array(Box<dyn Iterator<Item = Vec<Value>>>),
+    /// Any JSON, as text in pieces.
+    JsonText(Box<dyn Iterator<Item = String>>),
     /// It is asked again in each turn of the loop.
     Later(Box<dyn FnMut() -> Option<Reply>>),
 }
@@ -91,6 +93,11 @@ fn enclosed(before: String, pieces: impl Iterator<Item = String> + 'static, afte
     Box::new(std::iter::once(before).chain(pieces).chain([after.to_owned()]))
 }
 
+/// As one piece, which makes one line of the debugging log.
+fn whole(pieces: Pieces) -> Pieces {
+    Box::new(std::iter::once(pieces.collect()))
+}
+
 pub(super) enum Encoded {
     Now(Pieces),
     Later(Box<dyn FnMut() -> Option<Reply>>),
@@ -101,7 +108,7 @@ pub(super) fn encode(id: &Value, reply: Reply, json: bool) -> Encoded {
     match &reply {
         Ok(Answer::Json(value)) => log::debug!("sent reply {value}, id={id}"),
         Ok(Answer::Text(text)) => log::debug!("sent reply {text:?}, id={id}"),
-        Ok(Answer::Lines(_) | Answer::Array(_)) => log::debug!("sent reply (a dump), id={id}"),
+        Ok(Answer::Lines(_) | Answer::Array(_) | Answer::JsonText(_)) => log::debug!("sent reply (a dump), id={id}"),
         Ok(Answer::Later(_)) => {}
         Err(text) => log::debug!("sent error {text:?}, id={id}"),
     }
@@ -111,15 +118,16 @@ pub(super) fn encode(id: &Value, reply: Reply, json: bool) -> Encoded {
     };
     let result = |opening: &str| format!(r#"{{"id":{id},"error":null,"result":{opening}"#);
     Encoded::Now(match reply {
-        Err(text) => enclosed(
+        Err(text) => whole(enclosed(
             format!(r#"{{"id":{id},"result":null,"error":""#),
             std::iter::once(escaped(terminated(text))),
             "\"}",
-        ),
+        )),
         Ok(Answer::Later(poll)) => return Encoded::Later(poll),
-        Ok(Answer::Text(text)) => of_text(Box::new(std::iter::once(terminated(text)))),
+        Ok(Answer::Text(text)) => whole(of_text(Box::new(std::iter::once(terminated(text))))),
         Ok(Answer::Lines(lines)) => of_text(lines),
-        Ok(Answer::Json(value)) => enclosed(result(""), std::iter::once(value.to_string()), "}"),
+        Ok(Answer::Json(value)) => whole(enclosed(result(""), std::iter::once(value.to_string()), "}")),
+        Ok(Answer::JsonText(pieces)) => enclosed(result(""), pieces, "}"),
         Ok(Answer::Array(pieces)) => {
             let mut separator = "";
             let mut member = move |value: Value| format!("{}{value}", std::mem::replace(&mut separator, ","));

@@ -1,8 +1,11 @@
 //! `insight/*`: what `dpctl capture` and `dpctl top` ask of the daemon.
 
+use std::rc::Rc;
 use std::time::Instant;
 
-use super::{Command, Context, Reply, Request};
+use resources::{MEMORY, Purpose};
+
+use super::{Answer, Command, Context, Reply, Request};
 use crate::capture::{self, CaptureSpec};
 use crate::report::{Report, json};
 
@@ -19,8 +22,16 @@ fn open_capture(Context { running, database, captures, .. }: &mut Context, reque
 
 /// The status, and the flows that were busiest since the sample before.
 fn sample(Context { running, flow_rates, .. }: &mut Context, request: &Request) -> Reply {
-    let mut sample = json::render(&Report::gather(running));
+    let report = Rc::new(Report::gather(running));
+    let mut memory = MEMORY.share(Purpose::Messages);
+    memory.grow(report.size()).map_err(|refusal| refusal.to_string())?;
     flow_rates.measure(&running.switch.shared().snapshot(), Instant::now());
-    sample["busiest_flows"] = flow_rates.busiest.clone().into();
-    Ok(if request.json { sample.into() } else { format!("{sample:#}").into() })
+    let mut summary = json::summary(&report);
+    summary["busiest_flows"] = flow_rates.busiest.clone().into();
+    let pieces = json::render(&report, &summary).inspect(move |_| _ = memory.bytes());
+    Ok(if request.json {
+        Answer::JsonText(Box::new(pieces))
+    } else {
+        Answer::Lines(Box::new(pieces.chain(["\n".into()])))
+    })
 }

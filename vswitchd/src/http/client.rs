@@ -1,12 +1,13 @@
 //! One connection: a request, its answer, and the end.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 use nix::sys::socket::{Shutdown, shutdown};
 use transport::Stream;
 
+use super::answer::Answer;
 use super::listing::FlowSearch;
 use super::message::{Request, Response};
 use super::routes::{self, Routed};
@@ -32,17 +33,16 @@ enum State {
         search: Box<FlowSearch>,
         with_body: bool,
     },
-    Writing {
-        bytes: Vec<u8>,
-        sent: usize,
-    },
+    Writing(Answer),
     /// Closing with input unread would reset the connection, and could lose the answer (RFC 9112, 9.6).
     Lingering,
 }
 
 impl State {
-    fn answering(response: &Response, with_body: bool) -> Self {
-        Self::Writing { bytes: response.encode(with_body), sent: 0 }
+    fn answering(response: Response, with_body: bool) -> Self {
+        let mut answer = Answer::new(response, with_body);
+        answer.work();
+        Self::Writing(answer)
     }
 }
 
@@ -56,7 +56,10 @@ impl Client {
     }
 
     pub(super) fn awaits_answer(&self) -> bool {
-        matches!(self.state, State::Waiting(_) | State::Searching { .. })
+        match &self.state {
+            State::Writing(answer) => answer.needs_work(),
+            state => matches!(state, State::Waiting(_) | State::Searching { .. }),
+        }
     }
 
     pub(super) fn is_being_served(&self) -> bool {
@@ -66,7 +69,7 @@ impl Client {
     /// The memory that its unfinished answer holds.
     pub(super) fn size(&self) -> usize {
         match &self.state {
-            State::Writing { bytes, .. } => bytes.len(),
+            State::Writing(answer) => answer.size(),
             State::Searching { search, .. } => search.size(),
             _ => 0,
         }
@@ -93,12 +96,12 @@ impl Client {
                 match Request::parse(head) {
                     Ok(Some(request)) => self.state = State::Waiting(request),
                     Ok(None) => {}
-                    Err(refusal) => self.state = State::answering(&refusal, true),
+                    Err(refusal) => self.state = State::answering(refusal, true),
                 }
             }
-            State::Writing { bytes, sent } => {
-                *sent += self.stream.write(&bytes[*sent..])?;
-                if *sent == bytes.len() {
+            State::Writing(answer) if answer.needs_work() => return Ok(false),
+            State::Writing(answer) => {
+                if answer.write(&mut self.stream)? {
                     shutdown(self.stream.as_fd().as_raw_fd(), Shutdown::Write)?;
                     self.state = State::Lingering;
                 }
@@ -113,13 +116,18 @@ impl Client {
     pub(super) fn work(&mut self, running: &Running) {
         self.state = match &mut self.state {
             State::Waiting(request) => match routes::route(running, request) {
-                Routed::Answer(response) => State::answering(&response, request.wants_body),
+                Routed::Answer(response) => State::answering(response, request.wants_body),
                 Routed::Search(search) => State::Searching { search, with_body: request.wants_body },
             },
             State::Searching { search, with_body } => match search.advance() {
-                Some(page) => State::answering(&Response::json(&page), *with_body),
+                Some(page) => State::answering(Response::json(&page), *with_body),
                 None => return,
             },
+            State::Writing(answer) => {
+                answer.work();
+                self.is_ready = true;
+                return;
+            }
             _ => return,
         };
         self.is_ready = true;

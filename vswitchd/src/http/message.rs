@@ -1,8 +1,14 @@
 //! HTTP/1.1 requests and responses, as far as a server of a few read-only pages needs them.
 
 use std::borrow::Cow;
+use std::iter::once;
+use std::rc::Rc;
 
 use serde_json::Value;
+
+use crate::report::{Pieces, Report};
+
+pub(super) const JSON: &str = "application/json";
 
 /// The longest request, with its headers. A longer one is answered with 431.
 const MAX_REQUEST: usize = 16 << 10;
@@ -54,26 +60,33 @@ impl Request {
 pub(super) struct Response {
     status: &'static str,
     content_type: &'static str,
-    body: Cow<'static, str>,
+    /// Gives the same body each time.
+    pub body: Box<dyn Fn() -> Pieces>,
+    /// The memory that `body` holds, in bytes.
+    pub size: usize,
 }
 
 impl Response {
-    pub(super) fn ok(content_type: &'static str, body: impl Into<Cow<'static, str>>) -> Self {
-        Self { status: "200 OK", content_type, body: body.into() }
+    pub(super) fn text(content_type: &'static str, text: String) -> Self {
+        let size = text.len();
+        Self { status: "200 OK", content_type, body: Box::new(move || Box::new(once(text.clone()))), size }
     }
 
     pub(super) fn json(value: &Value) -> Self {
-        Self::ok("application/json", value.to_string())
+        Self::text(JSON, value.to_string())
+    }
+
+    pub(super) fn report(content_type: &'static str, report: Report, render: fn(&Rc<Report>) -> Pieces) -> Self {
+        let (size, report) = (report.size(), Rc::new(report));
+        Self { status: "200 OK", content_type, body: Box::new(move || render(&report)), size }
     }
 
     pub(super) fn error(status: &'static str, explanation: &str) -> Self {
-        Self { status, content_type: "text/plain; charset=utf-8", body: format!("{explanation}\n").into() }
+        Self { status, ..Self::text("text/plain; charset=utf-8", format!("{explanation}\n")) }
     }
 
-    pub(super) fn encode(&self, with_body: bool) -> Vec<u8> {
-        let Self { status, content_type, body } = self;
-        let (length, body) = (body.len(), if with_body { &**body } else { "" });
-        let head = format!("HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {length}\r\n");
-        [&head, COMMON_HEADERS, "\r\n", body].concat().into_bytes()
+    pub(super) fn head(&self, length: usize) -> String {
+        let Self { status, content_type, .. } = self;
+        format!("HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {length}\r\n{COMMON_HEADERS}\r\n")
     }
 }

@@ -1,5 +1,6 @@
 //! The read-only HTTP listener of `other_config:http-listen`: its socket, and how clients take turns.
 
+mod answer;
 mod client;
 mod listing;
 mod message;

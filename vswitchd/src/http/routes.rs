@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ofproto::BridgeSnapshot;
 
 use super::listing::{self, FlowSearch, Query};
-use super::message::{Request, Response};
+use super::message::{JSON, Request, Response};
 use crate::report::{Report, json, metrics};
 use crate::running::Running;
 
@@ -26,11 +26,13 @@ pub(super) enum Routed {
 
 pub(super) fn route(running: &Running, request: &Request) -> Routed {
     Routed::Answer(match request.path.as_str() {
-        "/" => Response::ok("text/html; charset=utf-8", PAGE),
+        "/" => Response::text("text/html; charset=utf-8", PAGE.into()),
         "/metrics" => {
-            Response::ok("text/plain; version=0.0.4; charset=utf-8", metrics::render(&Report::gather(running)))
+            Response::report("text/plain; version=0.0.4; charset=utf-8", Report::gather(running), metrics::render)
         }
-        "/status.json" => Response::json(&json::render(&Report::gather(running))),
+        "/status.json" => {
+            Response::report(JSON, Report::gather(running), |report| json::render(report, &json::summary(report)))
+        }
         "/macs.json" => match listed(running, request) {
             Ok((bridge, query)) => Response::json(&listing::stations(running, &bridge, &query)),
             Err(refusal) => refusal,

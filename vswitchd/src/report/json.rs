@@ -1,17 +1,40 @@
 //! A report as JSON, for the status page and `dpctl top`. Both work out rates from two of them.
 
+use std::iter::once;
+use std::rc::Rc;
+
 use bridging::lldp::Advertisement;
 use datapath::{DropReason, PmdInfo, PortCounters};
 use ofproto::Role;
 use problems::Listed;
 use serde_json::{Value, json};
 
-use super::{BridgeReport, ControllerReport, InterfaceReport, Report};
+use super::{BridgeReport, ControllerReport, InterfaceReport, Pieces, Report, each_part};
 
 /// The most problems in a report. `problem_count` counts them all.
 const MAX_PROBLEMS: usize = 1000;
 
-pub(crate) fn render(report: &Report) -> Value {
+/// `summary` is that of the report, perhaps with more members.
+pub(crate) fn render(report: &Rc<Report>, summary: &Value) -> Pieces {
+    let comma = |place: usize| if place == 0 { "" } else { "," };
+    let (head, report) = (open_list(summary, "bridges"), report.clone());
+    let bridges = (0..report.bridges.len()).flat_map(move |place| {
+        let head = format!("{}{}", comma(place), open_list(&bridge(&report.bridges[place]), "interfaces"));
+        let member = move |_: &_, place, each: &_| format!("{}{}", comma(place), interface(each));
+        once(head).chain(each_part(report.clone(), place, |bridge| &bridge.interfaces, member)).chain(once("]}".into()))
+    });
+    Box::new(once(head).chain(bridges).chain(once("]}".into())))
+}
+
+/// An object's text up to the first element of one more member, which is a list.
+fn open_list(object: &Value, name: &str) -> String {
+    let mut text = object.to_string();
+    text.pop();
+    format!(r#"{text},"{name}":["#)
+}
+
+/// All but the bridges.
+pub(crate) fn summary(report: &Report) -> Value {
     let totals = &report.totals;
     let drop = |&reason: &DropReason| {
         let packets = Some(totals.dropped(reason)).filter(|packets| *packets > 0)?;
@@ -20,7 +43,6 @@ pub(crate) fn render(report: &Report) -> Value {
     json!({
         "version": crate::version::VERSION,
         "seconds": report.time.as_secs_f64(),
-        "bridges": Value::from_iter(report.bridges.iter().map(bridge)),
         "problem_count": report.problems.len(),
         "problems": Value::from_iter(report.problems.iter().take(MAX_PROBLEMS).map(problem)),
         "pmds": Value::from_iter(report.pmds.iter().map(pmd)),
@@ -57,7 +79,6 @@ fn bridge(bridge: &BridgeReport) -> Value {
         "flows": bridge.usage.flows,
         "mac_entries": bridge.stations,
         "controllers": Value::from_iter(bridge.controllers.iter().map(controller)),
-        "interfaces": Value::from_iter(bridge.interfaces.iter().map(interface)),
     })
 }
 

@@ -2,36 +2,40 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
+use std::iter::once;
+use std::rc::Rc;
 
 use datapath::{DropReason, PmdInfo};
 use ofproto::Role;
 
-use super::{BridgeReport, ControllerReport, InterfaceReport, Report, TableReport};
+use super::{BridgeReport, ControllerReport, InterfaceReport, Pieces, Report, TableReport, each_part};
 
 /// A metric of each `T`: its name after the prefix, its help and its value. A name that ends in `_total` is a counter's.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<u64>);
 
-pub(crate) fn render(report: &Report) -> String {
-    let mut page = Page::default();
+pub(crate) fn render(report: &Rc<Report>) -> Pieces {
+    let (mut first, mut last) = (Page::default(), Page::default());
     let version = labels(&[("version", crate::version::VERSION)]);
-    page.family("build_info", "Always 1; the label has Turnout's version.", [(version, 1)]);
-    problems(&mut page, report);
-    interfaces(&mut page, report);
-    bridges(&mut page, report);
-    tables(&mut page, report);
-    controllers(&mut page, report);
-    pmds(&mut page, report);
-    datapath(&mut page, report);
-    page.0
+    first.family("build_info", "Always 1; the label has Turnout's version.", [(version, 1)]);
+    problems(&mut first, report);
+    pmds(&mut last, report);
+    datapath(&mut last, report);
+    let of_bridges = [interfaces, bridge_descriptions, bridges, tables, controllers].map(|part| part(report.clone()));
+    Box::new(once(first.0).chain(of_bridges.into_iter().flatten()).chain(once(last.0)))
 }
 
+fn heading(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP turnout_{name} {help}\n# TYPE turnout_{name} {kind}\n")
+}
+
+/// Metrics that do not grow with the configuration.
 #[derive(Default)]
 struct Page(String);
 
 impl Page {
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (impl Display, impl Display)>) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP turnout_{name} {help}\n# TYPE turnout_{name} {kind}");
+        self.0 += &heading(name, help);
         for (labels, value) in samples {
             let _ = writeln!(self.0, "turnout_{name}{labels} {value}");
         }
@@ -56,15 +60,24 @@ fn count(number: usize) -> Option<u64> {
     number.try_into().ok()
 }
 
-/// The `parts` of every bridge, labelled with its name and, as `label`, their own.
-fn parts_of_bridges<'a, 'r, T>(
-    report: &'a Report<'r>,
-    parts: impl Fn(&'a BridgeReport<'r>) -> &'a [T],
-    label: &str,
-    name: impl Fn(&T) -> String,
-) -> Vec<(String, &'a T)> {
-    let all = report.bridges.iter().flat_map(|bridge| parts(bridge).iter().map(move |part| (bridge, part)));
-    all.map(|(bridge, part)| (labels(&[("bridge", bridge.name), (label, &name(part))]), part)).collect()
+/// Each of `metrics` for each of the `parts` of every bridge.
+fn of_bridges<T>(
+    report: Rc<Report>,
+    prefix: &'static str,
+    metrics: &'static [Metric<T>],
+    parts: fn(&BridgeReport) -> &[T],
+    labels: fn(&str, &T) -> String,
+) -> Pieces {
+    Box::new(metrics.iter().flat_map(move |(name, help, read)| {
+        let sample = move |bridge: &BridgeReport, _, part: &T| {
+            let line = |value| format!("turnout_{prefix}_{name}{} {value}\n", labels(&bridge.name, part));
+            read(part).map(line).unwrap_or_default()
+        };
+        let report = report.clone();
+        let samples =
+            (0..report.bridges.len()).flat_map(move |bridge| each_part(report.clone(), bridge, parts, sample));
+        once(heading(&format!("{prefix}_{name}"), help)).chain(samples)
+    }))
 }
 
 fn problems(page: &mut Page, report: &Report) {
@@ -77,7 +90,7 @@ fn problems(page: &mut Page, report: &Report) {
     page.family("problems_by_kind", "Current problems of each kind that has any.", samples);
 }
 
-fn interfaces(page: &mut Page, report: &Report) {
+fn interfaces(report: Rc<Report>) -> Pieces {
     let metrics: &[Metric<InterfaceReport>] = &[
         ("rx_packets_total", "Packets received.", |it| Some(it.counters.rx.packets)),
         ("rx_bytes_total", "Bytes received.", |it| Some(it.counters.rx.bytes)),
@@ -94,16 +107,18 @@ fn interfaces(page: &mut Page, report: &Report) {
         ("mtu_bytes", "The MTU, for interfaces that have one.", |it| it.mtu.map(u64::from)),
         ("ofport", "The OpenFlow port number.", |it| it.number.map(|number| number.0.into())),
     ];
-    let subjects = parts_of_bridges(report, |bridge| &bridge.interfaces, "interface", |it| it.name.to_owned());
-    page.families("interface", &subjects, metrics);
+    let label = |bridge: &str, it: &InterfaceReport| labels(&[("bridge", bridge), ("interface", &it.name)]);
+    of_bridges(report, "interface", metrics, |bridge| &bridge.interfaces, label)
 }
 
-fn bridges(page: &mut Page, report: &Report) {
-    let describe = |bridge: &BridgeReport| {
-        let id = format!("{:016x}", bridge.datapath_id);
-        (labels(&[("bridge", bridge.name), ("datapath_id", &id), ("fail_mode", bridge.fail_mode)]), 1)
-    };
-    page.family("bridge_info", "Always 1; the labels describe the bridge.", report.bridges.iter().map(describe));
+fn bridge_descriptions(report: Rc<Report>) -> Pieces {
+    let metrics: &[Metric<BridgeReport>] = &[("info", "Always 1; the labels describe the bridge.", |_| Some(1))];
+    of_bridges(report, "bridge", metrics, std::slice::from_ref, |bridge, it| {
+        labels(&[("bridge", bridge), ("datapath_id", &format!("{:016x}", it.datapath_id)), ("fail_mode", it.fail_mode)])
+    })
+}
+
+fn bridges(report: Rc<Report>) -> Pieces {
     let metrics: &[Metric<BridgeReport>] = &[
         ("flows", "OpenFlow flows in all tables.", |it| count(it.usage.flows)),
         ("groups", "OpenFlow groups.", |it| count(it.usage.groups)),
@@ -111,29 +126,28 @@ fn bridges(page: &mut Page, report: &Report) {
         ("mac_entries", "Entries in the MAC table.", |it| count(it.stations)),
         ("mac_entries_limit", "Learned entries that the MAC table may hold.", |it| count(it.station_limit)),
     ];
-    let subjects: Vec<_> = report.bridges.iter().map(|bridge| (labels(&[("bridge", bridge.name)]), bridge)).collect();
-    page.families("bridge", &subjects, metrics);
+    of_bridges(report, "bridge", metrics, std::slice::from_ref, |bridge, _| labels(&[("bridge", bridge)]))
 }
 
-fn tables(page: &mut Page, report: &Report) {
+fn tables(report: Rc<Report>) -> Pieces {
     let metrics: &[Metric<TableReport>] = &[
         ("flows", "OpenFlow flows in the table.", |it| count(it.flows)),
         ("lookups_total", "Packets looked up in the table.", |it| Some(it.matched + it.missed)),
         ("matches_total", "Lookups that found a flow.", |it| Some(it.matched)),
     ];
-    let subjects = parts_of_bridges(report, |bridge| &bridge.tables, "table", |table| table.id.0.to_string());
-    page.families("table", &subjects, metrics);
+    let label = |bridge: &str, it: &TableReport| labels(&[("bridge", bridge), ("table", &it.id.0.to_string())]);
+    of_bridges(report, "table", metrics, |bridge| &bridge.tables, label)
 }
 
-fn controllers(page: &mut Page, report: &Report) {
+fn controllers(report: Rc<Report>) -> Pieces {
     let metrics: &[Metric<ControllerReport>] = &[
         ("connected", "Whether the controller is connected.", |it| Some(it.session.connected.into())),
         ("primary", "Whether the controller has the primary role.", |it| {
             Some((it.session.connected && it.session.role == Role::Primary).into())
         }),
     ];
-    let subjects = parts_of_bridges(report, |bridge| &bridge.controllers, "target", |it| it.target.to_owned());
-    page.families("controller", &subjects, metrics);
+    let label = |bridge: &str, it: &ControllerReport| labels(&[("bridge", bridge), ("target", &it.target)]);
+    of_bridges(report, "controller", metrics, |bridge| &bridge.controllers, label)
 }
 
 fn pmds(page: &mut Page, report: &Report) {

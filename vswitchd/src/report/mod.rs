@@ -8,6 +8,7 @@ pub(crate) mod history;
 pub(crate) mod json;
 pub(crate) mod metrics;
 
+use std::rc::Rc;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -25,11 +26,27 @@ use crate::running::interfaces::Interface;
 
 static FIRST_REPORT: LazyLock<Instant> = LazyLock::new(Instant::now);
 
-pub(crate) struct Report<'a> {
+/// A text that is made as it is read, a line or a record at a time.
+pub(crate) type Pieces = Box<dyn Iterator<Item = String>>;
+
+/// What `piece` makes of each of the `parts` of one bridge, which it is given with their place.
+fn each_part<T: 'static>(
+    report: Rc<Report>,
+    bridge: usize,
+    parts: fn(&BridgeReport) -> &[T],
+    piece: impl Fn(&BridgeReport, usize, &T) -> String,
+) -> impl Iterator<Item = String> {
+    (0..).map_while(move |place| {
+        let bridge = report.bridges.get(bridge)?;
+        Some(piece(bridge, place, parts(bridge).get(place)?))
+    })
+}
+
+pub(crate) struct Report {
     /// Since the first report, on a clock that never steps.
     pub time: Duration,
     /// In order of name.
-    pub bridges: Vec<BridgeReport<'a>>,
+    pub bridges: Vec<BridgeReport>,
     /// Oldest first.
     pub problems: Vec<Listed>,
     pub pmds: Vec<PmdInfo>,
@@ -39,29 +56,29 @@ pub(crate) struct Report<'a> {
     pub connection_refusals: Refusals,
 }
 
-pub(crate) struct BridgeReport<'a> {
-    pub name: &'a str,
+pub(crate) struct BridgeReport {
+    pub name: Box<str>,
     pub datapath_id: u64,
     pub fail_mode: &'static str,
     pub usage: Usage,
     pub stations: usize,
     pub station_limit: usize,
-    pub controllers: Vec<ControllerReport<'a>>,
+    pub controllers: Vec<ControllerReport>,
     /// In order of number.
-    pub interfaces: Vec<InterfaceReport<'a>>,
+    pub interfaces: Vec<InterfaceReport>,
     /// Table 0, and those with a flow or a lookup.
     pub tables: Vec<TableReport>,
 }
 
-pub(crate) struct ControllerReport<'a> {
-    pub target: &'a str,
+pub(crate) struct ControllerReport {
+    pub target: Box<str>,
     pub session: ControllerStatus,
     pub last_error: Option<String>,
 }
 
-pub(crate) struct InterfaceReport<'a> {
-    pub name: &'a str,
-    pub kind: &'a str,
+pub(crate) struct InterfaceReport {
+    pub name: Box<str>,
+    pub kind: Box<str>,
     pub number: Option<PortNo>,
     pub admin_up: bool,
     pub link_up: bool,
@@ -82,8 +99,8 @@ pub(crate) struct TableReport {
     pub missed: u64,
 }
 
-impl<'a> Report<'a> {
-    pub(crate) fn gather(running: &'a Running) -> Self {
+impl Report {
+    pub(crate) fn gather(running: &Running) -> Self {
         let datapath = running.switch.datapath();
         datapath.sync_counters();
         let (snapshot, conntrack) = (Arc::clone(&running.switch.shared().snapshot()), datapath.conntrack());
@@ -110,23 +127,39 @@ impl<'a> Report<'a> {
             connection_refusals: conntrack.refusals(),
         }
     }
+
+    /// Roughly the memory held, in bytes.
+    pub(crate) fn size(&self) -> usize {
+        const TEXTS: usize = 128;
+        let of_bridge = |bridge: &BridgeReport| {
+            let named = 1 + bridge.interfaces.len() + bridge.controllers.len();
+            let lists = size_of_val(&bridge.interfaces[..]) + size_of_val(&bridge.controllers[..]);
+            size_of_val(bridge) + lists + size_of_val(&bridge.tables[..]) + named * TEXTS
+        };
+        self.bridges.iter().map(of_bridge).sum::<usize>() + self.problems.len() * (size_of::<Listed>() + 2 * TEXTS)
+    }
 }
 
-impl<'a> BridgeReport<'a> {
+impl BridgeReport {
     fn new(
         running: &Running,
-        name: &'a str,
-        bridge: &'a Bridge,
+        name: &str,
+        bridge: &Bridge,
         published: &BridgeSnapshot,
-        mut interfaces: Vec<InterfaceReport<'a>>,
+        mut interfaces: Vec<InterfaceReport>,
     ) -> Self {
-        interfaces.sort_by_key(|interface| (interface.number.unwrap_or(PortNo::NONE), interface.name));
+        let number = |interface: &InterfaceReport| interface.number.unwrap_or(PortNo::NONE);
+        interfaces.sort_by(|a, b| (number(a), &a.name).cmp(&(number(b), &b.name)));
         let controllers = bridge.settings.controllers.iter().map(|controller| {
             let target = controller.session.target.as_str();
             let session = running.switch.controller_status(bridge.id, target);
             let status = running.connections.status(bridge.id, target, &session, running.now());
             let last_error = status.into_iter().find(|(key, _)| *key == "last_error").map(|(_, error)| error);
-            ControllerReport { target, session, last_error: controller.remote.as_ref().err().cloned().or(last_error) }
+            ControllerReport {
+                target: target.into(),
+                session,
+                last_error: controller.remote.as_ref().err().cloned().or(last_error),
+            }
         });
         let usage = running.switch.usage(bridge.id);
         let tables = published.tables.flows.iter().map(|(&id, table)| TableReport {
@@ -143,7 +176,7 @@ impl<'a> BridgeReport<'a> {
         }
         let stations = running.switch.l2(name).map(|l2| l2.fdb_statistics());
         Self {
-            name,
+            name: name.into(),
             datapath_id: bridge.settings.switch.datapath_id,
             fail_mode: match bridge.settings.switch.fail_mode {
                 FailMode::Standalone => "standalone",
@@ -159,10 +192,10 @@ impl<'a> BridgeReport<'a> {
     }
 }
 
-impl<'a> InterfaceReport<'a> {
+impl InterfaceReport {
     fn new(
         running: &Running,
-        interface: &'a Interface,
+        interface: &Interface,
         bridge: Option<&BridgeSnapshot>,
         devices: &HashMap<PortId, PortCounters>,
     ) -> Self {
@@ -180,8 +213,11 @@ impl<'a> InterfaceReport<'a> {
         };
         let lldp = bridge.and_then(|bridge| running.switch.l2(&bridge.name)?.lldp(&interface.name));
         Self {
-            name: &interface.name,
-            kind: Some(interface.settings.type_name.as_str()).filter(|kind| !kind.is_empty()).unwrap_or("system"),
+            name: interface.name.as_str().into(),
+            kind: Some(interface.settings.type_name.as_str())
+                .filter(|kind| !kind.is_empty())
+                .unwrap_or("system")
+                .into(),
             number: interface.attached.or(interface.kept_number.map(PortNo)),
             admin_up: state.map_or(interface.attached.is_some(), |state| state.admin_up),
             link_up: state.map_or(error.is_none(), |state| state.admin_up && state.carrier),
