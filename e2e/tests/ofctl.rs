@@ -309,3 +309,26 @@ fn dpctl_given_a_switchs_address_is_ofctl() {
     dpctl("--strict del-flows", "priority=5,in_port=1");
     assert_eq!(lab.table(), [""; 0]);
 }
+
+#[test]
+fn composed_packets_and_openflow_10_requests_print_as_in_ovs_ofctl() {
+    let lab = Lab::new();
+    let flows = ["udp,nw_src=1.2.3.4,udp_dst=5", "udp 0102", "arp", "tcp,tcp_flags=syn", "tcp6,dl_vlan=5 01", "ip 01"];
+    let mut commands = flows.map(|flow| format!("compose-packet {flow}")).to_vec();
+    for kind in ["0806", "1234", "86dd"] {
+        let matching = format!("000000000001020000000001020000000002ffff0000{kind}100200000a0000010a00000200050006");
+        commands.push(format!("ofp-print 011000380000000100010000{matching}ff00ffff"));
+        let addition = format!("ofp-print 010e004800000001{matching}00000000000000000000000000008000ffffffffffff0000");
+        commands.extend([format!("{addition} 3"), addition]);
+    }
+    for command in commands {
+        assert_eq!(lab.ours(&command), lab.0.ofctl(&command), "{command}");
+    }
+    // These options are newer than 3.1, and the text is that of 3.5.
+    let expected = "00000000000000000000000008004500001d000000000011bbd10000000000000000000000000009fedc01\n";
+    assert_eq!(lab.ours("compose-packet --bare --bad-csum udp 01"), expected);
+    let ofctl = e2e::program("ofctl");
+    let read_back =
+        lab.0.sh(&format!("{} compose-packet --pcap udp,udp_dst=9 | ovs-ofctl parse-pcap /dev/stdin", ofctl.display()));
+    assert!(read_back.starts_with("udp,") && read_back.ends_with("tp_dst=9\n"), "{read_back}");
+}

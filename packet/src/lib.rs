@@ -3,6 +3,7 @@
 mod address;
 pub mod checksum;
 mod coalesce;
+mod compose;
 mod ipv6;
 mod key;
 mod link;
@@ -15,6 +16,7 @@ mod view;
 
 pub use address::{BadMacAddr, MacAddr, VlanId};
 pub use coalesce::Coalesced;
+pub use compose::{compose, compose_with, is_neighbor_discovery};
 pub use ipv6::{ExtensionHeaders, FragmentHeader};
 pub use key::{FlowKey, KeyField};
 pub use link::LinkKey;

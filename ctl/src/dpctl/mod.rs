@@ -26,6 +26,7 @@ Commands (DP may be left out where there is only one datapath):
   del-flow [DP] FLOW               Delete a flow
   add-flows [DP] FILE              The same from a file, or - for standard input; also mod-flows
   del-flows [DP] [FILE]            Delete those flows, or all
+  normalize-actions FLOW ACTIONS   Group the actions by VLAN, and sort their outputs
   add-dp DP [IFACE...]             Make a datapath that no bridge owns; del-dp deletes it
   add-if DP IFACE[,OPTION...]...   Add ports to it; also set-if and del-if
   dump-conntrack [DP] [zone=N]     Show the tracked connections; ct-stats-show counts them

@@ -3,7 +3,7 @@
 use openflow::FlowModCommand as Flow;
 use openflow::message::{BucketPosition, GroupCommand as Group, Message, MeterCommand, Request, TlvCommand};
 
-use super::{Context, compare, dump, echo, modify, monitor, offline, pcap, settings, show};
+use super::{Context, compare, compose, dump, echo, modify, monitor, offline, pcap, settings, show};
 use crate::bail;
 use crate::common::{self, Result};
 
@@ -151,6 +151,7 @@ pub const COMMANDS: &[Command] = &[
     reads("ofp-parse", "FILE", "Print the messages in a binary file", offline::ofp_parse),
     reads("ofp-parse-pcap", "FILE [PORT]...", "Print the messages in a packet capture", pcap::parse),
     reads("parse-pcap", "FILE...", "Print each packet of a capture as a flow", pcap::print_flows),
+    reads("compose-packet", "FLOW [PAYLOAD]", "Print a frame that has a flow's headers", compose::packet),
     reads("help", "", "Print this help", |_, _| common::print(&super::command().render_help().to_string())),
     reads("list-commands", "", "List the commands", |_, _| {
         common::print(&format!("The available commands are:\n{}", super::options::command_list()))

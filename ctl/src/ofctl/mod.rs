@@ -3,6 +3,7 @@
 mod changes;
 mod commands;
 mod compare;
+mod compose;
 mod context;
 mod daemon;
 mod diagnostics;

@@ -10,6 +10,7 @@ use openflow::text::Colors;
 use openflow::{Field, Protocols, Version};
 
 use super::commands::COMMANDS;
+use super::compose::ComposeOptions;
 use super::daemon::DaemonOptions;
 use crate::bail;
 use crate::common::{self, Error, Options, Result, did_you_mean};
@@ -87,6 +88,12 @@ pub fn command() -> Command {
             flag("timestamp", "Print the time of each monitored message"),
             Arg::new("more").long("more").short('m').action(ArgAction::Count).help("Print more detail"),
         ])
+        .next_help_heading("For compose-packet")
+        .args([
+            flag("pcap", "Write a capture file").conflicts_with("bare"),
+            flag("bare", "Print only hexadecimal digits"),
+            flag("bad-csum", "Make an IPv4 header's checksum wrong"),
+        ])
         .next_help_heading("For monitor and snoop")
         .args([
             flag("detach", "Run in the background"),
@@ -128,6 +135,7 @@ pub struct Settings {
     pub colors: Option<Colors>,
     pub timestamp: bool,
     pub verbosity: u8,
+    pub compose: ComposeOptions,
     pub daemon: DaemonOptions,
 }
 
@@ -156,6 +164,7 @@ impl Settings {
             colors: (colored && !common.json).then(|| Colors::new(&std::env::var("OVS_COLORS").unwrap_or_default())),
             timestamp: flag("timestamp"),
             verbosity: matches.get_count("more").min(10),
+            compose: ComposeOptions { pcap: flag("pcap"), bare: flag("bare"), bad_checksum: flag("bad-csum") },
             daemon: DaemonOptions {
                 detach: flag("detach"),
                 supervise: flag("monitor"),

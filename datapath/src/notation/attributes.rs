@@ -1,8 +1,8 @@
 //! The table that maps the notation's names to the key's fields. It drives printing and parsing, of keys and of `set`.
 
-use packet::FlowKey;
 use packet::KeyField::{self, *};
-use packet::protocol::{NEIGHBOR_ADVERTISEMENT, NEIGHBOR_SOLICITATION, ether_type, fragment, ip_protocol, mpls};
+use packet::protocol::{ether_type, fragment, ip_protocol, mpls};
+use packet::{FlowKey, is_neighbor_discovery};
 
 use super::term::Term;
 use super::value::Style::{self, Decimal, EtherType, Flags, Fragment, Hex, Ipv4, Ipv6, Mac};
@@ -94,11 +94,6 @@ fn always(_: &FlowKey) -> bool {
 
 fn carries(key: &FlowKey, protocol: u8) -> bool {
     ether_type::is_ip(key.eth_type()) && key.ip_protocol() == protocol && key.ip_fragment() & fragment::LATER == 0
-}
-
-pub(super) fn is_neighbor_discovery(key: &FlowKey) -> bool {
-    let kinds = [NEIGHBOR_SOLICITATION, NEIGHBOR_ADVERTISEMENT].map(u16::from);
-    key.eth_type() == ether_type::IPV6 && carries(key, ip_protocol::ICMPV6) && kinds.contains(&key.l4_src())
 }
 
 const TCP_FLAGS: &[&str] = &["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr", "ns"];

@@ -2,7 +2,6 @@
 //! `in_port(1),eth_type(0x0800),ipv4(dst=10.0.0.0/255.0.0.0)` and `pop_vlan,2`.
 
 mod attributes;
-mod compose;
 mod format_actions;
 mod format_flow;
 mod parse_actions;
@@ -13,9 +12,9 @@ mod tests;
 mod tunnel_header;
 mod value;
 
-pub use compose::{compose, compose_with};
 pub use format_actions::format_actions;
 pub use format_flow::format_flow;
+pub use packet::{compose, compose_with};
 pub use parse_actions::parse_actions;
 pub use parse_flow::{parse_flow, parse_packet};
 

@@ -91,3 +91,12 @@ fn two_conversations_on_one_member_of_a_bond_are_parted() {
     switch.appctl("time/warp 10000");
     assert_eq!(crowded.into_iter().filter(goes_by_first).count(), 1, "{}", switch.appctl("bond/show a"));
 }
+
+#[test]
+fn actions_are_normalized_by_vlan() {
+    let flow = "in_port(1),eth(),eth_type(0x8100),vlan(vid=9,pcp=1),encap(eth_type(0x1234))";
+    let actions = "3,10,2,pop_vlan,7,5,push_vlan(vid=4,pcp=2),1,recirc(1),pop_vlan,4";
+    let text = Switch::sandbox().dpctl(&format!("normalize-actions {flow} {actions}"));
+    let expected = "no vlan: no mpls: 4,5,7vlan(vid=9,pcp=1): no mpls: 2,3,10vlan(vid=4,pcp=2): no mpls: 1,recirc(0x1)";
+    assert!(text.starts_with("input flow: ") && text.lines().nth(1) == Some(expected), "{text}");
+}

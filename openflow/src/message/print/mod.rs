@@ -18,8 +18,8 @@ pub use packets::print_packet;
 pub use tables::print_table_features;
 
 use super::header::MORE;
-use super::{Envelope, Header, Kind, Message, QueueConfig};
-use crate::{Error, Protocol, Style, Version};
+use super::{Envelope, Header, Kind, Message, QueueConfig, Request};
+use crate::{Error, Match, Protocol, Style, Version};
 
 /// A message on one or more lines, for a log.
 pub fn describe(bytes: &[u8]) -> String {
@@ -119,9 +119,23 @@ impl Printer<'_> {
                 let inner = &envelope.body.peek()[8..];
                 self.nested(super::split_messages(inner).next().unwrap_or(inner), self.verbosity);
             }
-            _ => self.body(&envelope.decode(Protocol::Of10TableId)?, &envelope)?,
+            _ => self.body(&self.decode(&envelope)?, &envelope)?,
         }
         Ok(())
+    }
+
+    /// A switch ignores the fields that an OpenFlow 1.0 match rules out. Tools show them, in a flow-mod on demand.
+    fn decode(&self, envelope: &Envelope<'_>) -> Result<Message, Error> {
+        let mut message = envelope.decode(Protocol::Of10TableId)?;
+        let matching = match (envelope.kind, &mut message) {
+            _ if envelope.version != Version::Of10 => return Ok(message),
+            (Kind::FlowMod, Message::FlowMod(change)) if self.verbosity >= 3 => &mut change.matching,
+            (Kind::FlowsRequest, Message::Request(Request::Flows { filter, .. }))
+            | (Kind::AggregateRequest, Message::Request(Request::Aggregate { filter, .. })) => &mut filter.matching,
+            _ => return Ok(message),
+        };
+        *matching = Match::decode_loose(&mut { envelope.body }, Version::Of10)?;
+        Ok(message)
     }
 
     fn body(&mut self, message: &Message, envelope: &Envelope<'_>) -> Result<(), Error> {

@@ -1,9 +1,9 @@
 //! Makes a packet that has a given key, with right lengths and checksums.
 
-use packet::protocol::{VLAN_PRESENT, ether_type, fragment, ip_protocol, mpls, tcp_flag};
-use packet::{FlowKey, MacAddr, checksum, put16, put32};
-
-use super::attributes::is_neighbor_discovery;
+use crate::protocol::{
+    NEIGHBOR_ADVERTISEMENT, NEIGHBOR_SOLICITATION, VLAN_PRESENT, ether_type, fragment, ip_protocol, mpls, tcp_flag,
+};
+use crate::{FlowKey, MacAddr, checksum, put16, put32};
 
 const DEFAULT_PAYLOAD_LEN: u8 = 64;
 /// Longer payloads are cut to this.
@@ -11,6 +11,12 @@ const MAX_PAYLOAD_LEN: usize = 65_535;
 
 fn length(len: usize) -> [u8; 2] {
     u16::try_from(len).unwrap_or(u16::MAX).to_be_bytes()
+}
+
+pub fn is_neighbor_discovery(key: &FlowKey) -> bool {
+    let is_icmpv6 = key.eth_type() == ether_type::IPV6 && key.ip_protocol() == ip_protocol::ICMPV6;
+    let kinds = [NEIGHBOR_SOLICITATION, NEIGHBOR_ADVERTISEMENT].map(u16::from);
+    is_icmpv6 && key.ip_fragment() & fragment::LATER == 0 && kinds.contains(&key.l4_src())
 }
 
 fn neighbor_discovery(key: &FlowKey) -> Vec<u8> {
