@@ -129,8 +129,12 @@ impl From<Vec<u8>> for Writer {
 
 impl Writer {
     /// From now on, an action that names a `tun_metadata` field states its length in `table`, not the largest possible.
-    pub(crate) fn use_tlv_table(&mut self, table: &TlvTable) {
+    pub fn use_tlv_table(&mut self, table: &TlvTable) {
         self.tunnel_options = table.mappings().map(|mapping| (mapping.index, mapping.length)).collect();
+    }
+
+    pub(crate) fn use_tlv_table_of(&mut self, other: &Self) {
+        self.tunnel_options.clone_from(&other.tunnel_options);
     }
 
     pub(crate) fn tunnel_option_length(&self, index: u8) -> Option<u8> {

@@ -34,7 +34,7 @@ impl Bridge {
             (store.take_notifications(), store.take_vacancy_events(), store.take_unsaved());
         for session in &mut self.sessions {
             if !notifications.is_empty() {
-                session.report_changes(&notifications, store.next_serial(), now);
+                session.report_changes(&notifications, &store, now);
             }
             if session.may_resume_monitors() {
                 session.resume_monitors(&store);

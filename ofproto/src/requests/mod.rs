@@ -14,7 +14,7 @@ mod unsupported;
 use std::time::Instant;
 
 use openflow::message::{AsyncKind, CtFlush, Envelope, GroupMod, Header, Kind, Message, Role, TlvTableReply, describe};
-use openflow::{Error, FlowMod, Protocol, Reader, TlvTable, Version, action};
+use openflow::{Error, FlowMod, Reader, TlvTable, action};
 
 use crate::bridge::Bridge;
 use crate::session::{Peer, Session};
@@ -194,14 +194,16 @@ impl Request<'_> {
                 }
                 Ok(())
             }
-            Message::EchoRequest(data) => match Version::from_wire(self.bytes[0]) {
-                Some(version) if version != self.session().version() => {
-                    let xid = self.xid;
-                    self.session().send_as(Protocol::standard(version), &Message::EchoReply(data), xid);
-                    Ok(())
-                }
-                _ => self.reply(Message::EchoReply(data)),
-            },
+            Message::EchoRequest(data) if self.bytes[0] == self.session().version().wire() => {
+                self.reply(Message::EchoReply(data))
+            }
+            // An echo is the same in every version, known or not, and its reply has the request's.
+            Message::EchoRequest(data) => {
+                let mut reply = Message::EchoReply(data).to_bytes(self.session().protocol, self.xid)?;
+                reply[0] = self.bytes[0];
+                self.session().output.writer().bytes(&reply);
+                Ok(())
+            }
             Message::BarrierRequest => self.reply(Message::BarrierReply),
             Message::FeaturesRequest => self.features(),
             Message::GetConfigRequest => self.get_config(),

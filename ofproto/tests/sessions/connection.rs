@@ -22,6 +22,10 @@ fn the_newest_common_version_is_spoken_and_others_are_refused() {
     bench.run();
     assert_eq!(bench.switch.session_output(client.id)[..10], [2, 3, 0, 8, 0, 0, 0, 1, 1, 1]);
     assert_eq!(errors(&bench.read(client), client), [Error::OFPBRC_BAD_VERSION]);
+    let tester = bench.connect(Peer::Management, Version::Of13);
+    bench.write(tester, &[9, 3, 0, 8, 0, 0, 0, 6, 9, 2, 0, 9, 0, 0, 0, 7, 0xab]);
+    bench.run();
+    assert_eq!(bench.switch.session_output(tester.id), [9, 3, 0, 9, 0, 0, 0, 7, 0xab]);
 
     let stranger = bench.open(Peer::Management, Version::Of14);
     bench.ask(stranger, &Message::Hello(Hello::new([Version::Of14])));

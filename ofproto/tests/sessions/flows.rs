@@ -161,6 +161,19 @@ fn a_tunnel_option_cannot_be_unmapped_while_a_flow_uses_it() {
 }
 
 #[test]
+fn a_monitor_states_a_tunnel_options_mapped_length() {
+    let (mut bench, client) = Bench::managed();
+    let mappings = vec![TlvMapping { class: 0xffff, kind: 0, length: 4, index: 0 }];
+    bench.accept(client, &Message::TlvTableMod(TlvTableMod { command: TlvCommand::Add, mappings }));
+    bench.flows(client, &["actions=move:tun_metadata0[0..31]->reg0[]"]);
+    let watcher = bench.connect(ofproto::Peer::Management, openflow::Version::Of10);
+    let head = [1, 16, 0, 40, 0, 0, 0, 7, 0xff, 0xff, 0, 0, 0, 0, 0x23, 0x20, 0, 0, 0, 2, 0, 0, 0, 0];
+    bench.write(watcher, &[&head[..], &[0, 0, 0, 1, 0, 0x1f, 0xff, 0xff, 0, 0, 0xff, 0, 0, 0, 0, 0]].concat());
+    bench.run();
+    assert!(bench.switch.session_output(watcher.id).ends_with(&[0, 1, 0x50, 4, 0, 1, 0, 4]));
+}
+
+#[test]
 fn an_addition_with_the_reserved_cookie_keeps_that_of_the_flow_it_replaces() {
     let (mut bench, client) = Bench::managed();
     bench.flows(client, &["cookie=5,actions=1", "cookie=0xffffffffffffffff,actions=2"]);

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use super::parts::{properties, property, unknown_property};
+use super::parts::{EXPERIMENTER_PROPERTY, properties, property};
 use crate::{Error, Reader, Writer};
 
 /// One direction of a connection. Absent addresses and zero ports match anything.
@@ -37,6 +37,11 @@ const MARK: u16 = 3;
 const MARK_MASK: u16 = 4;
 const LABELS: u16 = 5;
 const LABELS_MASK: u16 = 6;
+
+/// Ignoring one would flush more than was meant. The codes are those of Open vSwitch 3.5.
+fn unknown_property(kind: u16) -> Error {
+    if kind == EXPERIMENTER_PROPERTY { Error::OFPBPC_BAD_EXP_TYPE } else { Error::OFPBPC_BAD_TYPE }
+}
 
 impl CtTuple {
     fn decode(reader: &mut Reader<'_>) -> Result<Self, Error> {

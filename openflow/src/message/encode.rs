@@ -41,6 +41,7 @@ impl Sink<'_> {
 
     fn list<T>(self, kind: Kind, more: bool, items: &[T], mut item: impl FnMut(&T, &mut Writer)) -> Result<(), Error> {
         let (mut parts, mut outcome) = (MultipartWriter::new(kind, self.version, self.xid)?, Ok(()));
+        parts.part.use_tlv_table_of(self.writer);
         for each in items {
             outcome = outcome.and(parts.push(self.writer, |writer| item(each, writer)));
         }

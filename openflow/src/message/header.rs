@@ -105,8 +105,8 @@ pub struct Envelope<'a> {
 }
 
 impl<'a> Envelope<'a> {
-    /// Identifies one whole message and checks its length. A hello or an error may be of an unknown version, and is
-    /// then read as the nearest one.
+    /// Identifies one whole message and checks its length. A hello, an error or an echo may be of an unknown version,
+    /// and is then read as the nearest one.
     pub fn open(message: &'a [u8]) -> Result<Self, Error> {
         let envelope = Self::identify(message)?;
         let extra = envelope.body.remaining().checked_sub(envelope.row.base);
@@ -120,7 +120,7 @@ impl<'a> Envelope<'a> {
         let header = Header::peek(message).ok_or(Error::OFPBRC_BAD_LEN)?;
         let version = match Version::from_wire(header.version) {
             Some(version) => version,
-            None if header.type_code <= 1 => Version::Of15,
+            None if header.type_code <= 1 || header.type_code <= 3 && header.version != 0 => Version::Of15,
             None => return Err(Error::OFPBRC_BAD_VERSION),
         };
         let mut body = Reader::new(&message[Header::LEN..]);

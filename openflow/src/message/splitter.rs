@@ -11,7 +11,7 @@ pub(super) const MAX_ENTRY_LEN: usize = MAX_MESSAGE_LEN - 24;
 /// between calls, and a dump can stop whenever enough is waiting.
 #[derive(Debug)]
 pub struct MultipartWriter {
-    part: Writer,
+    pub(super) part: Writer,
     headers_len: usize,
 }
 

@@ -67,3 +67,16 @@ fn surplus_that_ovs_overlooks_is_accepted() {
         assert_eq!(decode(padded), decode(plain));
     }
 }
+
+/// Open vSwitch 3.5 gives these codes. 3.1 ignores the property, and flushes every connection.
+#[test]
+fn a_flush_with_an_unknown_property_is_refused() {
+    for (property, error) in [
+        ("00090010 00000000 00000000 00000000", OFPBPC_BAD_TYPE),
+        ("00000010 00000000 00090008 00000000", OFPBPC_BAD_TYPE),
+        ("ffff0010 00002320 00000001 00000000", OFPBPC_BAD_EXP_TYPE),
+    ] {
+        let message = crate::bytes(&format!("0404002800000007 0000232000000020 0000000000000000 {property}"));
+        assert_eq!(Message::decode(&message, Protocol::Of13), Err(error));
+    }
+}

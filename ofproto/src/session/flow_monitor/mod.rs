@@ -80,12 +80,12 @@ impl Session {
         self.monitors.active = Arc::new(active);
         let started = Arc::new(started);
         let initial = select_flows(&started, store, |_| Some(FlowEvent::Initial));
-        self.output.push_stream(UpdateStream::new(started, initial, self.protocol, Some(xid)));
+        self.output.push_stream(UpdateStream::new(started, initial, self.protocol, store, Some(xid)));
         Ok(())
     }
 
-    /// Tells the monitors of changes. `next_serial` is the store's.
-    pub fn report_changes(&mut self, notifications: &[(Change, Option<Origin>)], next_serial: u64, now: Instant) {
+    /// Tells the monitors of changes.
+    pub fn report_changes(&mut self, notifications: &[(Change, Option<Origin>)], store: &Store, now: Instant) {
         if self.monitors.is_empty() || !self.is_established() {
             return;
         }
@@ -93,9 +93,10 @@ impl Session {
         let own = |origin: &Option<Origin>| origin.filter(|origin| origin.session == self.id).map(|origin| origin.xid);
         self.stream_updates(
             notifications.iter().filter_map(|(change, by)| self.monitors.candidate(change, own(by))).collect(),
+            store,
         );
         if behind && self.monitors.paused.is_none() {
-            self.monitors.paused = Some((now.into(), next_serial));
+            self.monitors.paused = Some((now.into(), store.next_serial()));
             self.stream_marker(Message::FlowMonitorPaused, FlowUpdate::Paused);
         }
     }
@@ -114,12 +115,12 @@ impl Session {
                 (rule.modified.get() >= since).then_some(FlowEvent::Modified)
             }
         });
-        self.stream_updates(missed);
+        self.stream_updates(missed, store);
         self.stream_marker(Message::FlowMonitorResumed, FlowUpdate::Resumed);
     }
 
-    fn stream_updates(&mut self, candidates: Vec<Candidate>) {
-        let stream = UpdateStream::new(self.monitors.active.clone(), candidates, self.protocol, None);
+    fn stream_updates(&mut self, candidates: Vec<Candidate>, store: &Store) {
+        let stream = UpdateStream::new(self.monitors.active.clone(), candidates, self.protocol, store, None);
         if stream.remaining() > 0 {
             self.output.push_stream(stream);
         }

@@ -6,10 +6,10 @@ use std::time::Instant;
 use std::vec;
 
 use openflow::message::{FlowChange, FlowEvent, FlowUpdate, Message, MonitorFlags, MonitorRequest, Reply};
-use openflow::{Actions, GroupId, PortNo, Protocol, Writer, action};
+use openflow::{Actions, GroupId, PortNo, Protocol, TlvTable, Writer, action};
 
 use crate::session::stream::{CHUNK, EFFORT_PER_FILL, Stream, warn_if_lost};
-use crate::tables::{Filter, Rule};
+use crate::tables::{Filter, Rule, Store};
 
 /// With so few monitors, or so few flows, the cost is in proportion to the other number, and the job is done at once.
 const FEW_MONITORS: usize = 16;
@@ -68,15 +68,23 @@ pub(super) struct UpdateStream {
     candidates: vec::IntoIter<Candidate>,
     found: VecDeque<Update>,
     protocol: Protocol,
+    options: Arc<TlvTable>,
     /// The transaction ID of the request that this answers, if any.
     request: Option<u32>,
 }
 
 impl UpdateStream {
-    pub fn new(monitors: MonitorSet, candidates: Vec<Candidate>, protocol: Protocol, request: Option<u32>) -> Self {
+    pub fn new(
+        monitors: MonitorSet,
+        candidates: Vec<Candidate>,
+        protocol: Protocol,
+        store: &Store,
+        request: Option<u32>,
+    ) -> Self {
+        let options = store.tlv_table().clone();
         let is_small = monitors.len() <= FEW_MONITORS || candidates.len() <= FEW_FLOWS;
         let mut stream =
-            Self { monitors, candidates: candidates.into_iter(), found: VecDeque::new(), protocol, request };
+            Self { monitors, candidates: candidates.into_iter(), found: VecDeque::new(), protocol, options, request };
         if is_small {
             std::mem::take(&mut stream.candidates).for_each(|candidate| stream.match_monitors(candidate));
         }
@@ -133,7 +141,10 @@ impl Stream for UpdateStream {
         let updates: Vec<_> = self.found.drain(..self.found.len().min(CHUNK)).map(Update::into_model).collect();
         if self.request.is_some() || !updates.is_empty() {
             let (body, more) = (Reply::FlowMonitor(updates), self.request.is_some() && self.remaining() > 0);
-            warn_if_lost(Message::Reply { body, more }.encode(self.protocol, self.request.unwrap_or(0), out));
+            let mut part = Writer::new();
+            part.use_tlv_table(&self.options);
+            warn_if_lost(Message::Reply { body, more }.encode(self.protocol, self.request.unwrap_or(0), &mut part));
+            out.bytes(part.as_slice());
         }
         effort
     }
