@@ -6,10 +6,13 @@ use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use packet::{MacAddr, VlanId};
+use resources::{Budget, MEMORY, Purpose, Share};
 
 pub const DEFAULT_AGEING: Duration = Duration::from_secs(300);
 /// At this size a new station replaces the oldest one of the port that has the most.
 pub const DEFAULT_CAPACITY: usize = 8192;
+/// What an entry takes with its indexes and their slack, in bytes. A table that the memory budget refuses is full.
+const ENTRY_SIZE: usize = 256;
 /// Sightings closer together than this do not reorder the table.
 const RESOLUTION: Duration = Duration::from_millis(100);
 /// How long a gratuitous ARP pins a station against its own reflection on an SLB bond.
@@ -68,11 +71,18 @@ pub struct MacTable<P> {
     ports_by_size: BTreeSet<(usize, P)>,
     ageing: Duration,
     capacity: usize,
+    memory: Share,
     pub counters: Counters,
 }
 
 impl<P> Default for MacTable<P> {
     fn default() -> Self {
+        Self::within(&MEMORY)
+    }
+}
+
+impl<P> MacTable<P> {
+    pub fn within(budget: &'static Budget) -> Self {
         Self {
             entries: HashMap::new(),
             by_age: BTreeSet::new(),
@@ -80,6 +90,7 @@ impl<P> Default for MacTable<P> {
             ports_by_size: BTreeSet::new(),
             ageing: DEFAULT_AGEING,
             capacity: DEFAULT_CAPACITY,
+            memory: budget.share(Purpose::Stations),
             counters: Counters::default(),
         }
     }
@@ -90,7 +101,9 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
     pub fn configure(&mut self, ageing: Duration, capacity: usize) -> Vec<Station> {
         (self.ageing, self.capacity) = (ageing, capacity);
         let excess = self.entries.len().saturating_sub(capacity);
-        (0..excess).map_while(|_| self.evict(None)).collect()
+        let evicted = (0..excess).map_while(|_| self.evict(None)).collect();
+        self.settle_memory();
+        evicted
     }
 
     pub fn get(&self, station: Station) -> Option<&Entry<P>> {
@@ -118,12 +131,13 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
 
     /// Holds exactly these from now on, as far as they fit.
     pub fn replace(&mut self, entries: impl Iterator<Item = (Station, Entry<P>)>) {
-        *self = Self { ageing: self.ageing, capacity: self.capacity, counters: self.counters, ..Self::default() };
+        (self.entries, self.by_age, self.by_port, self.ports_by_size) = Default::default();
         for (station, entry) in entries.take(self.capacity) {
             self.remove(station);
             self.entries.insert(station, entry);
             entry.seen.into_iter().for_each(|seen| self.index(entry.port, (seen, station), true));
         }
+        self.settle_memory();
     }
 
     /// Records a frame from `station` on `port`.
@@ -222,11 +236,25 @@ impl<P: Copy + Ord + std::hash::Hash> MacTable<P> {
         for station in &stations {
             self.remove(*station);
         }
+        self.settle_memory();
         stations
     }
 
+    /// Gives back what removed entries took.
+    fn settle_memory(&mut self) {
+        if self.entries.len() < self.entries.capacity() / 3 {
+            self.entries.shrink_to_fit();
+        }
+        self.memory.set(self.entries.len() * ENTRY_SIZE);
+    }
+
     fn make_room(&mut self, port: P) -> Result<Option<Station>, TableFull> {
-        if self.entries.len() < self.capacity { Ok(None) } else { self.evict(Some(port)).map(Some).ok_or(TableFull) }
+        let count = self.entries.len() + 1;
+        if count <= self.capacity && self.memory.resize(count * ENTRY_SIZE).is_ok() {
+            Ok(None)
+        } else {
+            self.evict(Some(port)).map(Some).ok_or(TableFull)
+        }
     }
 
     /// Takes the oldest station from the port with the most, so that a flood of addresses on one port

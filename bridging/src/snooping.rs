@@ -5,12 +5,15 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use packet::VlanId;
+use resources::{MEMORY, Purpose, Share};
 
 use crate::frame::{Malformed, Reader};
 
 pub const DEFAULT_AGEING: Duration = Duration::from_secs(300);
 /// At this many groups a new one replaces the group that was reported longest ago.
 pub const DEFAULT_CAPACITY: usize = 2048;
+/// What a port in an audience takes at most, in bytes. A table that the memory budget refuses is full.
+const ENTRY_SIZE: usize = 512;
 /// A router is forgotten when it has sent no query for this long.
 const ROUTER_AGEING: Duration = Duration::from_secs(180);
 
@@ -109,6 +112,7 @@ pub struct SnoopingTable<P> {
     groups: usize,
     ageing: Duration,
     capacity: usize,
+    memory: Share,
 }
 
 impl<P> Default for SnoopingTable<P> {
@@ -120,6 +124,7 @@ impl<P> Default for SnoopingTable<P> {
             groups: 0,
             ageing: DEFAULT_AGEING,
             capacity: DEFAULT_CAPACITY,
+            memory: MEMORY.share(Purpose::Stations),
         }
     }
 }
@@ -187,10 +192,14 @@ impl<P: Copy + Ord> SnoopingTable<P> {
         if audience.group.is_some() { &mut self.listeners_by_age } else { &mut self.routers_by_age }
     }
 
+    fn size(&self) -> usize {
+        (self.listeners_by_age.len() + self.routers_by_age.len()) * ENTRY_SIZE
+    }
+
     /// Drops whole groups, since one with some of its listeners missing would starve those.
     fn shrink(&mut self) -> Vec<Audience> {
         let mut evicted = Vec::new();
-        while self.groups > self.capacity
+        while (self.groups > self.capacity || self.memory.resize(self.size()).is_err())
             && let Some(&(_, audience, _)) = self.listeners_by_age.first()
         {
             for port in self.ports(audience).collect::<Vec<_>>() {
@@ -202,7 +211,10 @@ impl<P: Copy + Ord> SnoopingTable<P> {
     }
 
     fn remove_all(&mut self, entries: Vec<(Instant, Audience, P)>) -> Vec<Audience> {
-        entries.into_iter().filter_map(|(_, audience, port)| self.remove(audience, port).then_some(audience)).collect()
+        let remove = |(_, audience, port)| self.remove(audience, port).then_some(audience);
+        let removed = entries.into_iter().filter_map(remove).collect();
+        self.memory.set(self.size());
+        removed
     }
 
     fn remove(&mut self, audience: Audience, port: P) -> bool {

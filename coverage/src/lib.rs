@@ -32,6 +32,12 @@ events! {
     SessionOpened = "vconn_open",
     MessageReceived = "vconn_received",
     MessageSent = "vconn_sent",
+    /// An OpenFlow message. It then leaves, or is discarded with its connection.
+    MessageQueued = "rconn_queued",
+    MessageLeft = "rconn_sent",
+    MessageDiscarded = "rconn_discarded",
+    /// A packet-in found its session's queue full.
+    PacketInDropped = "rconn_overflow",
     MacLearned = "mac_learning_learned",
     MacExpired = "mac_learning_expired",
     MacEvicted = "mac_learning_evicted",
@@ -44,6 +50,21 @@ events! {
     /// The control thread had the datapath run actions on a packet.
     PacketExecuted = "dpif_execute",
     Command = "unixctl_received",
+    CommandAnswered = "unixctl_replied",
+    /// The daemon's status columns were as it would have written them.
+    StatusUnchanged = "txn_unchanged",
+    /// They were sent to an external server, whose answer is one of the next three.
+    StatusSent = "txn_incomplete",
+    StatusWritten = "txn_success",
+    StatusRefused = "txn_error",
+    /// The connection ended first.
+    StatusRepeated = "txn_try_again",
+    NetlinkSent = "netlink_sent",
+    NetlinkReceived = "netlink_received",
+    /// The kernel dropped notifications for want of room.
+    NetlinkOverflow = "netlink_overflow",
+    Connecting = "stream_open",
+    Listening = "pstream_open",
 }
 
 /// Alone in its cache line, so that threads which count different events do not slow each other.

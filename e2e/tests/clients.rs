@@ -48,10 +48,32 @@ fn coverage_counters_follow_their_events() {
     for (name, count) in [("vconn_open", 1), ("vconn_sent", 2), ("vconn_received", 2), ("ofproto_recv_openflow", 1)] {
         assert_eq!(gains(name, &|| drop(switch.ofctl("probe br0"))), count, "{name}");
     }
+    for name in ["rconn_queued", "rconn_sent"] {
+        assert_eq!(gains(name, &|| drop(switch.ofctl("probe br0"))), 2, "{name}");
+    }
+    assert_eq!(gains("unixctl_replied", &|| ()), 1);
+    assert_eq!(gains("pstream_open", &|| switch.add_bridge("br1", "")), 2);
+    assert!(gains("txn_success", &|| drop(switch.vsctl("set port p1 tag=6"))) > 0);
+    assert!(gains("txn_unchanged", &|| drop(switch.vsctl("--no-wait set bridge br1 external_ids:a=b"))) > 0);
+    assert!(counter(&switch, "netlink_sent") > 0 && counter(&switch, "netlink_received") > 0);
     let memory = || serde_json::from_str::<Value>(&switch.appctl("--json memory/show")).unwrap();
     let cells = memory()["idl-cells-Open_vSwitch"].as_u64().unwrap();
     switch.vsctl("create queue dscp=1");
     assert_eq!(memory()["idl-cells-Open_vSwitch"], cells + 3);
+}
+
+#[test]
+fn debug_logging_shows_json_rpc_in_both_directions() {
+    let switch = sandbox();
+    switch.appctl("vlog/set jsonrpc:console:dbg");
+    switch.vsctl("set port p1 tag=77");
+    switch.appctl("ofproto/list");
+    for (way, text) in
+        [("received", r#""tag":77"#), ("send", "cur_cfg"), ("received", "ofproto/list"), ("send", "br0\\n")]
+    {
+        let is_it = |line: &str| line.contains("|jsonrpc|DBG|") && line.contains(way) && line.contains(text);
+        e2e::wait_for(text, || switch.log().lines().any(is_it));
+    }
 }
 
 #[test]

@@ -14,6 +14,7 @@ use transport::{Endpoint, Link, SocketOptions, Timers, Tls};
 use uuid::Uuid;
 
 use crate::changes::Writes;
+use crate::memory::RowCosts;
 use crate::replica::Replica;
 use crate::server::{OWNER, Server};
 use crate::storage::Storage;
@@ -40,6 +41,9 @@ pub struct Database {
     poll: Poll,
     backend: Backend,
     writes: Writes,
+    /// Whether anything has been set since the last commit, to a new value or not.
+    has_set: bool,
+    holds_rows: bool,
     /// What was wrong with the file, until a user has had it compacted.
     damage: Problems,
 }
@@ -72,7 +76,14 @@ impl Database {
         let writer = Writer::new(storage, store, now)
             .map_err(|error| OpenError::Unusable { path: path.into(), reason: error.to_string() })?;
         let server = Server::new(writer, registry, waker, now);
-        Ok(Self { poll, backend: Backend::BuiltIn(server.into()), writes: Writes::new(), damage })
+        Ok(Self {
+            poll,
+            backend: Backend::BuiltIn(server.into()),
+            writes: Writes::new(),
+            has_set: false,
+            holds_rows: false,
+            damage,
+        })
     }
 
     /// Mirrors the database of `schema`'s name at `endpoint`, once this client holds `lock`. While the server is
@@ -94,6 +105,8 @@ impl Database {
             poll,
             backend: Backend::External(replica.into()),
             writes: Writes::new(),
+            has_set: false,
+            holds_rows: false,
             damage: Problems::default(),
         })
     }
@@ -133,16 +146,22 @@ impl Database {
             }
         }
         match &mut self.backend {
-            Backend::BuiltIn(server) => server.run(&tokens, now),
+            Backend::BuiltIn(server) => server.run(&tokens, self.holds_rows, now),
+            Backend::External(_) if self.holds_rows => {}
             Backend::External(replica) => replica.run(now),
         }
+    }
+
+    /// While this is set, `run` shows nobody's changes, and transactions are not answered. Call `run` after clearing it.
+    pub fn hold_rows(&mut self, holds: bool) {
+        self.holds_rows = holds;
     }
 
     /// When `run` has work even without an event. It may be in the past.
     pub fn deadline(&self) -> Option<Instant> {
         match &self.backend {
             Backend::BuiltIn(server) => server.deadline(),
-            Backend::External(replica) => replica.deadline(),
+            Backend::External(replica) => replica.deadline().filter(|_| !self.holds_rows),
         }
     }
 
@@ -177,6 +196,7 @@ impl Database {
     /// Writes a column at the next [`commit`](Self::commit). An unchanged value, a vanished row and a column that
     /// the schema lacks are skipped.
     pub fn set(&mut self, table: &str, uuid: Uuid, column: &str, value: impl Into<Datum>) {
+        self.has_set = true;
         let Some(row) = self.row(table, uuid) else { return };
         let (Some(position), value) = (row.table().position(column), value.into()) else { return };
         if *row.at(position) == value {
@@ -201,9 +221,9 @@ impl Database {
     /// Makes the values set visible here and to clients. They do not come back from `take_changes`, and this
     /// does not wait for the disk or the server.
     pub fn commit(&mut self) {
-        let writes = std::mem::take(&mut self.writes);
+        let (writes, has_set) = (std::mem::take(&mut self.writes), std::mem::take(&mut self.has_set));
         match &mut self.backend {
-            _ if writes.is_empty() => {}
+            _ if writes.is_empty() => coverage::Event::StatusUnchanged.add(has_set.into()),
             Backend::BuiltIn(server) => server.write(writes),
             Backend::External(replica) => replica.write(writes),
         }
@@ -226,10 +246,11 @@ impl Database {
     }
 
     /// Says how many bytes the owner needs for each row of these tables. They are drawn from the memory budget with
-    /// the row, so that the built-in server refuses what the owner could not carry out.
-    pub fn set_row_costs(&mut self, costs: &[(&str, usize)]) {
-        if let Backend::BuiltIn(server) = &mut self.backend {
-            server.set_row_costs(costs.iter().map(|&(table, bytes)| (table.to_owned(), bytes)).collect());
+    /// the row, so that what the owner could not carry out is refused.
+    pub fn set_row_costs(&mut self, costs: &'static [(&'static str, usize)]) {
+        match &mut self.backend {
+            Backend::BuiltIn(server) => server.set_row_costs(RowCosts(costs)),
+            Backend::External(replica) => replica.row_costs = RowCosts(costs),
         }
     }
 

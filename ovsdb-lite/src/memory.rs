@@ -3,6 +3,7 @@
 use resources::{Exhausted, MEMORY, Purpose, Share};
 
 use crate::row::WeakRow;
+use crate::store::Store;
 use crate::{Error, Row};
 
 /// One part in this many of the budget is the most that a row may take, and is also what large messages leave free
@@ -42,6 +43,22 @@ pub(crate) fn draw(share: &mut Share, bytes: usize) -> Result<(), Error> {
 impl From<Exhausted> for Error {
     fn from(refusal: Exhausted) -> Self {
         Self::exhausted(refusal.to_string())
+    }
+}
+
+/// The bytes that the owner needs for each row of some tables.
+#[derive(Debug, Default)]
+pub(crate) struct RowCosts(pub(crate) &'static [(&'static str, usize)]);
+
+impl RowCosts {
+    pub(crate) fn of_row(&self, table: &str) -> usize {
+        self.0.iter().find(|(name, _)| *name == table).map_or(0, |(_, bytes)| *bytes)
+    }
+
+    /// The memory that the rows and what they stand for take, in bytes.
+    pub(crate) fn of_store(&self, store: &Store) -> usize {
+        let tables = store.schema.tables.iter().zip(&store.tables);
+        store.size + tables.map(|(schema, table)| self.of_row(&schema.name) * table.rows.len()).sum::<usize>()
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 use mio::Registry;
 use resources::{Share, Task, Waker};
 use serde_json::{Value, json};
-use transport::jsonrpc::{Decoder, FramingError, Message, Unparsed};
+use transport::jsonrpc::{self, Decoder, FramingError, Message, Unparsed};
 use transport::{Link, LinkEvent};
 
 use crate::output::Output;
@@ -35,8 +35,9 @@ type Parsed = Result<(Incoming, Option<Error>), FramingError>;
 #[derive(Debug)]
 pub(crate) struct Peer {
     pub(crate) link: Link,
-    /// Whether its messages need the budget's leave.
-    is_rationed: bool,
+    /// Whether the other end is a client, whose request can wait for memory or be refused. A server's message can be
+    /// neither, so the connection ends.
+    is_client: bool,
     waker: Waker,
     decoder: Decoder,
     parsing: Option<Task<Parsed>>,
@@ -51,17 +52,17 @@ pub(crate) struct Peer {
     pub(crate) has_moved: bool,
 }
 
-fn decoder(is_rationed: bool) -> Decoder {
-    Decoder::new(if is_rationed { MAX_REQUEST } else { MAX_MESSAGE })
+fn decoder(is_client: bool) -> Decoder {
+    Decoder::new(if is_client { MAX_REQUEST } else { MAX_MESSAGE })
 }
 
 impl Peer {
-    pub(crate) fn new(link: Link, waker: Waker, is_rationed: bool) -> Self {
+    pub(crate) fn new(link: Link, waker: Waker, is_client: bool) -> Self {
         Self {
             link,
-            is_rationed,
+            is_client,
             waker,
-            decoder: decoder(is_rationed),
+            decoder: decoder(is_client),
             parsing: None,
             output: Output::default(),
             piece: String::new(),
@@ -93,6 +94,7 @@ impl Peer {
                 self.parsing = None;
                 match parsed? {
                     (incoming, None) => return Ok(Some(incoming)),
+                    (_, Some(error)) if !self.is_client => self.close(&error.details),
                     (Incoming { message: Message::Request { id, .. }, .. }, Some(error)) => {
                         self.refuse(id, error.to_json())
                     }
@@ -100,7 +102,7 @@ impl Peer {
                 }
             }
             let unparsed = self.decoder.next_unparsed()?;
-            unparsed.iter().for_each(|unparsed| self.log("received", &unparsed.text));
+            unparsed.iter().for_each(|unparsed| jsonrpc::log(self.link.name(), "received", &unparsed.text));
             match unparsed {
                 Some(unparsed) if unparsed.size <= SMALL => {
                     let mut memory = memory::share();
@@ -111,7 +113,10 @@ impl Peer {
                 None => {
                     let (held, capacity) = (self.decoder.buffered(), self.decoder.capacity());
                     let must_grow = held > SMALL && held + CHUNK > capacity;
-                    self.input_starved = self.is_rationed && must_grow && !memory::has_room(2 * capacity);
+                    self.input_starved = must_grow && !memory::has_room(2 * capacity);
+                    if self.input_starved && !self.is_client {
+                        self.close("the memory budget has no room for the server's message");
+                    }
                     let count = if *budget == 0 || self.input_starved { 0 } else { self.link.read(&mut buffer, now) };
                     if count == 0 {
                         return Ok(None);
@@ -123,15 +128,11 @@ impl Peer {
         }
     }
 
-    fn log(&self, what: &str, text: &[u8]) {
-        log::debug!("{}: {what} {}", self.link.name(), String::from_utf8_lossy(&text[..text.len().min(CHUNK)]));
-    }
-
     fn parse_aside(&mut self, unparsed: Unparsed) {
-        let (mut memory, is_rationed) = (memory::share(), self.is_rationed);
+        let mut memory = memory::share();
         memory.set(unparsed.text.len());
         self.parsing = Some(Task::spawn("json", &self.waker, move || {
-            let refusal = is_rationed.then(|| memory::draw(&mut memory, unparsed.size).err()).flatten();
+            let refusal = memory::draw(&mut memory, unparsed.size).err();
             let message = if refusal.is_some() { unparsed.outline()? } else { unparsed.parse()? };
             memory.set(if refusal.is_some() { 0 } else { unparsed.size });
             Ok((Incoming { message, memory }, refusal))
@@ -144,7 +145,7 @@ impl Peer {
             log::warn!("{}: closing the database connection: {reason}", self.link.name());
         }
         self.link.disconnect(reason);
-        (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_rationed), None, false);
+        (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_client), None, false);
     }
 
     pub(crate) fn send(&mut self, output: Output) {
@@ -213,7 +214,7 @@ impl Peer {
         }
         let (start, end) = (self.sent, self.piece.len().min(self.sent + 2 * CHUNK));
         if start == 0 && end > 0 {
-            self.log("sent", self.piece.as_bytes());
+            jsonrpc::log(self.link.name(), "send", self.piece.as_bytes());
         }
         self.link.send(&self.piece.as_bytes()[start..end]);
         self.sent = end;
@@ -232,7 +233,7 @@ impl Peer {
                     self.flush();
                 }
                 event => {
-                    (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_rationed), None, false);
+                    (self.decoder, self.parsing, self.input_starved) = (decoder(self.is_client), None, false);
                     (self.output, self.piece, self.sent, self.output_starved) = Default::default();
                     return Some(event);
                 }

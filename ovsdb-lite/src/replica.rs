@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use mio::Registry;
 use problems::{Problems, problem};
-use resources::Waker;
+use resources::{MEMORY, Purpose, Share, Waker};
 use serde_json::{Map, Value, json};
 use transport::jsonrpc::Message;
 use transport::{Link, LinkEvent};
@@ -16,6 +16,7 @@ use uuid::Uuid;
 
 use crate::changes::{ChangeSet, Writes};
 use crate::json::{self, parse_uuid};
+use crate::memory::RowCosts;
 use crate::peer::Peer;
 use crate::store::Store;
 use crate::{Change, Datum, Error, Row, Schema};
@@ -42,6 +43,8 @@ pub(crate) struct Replica {
     owned: BTreeSet<(String, String)>,
     /// A time in the past, while input is left over.
     due: Option<Instant>,
+    pub(crate) row_costs: RowCosts,
+    memory: Share,
     problems: Problems,
 }
 
@@ -60,6 +63,8 @@ impl Replica {
             unsent: Writes::new(),
             owned: BTreeSet::new(),
             due: None,
+            row_costs: RowCosts::default(),
+            memory: MEMORY.share(Purpose::Rows),
             problems: Problems::default(),
         }
     }
@@ -86,6 +91,7 @@ impl Replica {
                     let text = "keeping the present configuration and trying again";
                     self.problems.set([problem!("database", "database {name}: {reason}; {text}")]);
                     (self.confirmed, self.is_live) = (None, false);
+                    coverage::Event::StatusRepeated.add((!self.sent.is_empty()).into());
                     // Whether they arrived is unknown, and repeating them is harmless.
                     let newer = std::mem::replace(&mut self.unsent, std::mem::take(&mut self.sent));
                     self.queue(newer);
@@ -171,6 +177,13 @@ impl Replica {
                 touched.push((table, uuid));
             }
         }
+        // The server has accepted the rows, so they may have all that is free. If even that is too little, the view
+        // stays as it is.
+        let size = self.row_costs.of_store(store);
+        if size > self.memory.bytes().saturating_add(MEMORY.free(Purpose::Rows)) {
+            self.memory.resize(size)?;
+        }
+        self.memory.set(size);
         Ok(touched)
     }
 
@@ -246,15 +259,18 @@ impl Replica {
             let row: Map<_, _> = values.iter().filter_map(cell).collect();
             params.push(json!({"op": "update", "table": name, "where": [["_uuid", "==", ["uuid", uuid.to_string()]]], "row": row}));
         }
+        coverage::Event::StatusSent.count();
         self.peer.request("write", "transact", params);
     }
 
     fn finish_writes(&mut self, results: &Value) {
         let sent = std::mem::take(&mut self.sent);
         if let Some(failure) = results.as_array().into_iter().flatten().find(|result| result.get("error").is_some()) {
+            coverage::Event::StatusRefused.count();
             // Showing the owner the old values now would only make it write them again, without pause.
             return log::warn!("database {} refused a status update: {failure}", self.peer.link.name());
         }
+        coverage::Event::StatusWritten.count();
         for (name, uuid) in sent.into_keys() {
             if let Some(table) = self.view.schema.position(&name) {
                 self.refresh(table, uuid);

@@ -24,12 +24,15 @@ pub enum Purpose {
     Flows,
     /// Tracked connections.
     Connections,
+    /// The entries of MAC and multicast tables.
+    Stations,
     /// Requests that are not yet whole, and replies that are not yet read.
     Messages,
 }
 
 impl Purpose {
-    pub const ALL: [Self; 5] = [Self::Rows, Self::Ports, Self::Flows, Self::Connections, Self::Messages];
+    pub const ALL: [Self; 6] =
+        [Self::Rows, Self::Ports, Self::Flows, Self::Connections, Self::Stations, Self::Messages];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -37,6 +40,7 @@ impl Purpose {
             Self::Ports => "ports",
             Self::Flows => "flows",
             Self::Connections => "connections",
+            Self::Stations => "stations",
             Self::Messages => "messages",
         }
     }
@@ -44,8 +48,8 @@ impl Purpose {
     /// How many times the free memory it may hold.
     fn weight(self) -> usize {
         match self {
-            // Anyone who can send a packet can make connections. Rows are held twice while they are being changed.
-            Self::Connections | Self::Rows => 1,
+            // Anyone who can send a packet can make the first two. Rows are held twice while they are being changed.
+            Self::Connections | Self::Stations | Self::Rows => 1,
             Self::Flows => 3,
             Self::Messages => 7,
             // A NIC that is plugged in again should find its ring.
@@ -220,7 +224,7 @@ mod tests {
     fn full_purposes_leave_room_for_the_others_and_stay_within_the_limit() {
         static BUDGET: Budget = Budget::new(8_000_000);
         let mut shares = Purpose::ALL.map(|purpose| fill(&BUDGET, purpose));
-        assert!(shares.iter().all(|share| share.bytes() > 10_000), "{shares:?}");
+        assert!(shares.iter().all(|share| share.bytes() > 5_000), "{shares:?}");
         assert!(shares.iter().map(Share::bytes).sum::<usize>() <= 8_000_000);
         assert!(shares[Purpose::Messages as usize].bytes() >= 875_000);
         assert_eq!(shares[0].resize(5), Ok(()));

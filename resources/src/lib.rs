@@ -3,7 +3,9 @@
 mod budget;
 pub mod durable;
 pub mod inheritance;
+mod section;
 mod task;
 
 pub use budget::{Budget, Exhausted, FlowShare, MEMORY, Purpose, Share};
+pub use section::{SECTOR, Section};
 pub use task::{Task, Waker};

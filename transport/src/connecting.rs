@@ -65,6 +65,7 @@ impl Connecting {
         if endpoint.tls {
             options.required_tls()?.check()?;
         }
+        coverage::Event::Connecting.count();
         let (endpoint, options) = (endpoint.clone(), options.clone());
         let mut this = Self { endpoint, options, token, lookup: None, candidates: Vec::new(), stream: None };
         match &this.endpoint.address {

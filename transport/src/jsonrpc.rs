@@ -13,6 +13,15 @@ const EXPANSION: usize = 8;
 /// The buffer is kept from one message to the next unless a message is longer than this.
 const KEPT_CAPACITY: usize = 32 << 10;
 
+/// So many bytes of one text are logged.
+const LOGGED_LEN: usize = 16 << 10;
+
+/// Logs what goes to `peer` or comes from it, for `vlog/set jsonrpc:dbg`.
+pub fn log(peer: &str, direction: &str, text: &[u8]) {
+    let rest = if text.len() > LOGGED_LEN { "..." } else { "" };
+    log::debug!("{peer}: {direction} {}{rest}", String::from_utf8_lossy(&text[..text.len().min(LOGGED_LEN)]));
+}
+
 /// One message.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Message {

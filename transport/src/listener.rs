@@ -65,6 +65,7 @@ impl Listener {
             }
         };
         socket.listen(BACKLOG)?;
+        coverage::Event::Listening.count();
         Ok(Self {
             _offer: Offer::new(&name, &socket),
             socket,

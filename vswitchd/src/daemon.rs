@@ -26,6 +26,8 @@ pub(crate) struct Daemon {
     /// Whether the database's descriptor has had an event.
     database_ready: bool,
     pub running: Running,
+    /// The serial number of the first problem that the change being applied can have caused.
+    first_problem: u64,
     /// What a successor has applied, and must not write to the database before it is in charge.
     unreported: Option<Applied>,
     status_columns: StatusColumns,
@@ -55,6 +57,7 @@ impl Daemon {
             database_ready: true,
             status_columns: StatusColumns::new(restarts, running.now()),
             running,
+            first_problem: 0,
             unreported: None,
             causes: Causes::default(),
             history: History::default(),
@@ -127,20 +130,38 @@ impl Daemon {
         if std::mem::take(&mut self.database_ready) || self.database.deadline().is_some_and(|due| due <= now) {
             self.database.run(now);
         }
-        self.apply_changes();
+        self.apply_slice();
         self.report_applied();
     }
 
-    /// Applies the rows that have changed. It writes nothing.
-    pub(crate) fn apply_changes(&mut self) {
-        let changes = self.database.take_changes();
-        if !changes.is_empty() {
-            let first_problem = problems::next_serial();
-            let applied = self.running.apply(&mut self.database, &changes);
-            if let Some(root) = config::root(&self.database) {
-                self.causes.record(root, first_problem..problems::next_serial());
+    /// Applies the rows that have changed, or goes on with a large change. It writes nothing.
+    fn apply_slice(&mut self) {
+        let was_applying = self.running.is_applying();
+        if !was_applying {
+            let changes = self.database.take_changes();
+            if changes.is_empty() {
+                return;
             }
-            self.unreported = Some(applied);
+            self.first_problem = problems::next_serial();
+            self.running.start_applying(&mut self.database, changes);
+        }
+        let applied = self.running.continue_applying(&self.database);
+        self.database.hold_rows(applied.is_none());
+        if applied.is_some() {
+            if let Some(root) = config::root(&self.database) {
+                self.causes.record(root, self.first_problem..problems::next_serial());
+            }
+            self.unreported = applied;
+            self.database_ready |= was_applying;
+        }
+    }
+
+    /// Likewise to the end, however long that takes.
+    pub(crate) fn apply_changes(&mut self) {
+        self.apply_slice();
+        while self.running.is_applying() {
+            self.running.await_restore();
+            self.apply_slice();
         }
     }
 
@@ -153,6 +174,8 @@ impl Daemon {
     /// Finishes the changes that the database has accepted, and takes no more until [`thaw`](Self::thaw). Forwarding,
     /// OpenFlow and the link protocols go on.
     pub(crate) fn freeze(&mut self) {
+        self.apply_changes();
+        self.report_applied();
         self.database.settle();
         self.apply_changes();
         self.report_applied();
@@ -169,14 +192,15 @@ impl Daemon {
     /// While nobody could read fresh statistics, they wait for the next client, and the daemon sleeps.
     fn statistics_due(&self) -> Option<Instant> {
         let has_reader = !self.database.is_built_in() || self.database.client_count() > 0 || self.database_ready;
-        has_reader.then_some(self.status_columns.statistics_due)
+        (has_reader && !self.running.is_applying()).then_some(self.status_columns.statistics_due)
     }
 
     /// How long it is until `run` has work without an event.
     pub(crate) fn timeout(&self) -> Option<Duration> {
         let until = |due: &[Option<Instant>], now| Some(due.iter().flatten().min()?.saturating_duration_since(now));
-        let [database, statistics] =
-            [self.database.deadline(), self.statistics_due()].map(|due| due.filter(|_| !self.running.is_frozen()));
+        let events = self.database_ready.then(|| self.running.now());
+        let [database, statistics] = [events.or(self.database.deadline()), self.statistics_due()]
+            .map(|due| due.filter(|_| !self.running.is_frozen()));
         let on_switch_clock = [database, self.running.deadline(), self.heap_trimmer.deadline(), statistics];
         let in_real_time =
             [self.running.real_deadline(), self.captures.deadline(), self.http.deadline(), self.flow_rates.deadline()];

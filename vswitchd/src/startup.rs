@@ -174,7 +174,9 @@ fn open_database(options: &Options, now: Instant) -> Result<Database, String> {
         }
         let socket_options = SocketOptions { tls, dscp: None };
         let lock = (!resources::inheritance::is_on_loan()).then_some(DATABASE_LOCK);
-        return Database::connect(endpoint, socket_options, &schema, lock, now).map_err(context(target));
+        let mut database = Database::connect(endpoint, socket_options, &schema, lock, now).map_err(context(target))?;
+        database.set_row_costs(&ROW_COSTS);
+        return Ok(database);
     }
     let mut database =
         Database::open(&options.database_dir.join("conf.db"), &schema, now).map_err(|error| error.to_string())?;

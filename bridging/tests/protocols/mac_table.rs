@@ -64,3 +64,19 @@ fn static_entries_never_move_age_or_give_way() {
     assert_eq!((table.flush(None), table.next_deadline()), (vec![], None));
     assert_eq!(table.remove_port(1), [station(1)]);
 }
+
+#[test]
+fn a_table_that_the_memory_budget_refuses_is_full_and_gives_the_memory_back() {
+    static BUDGET: resources::Budget = resources::Budget::new(1 << 20);
+    let (mut table, now) = (MacTable::within(&BUDGET), Instant::now());
+    let station = |number: u16| {
+        let [high, low] = number.to_be_bytes();
+        Station { vlan: packet::VlanId::new(1).unwrap(), address: packet::MacAddr([2, 0, 0, 0, high, low]) }
+    };
+    table.learn(station(0), 1, now);
+    (1..8000).for_each(|number| _ = table.learn(station(number), 2, now));
+    assert!((1000..4000).contains(&table.dynamic_count()), "{}", table.dynamic_count());
+    assert!(table.get(station(0)).is_some() && table.get(station(7999)).is_some());
+    table.flush(None);
+    assert_eq!(BUDGET.held(resources::Purpose::Stations), 0);
+}

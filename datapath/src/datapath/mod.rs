@@ -174,6 +174,11 @@ impl Datapath {
         self.common.punts.take_wake_up()
     }
 
+    /// Never waits for a round.
+    pub fn thread_count(&self) -> usize {
+        self.control.lock().pool.threads().count()
+    }
+
     pub fn pmds(&self) -> Vec<PmdInfo> {
         self.control.lock().pool.describe()
     }

@@ -49,3 +49,23 @@ fn slow_and_endless_http_requests_shut_nobody_out() {
     assert!(answer.starts_with("HTTP/1.1 200 "), "{answer}");
     assert_still_serves(&switch);
 }
+
+#[test]
+fn megaflows_are_limited_by_the_memory_and_a_pause_outlasts_other_settings() {
+    let switch = capped(96);
+    switch.add_dummy(1, "br0");
+    // A quarter of the budget of 64 MiB, at 1 KiB each.
+    assert!(switch.appctl("upcall/show").contains("(limit 16384)"));
+    assert_eq!(switch.appctl("upcall/set-flow-limit 100000"), "set flow_limit to 16384\n");
+    switch.appctl("upcall/set-flow-limit 5000");
+    switch.appctl("revalidator/pause");
+    switch.appctl("netdev-dummy/receive p1 icmp");
+    switch.vsctl("set Open_vSwitch . other_config:max-idle=1000");
+    switch.appctl("time/warp 20000");
+    assert!(
+        switch.appctl("upcall/show").contains("(current 1) ") && switch.appctl("upcall/show").contains("limit 5000")
+    );
+    switch.appctl("revalidator/resume");
+    switch.appctl("time/warp 2000");
+    assert!(switch.appctl("upcall/show").contains("(current 0) "));
+}

@@ -179,3 +179,24 @@ fn a_client_holds_at_most_1000_monitors_and_1000_locks() {
         }
     }
 }
+
+#[test]
+fn an_external_databases_rows_are_counted_and_too_many_are_not_followed() {
+    let mut server = e2e::Switch::builder().sandbox().prepare();
+    server.launch_ovsdb_server();
+    let socket = format!("unix:{}/db.sock", server.dir().display());
+    let switch = e2e::Switch::builder().sandbox().prepare();
+    let mut command = switch.command("prlimit");
+    command.arg(format!("--data={}", 64 * crate::MIB)).arg(e2e::program("vswitchd"));
+    command.args(["--enable-dummy=override", "-vconsole:off", &socket]);
+    let _daemon = e2e::Process::spawn(command);
+    server.vsctl("--no-wait add-br br0");
+    wait_for("the bridge", || switch.dir().join("br0.mgmt").exists());
+    assert!(!switch.appctl("memory/budget").contains("rows: holds 0 KiB"));
+    let each = |command| (1..400).map(|number| format!("-- {command} br{number} ")).collect::<String>();
+    server.vsctl(&format!("--no-wait {}", each("add-br")));
+    wait_for("the refusal", || switch.appctl("problems/show").contains("no room for more rows; keeping the present"));
+    assert_eq!(switch.appctl("ofproto/list"), "br0\n");
+    server.vsctl(&format!("--no-wait {} -- add-br last", each("del-br")));
+    wait_for("the next change", || switch.appctl("ofproto/list").contains("last"));
+}

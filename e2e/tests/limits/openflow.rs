@@ -165,6 +165,20 @@ fn all_bridges_flows_share_one_budget_and_those_accepted_start_again() {
     switch.launch();
     assert_eq!(flow_count(&switch, "br0"), accepted);
     assert_eq!(switch.appctl("bridge/dump-flows br0").lines().count(), accepted);
+
+    // In less memory some are refused, and the file is kept.
+    let mut smaller = Switch::builder().sandbox().memory_cap(64 * crate::MIB).prepare();
+    for name in ["conf.db", "br0.flows"] {
+        std::fs::copy(switch.dir().join(name), smaller.dir().join(name)).unwrap();
+    }
+    smaller.launch();
+    let (restored, problems) = (flow_count(&smaller, "br0"), smaller.appctl("problems/show"));
+    let refusal = format!("has {} flows, groups or meters that were not restored", accepted - restored);
+    assert!(restored > 10_000 && problems.contains(&refusal), "{restored}: {problems}");
+    let contents = |switch: &Switch, name| std::fs::read(switch.dir().join(name)).ok();
+    wait_for("the kept file", || contents(&smaller, "br0.flows.unused-1") == contents(&switch, "br0.flows"));
+    drop(smaller);
+
     switch.ofctl("del-flows br0");
     wait_for("room for a flow", || errors(&session_with(&switch, "br1"), &flow_mod(0, None, 4000)).is_empty());
 }

@@ -59,6 +59,91 @@ fn commits_share_a_sync_and_nothing_else_waits_for_it() {
 }
 
 #[test]
+fn lacp_and_stp_keep_their_partners_while_a_sync_takes_for_ever() {
+    let mut switch = capped(256);
+    switch.appctl("time/stop");
+    for (bridge, here, there) in [("left", "a", "b"), ("right", "b", "a")] {
+        let patch = |n| format!("-- set interface {here}{n} type=patch options:peer={there}{n} ");
+        switch.vsctl(&format!(
+            "add-br {bridge} -- set bridge {bridge} stp_enable=true fail_mode=secure -- add-port {bridge} {here}0 \
+             -- add-bond {bridge} {here} {here}1 {here}2 lacp=active other_config:lacp-time=fast {}",
+            (0..3).map(patch).collect::<String>()
+        ));
+    }
+    switch.appctl("time/warp 40000 500");
+    let tracer = tamper_with_syncs(&mut switch, "delay_enter=600s");
+    let client = send_commits(&switch, 1);
+    wait_for("a sync", || std::fs::read_to_string(switch.dir().join("syncs")).unwrap().contains("fdatasync("));
+    let (tree, log) = (switch.appctl("stp/show"), switch.log());
+    switch.appctl("time/warp 60000 500");
+    assert_eq!(switch.appctl("lacp/show").matches("current attached").count(), 4);
+    assert!(tree.matches("forwarding").count() == 2 && tree.matches("This bridge is the root").count() == 1, "{tree}");
+    assert_eq!(switch.appctl("stp/show"), tree);
+    assert!(!switch.log()[log.len()..].contains("bond"));
+    drop(tracer);
+    assert!(replies(&client, 1)[0]["result"][0].get("uuid").is_some());
+}
+
+#[test]
+fn a_ports_number_shares_the_next_commits_sync_or_soon_gets_its_own() {
+    let mut switch = capped(256);
+    switch.appctl("time/stop");
+    switch.appctl("time/warp 1000");
+    let _tracer = tamper_with_syncs(&mut switch, "delay_enter=1us");
+    let syncs = || std::fs::read_to_string(switch.dir().join("syncs")).unwrap().matches("fdatasync(").count();
+    (1..=10).for_each(|number| switch.add_dummy(number, "br0"));
+    // The bridge's own port may have had one.
+    let before = syncs();
+    assert!((10..=11).contains(&before), "{before}");
+    wait_for("the last number's sync", || switch.appctl("time/warp 1000") == "warped\n" && syncs() > before);
+}
+
+#[test]
+fn a_large_change_is_applied_in_slices_and_confirmed_after_the_last() {
+    let switch = capped(256);
+    let mut watcher = connect(&switch, "db.sock");
+    let changes = |column| json!({"columns": [column], "select": {"initial": false, "insert": false}});
+    let tables = json!({"Interface": changes("ofport"), "Open_vSwitch": changes("cur_cfg")});
+    let request = json!({"id": 1, "method": "monitor", "params": ["Open_vSwitch", 1, tables]});
+    watcher.write_all(request.to_string().as_bytes()).unwrap();
+    let mut messages = Deserializer::from_reader(std::io::BufReader::new(&watcher)).into_iter::<Value>();
+    messages.next();
+    switch.vsctl(&(1..=300).map(|n| format!("-- add-port br0 p{n} tag=7 ")).collect::<String>());
+    assert_eq!(switch.ofctl("dump-ports-desc br0").matches("(p").count(), 300);
+    let mut slices = Vec::new();
+    for message in messages {
+        let update = message.unwrap()["params"][1].take();
+        slices.extend(update["Interface"].as_object().map(|rows| rows.len()));
+        if update.get("Open_vSwitch").is_some() {
+            break;
+        }
+    }
+    assert!(slices.len() > 1 && slices.iter().sum::<usize>() == 300, "{slices:?}");
+    assert_eq!(switch.get("interface p300 ofport"), "300");
+    switch.vsctl("del-br br0 -- add-br br1");
+    assert_eq!(switch.dpctl("show").matches("port ").count(), 1);
+}
+
+#[test]
+fn a_new_bridge_waits_for_its_saved_flows_and_nothing_else_does() {
+    let switch = capped(256);
+    // Opening a pipe takes as long as this test likes.
+    switch.sh(r#"mkfifo "$OVS_DBDIR/br1.flows""#);
+    let mut adding =
+        Process::spawn(switch.tool("vsctl", "add-br br1 -- set bridge br1 other_config:persist-flows=true"));
+    wait_for("the change to begin", || switch.log().contains("bridge br1: using datapath ID"));
+    assert!(switch.ofctl("show br0").contains("LOCAL(br0)"));
+    let mut client = connect(&switch, "db.sock");
+    client.write_all(br#"{"id":1,"method":"echo","params":[]}"#).unwrap();
+    assert_eq!(replies(&client, 1)[0]["result"], json!([]));
+    let later = send_commits(&switch, 1);
+    assert!(!switch.dir().join("br1.mgmt").exists());
+    switch.sh(r#": > "$OVS_DBDIR/br1.flows""#);
+    assert!(adding.wait().success() && replies(&later, 1)[0]["result"][0].get("uuid").is_some());
+    assert!(switch.ofctl("show br1").contains("LOCAL(br1)"));
+}
+
+#[test]
 fn a_failed_sync_refuses_its_whole_group_for_good() {
     let mut switch = capped(256);
     let tracer = tamper_with_syncs(&mut switch, "error=EIO");

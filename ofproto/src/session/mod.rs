@@ -218,10 +218,10 @@ impl Session {
             self.note_activity(now);
         }
         for message in split_messages(self.output.take_unlogged()) {
-            coverage::Event::MessageSent.count();
             log::debug!("{}: sent: {}", self.name, describe(message));
         }
-        self.output.advance(count);
+        let messages = self.output.advance(count);
+        [coverage::Event::MessageSent, coverage::Event::MessageLeft].into_iter().for_each(|event| event.add(messages));
     }
 
     /// Whether a whole message waits, and there is room for its reply.
@@ -291,7 +291,7 @@ impl Session {
     }
 
     /// The same in another protocol, for an answer that a peer of another version must be able to read.
-    pub fn send_as(&mut self, protocol: Protocol, message: &Message, xid: u32) {
+    fn send_as(&mut self, protocol: Protocol, message: &Message, xid: u32) {
         if let Err(error) = message.encode(protocol, xid, self.output.writer()) {
             log::debug!("{}: a message could not be encoded: {error}", self.name);
         }

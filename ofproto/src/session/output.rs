@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use openflow::Writer;
+use openflow::message::{Header, split_messages};
 use resources::{MEMORY, Purpose, Share};
 
 use super::stream::{EFFORT_PER_FILL, Stream};
@@ -38,6 +39,8 @@ pub(crate) struct Output {
     announced: u64,
     /// Where the output ended when it was last logged.
     logged: u64,
+    /// Where the first message starts of which the socket has taken nothing.
+    next_message: u64,
     /// The end and the length of each unsent packet-in. They have a limit of their own, and hold up no request.
     packet_ins: VecDeque<(u64, usize)>,
     packet_in_bytes: usize,
@@ -84,18 +87,33 @@ impl Output {
     pub fn take_fresh(&mut self) -> bool {
         self.memory.0.set(self.bytes.len());
         let end = self.end();
-        std::mem::replace(&mut self.announced, end) != end
+        let start = std::mem::replace(&mut self.announced, end);
+        coverage::Event::MessageQueued.add(split_messages(self.since(start)).count());
+        start != end
+    }
+
+    fn since(&self, position: u64) -> &[u8] {
+        let start = usize::try_from(position.saturating_sub(self.offset)).unwrap_or(usize::MAX);
+        self.bytes.as_slice().get(start..).unwrap_or_default()
     }
 
     /// The whole messages that were queued since the last call, and have not been discarded.
     pub fn take_unlogged(&mut self) -> &[u8] {
         let end = self.end();
-        let start = std::mem::replace(&mut self.logged, end).saturating_sub(self.offset);
-        self.bytes.as_slice().get(usize::try_from(start).unwrap_or(usize::MAX)..).unwrap_or_default()
+        let start = std::mem::replace(&mut self.logged, end);
+        self.since(start)
     }
 
-    pub fn advance(&mut self, count: usize) {
+    /// Returns how many messages begin in these `count` bytes.
+    pub fn advance(&mut self, count: usize) -> usize {
         self.sent += count.min(self.unsent().len());
+        let mut begun = 0;
+        while self.next_message < self.offset + self.sent as u64
+            && let Some(length) = Header::peek(self.since(self.next_message)).map(|header| header.length)
+        {
+            self.next_message += length.max(Header::LEN) as u64;
+            begun += 1;
+        }
         while let Some(&(end, length)) = self.packet_ins.front()
             && end <= self.offset + self.sent as u64
         {
@@ -111,12 +129,14 @@ impl Output {
                 *copied = self.bytes.len();
             }
         }
+        begun
     }
 
     pub fn discard(&mut self) {
         self.streams.clear();
         self.stream_weight = 0;
-        self.advance(usize::MAX);
+        self.take_fresh();
+        coverage::Event::MessageDiscarded.add(self.advance(usize::MAX));
     }
 
     /// Queues a packet-in, unless `limit` of them are waiting.
@@ -125,6 +145,8 @@ impl Output {
             self.bytes.bytes(message);
             self.packet_ins.push_back((self.end(), message.len()));
             self.packet_in_bytes += message.len();
+        } else {
+            coverage::Event::PacketInDropped.count();
         }
     }
 

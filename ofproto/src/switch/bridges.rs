@@ -41,11 +41,11 @@ impl Bridges {
         self.all.insert(id, bridge);
     }
 
-    pub fn remove(&mut self, id: &BridgeId) {
-        self.all.remove(id);
+    pub fn remove(&mut self, id: &BridgeId) -> Option<Bridge> {
         self.in_band.remove(id);
         self.deadlines.set(*id, None);
         self.total_flows -= self.flows.remove(id).unwrap_or(0);
+        self.all.remove(id)
     }
 
     pub fn get_mut(&mut self, id: &BridgeId) -> Option<&mut Bridge> {
@@ -83,6 +83,18 @@ impl Bridges {
 }
 
 impl Switch {
+    /// Moves a bridge that has no interfaces or sessions yet into a switch of its own, for long work on another thread.
+    /// That switch must not be run.
+    pub fn lend_bridge(&mut self, id: BridgeId) -> Self {
+        let mut loan = Self::empty(self.shared.clone(), self.translator.clone());
+        self.bridges.remove(&id).into_iter().for_each(|bridge| loan.bridges.insert(id, bridge));
+        loan
+    }
+
+    pub fn take_back(&mut self, loan: Self) {
+        loan.bridges.all.into_iter().for_each(|(id, bridge)| self.bridges.insert(id, bridge));
+    }
+
     /// The bridges that have had [status changes](crate::l2::Bridge::has_status_changes) in a run since the last call.
     pub fn take_l2_status_changed(&mut self) -> BTreeSet<BridgeId> {
         std::mem::take(&mut self.bridges.l2_status_changed)

@@ -52,6 +52,10 @@ impl Switch {
         let shared = Arc::new(Shared::new(datapath));
         let translator = Arc::new(Translator::new(shared.clone()));
         shared.datapath().set_slow_path(translator.clone());
+        Self::empty(shared, translator)
+    }
+
+    fn empty(shared: Arc<Shared>, translator: Arc<Translator>) -> Self {
         Self {
             shared,
             translator,

@@ -11,6 +11,7 @@ use uuid::Uuid;
 use super::Server;
 use super::client::Client;
 use crate::changes::{ChangeSet, Writes};
+use crate::memory::RowCosts;
 use crate::storage::record;
 use crate::store::Store;
 use crate::writer::{Batch, MAIN, META, Origin, Report, Request, Work, Writer};
@@ -69,7 +70,7 @@ impl Server {
         self.commits.fault.as_deref()
     }
 
-    pub(crate) fn set_row_costs(&mut self, costs: Vec<(String, usize)>) {
+    pub(crate) fn set_row_costs(&mut self, costs: RowCosts) {
         self.finish_work();
         if let Some(writer) = &mut self.commits.writer {
             writer.set_row_costs(costs);
@@ -95,6 +96,7 @@ impl Server {
             self.commits.writes.entry(key).or_default().extend(values);
             changes.record(table, change);
         }
+        coverage::Event::StatusWritten.count();
         self.start_batch();
         self.announce(MAIN, changes);
     }

@@ -32,9 +32,11 @@ impl Server {
         self.clients.values().filter_map(of_client).chain(remotes).chain(self.commits.deadline()).min()
     }
 
-    pub(crate) fn run(&mut self, events: &[Token], now: Instant) {
+    pub(crate) fn run(&mut self, events: &[Token], holds_rows: bool, now: Instant) {
         self.last_run = now;
-        self.collect_batch();
+        if !holds_rows {
+            self.collect_batch();
+        }
         self.run_remotes(events, now);
         for token in events {
             self.clients.entry(*token).and_modify(|client| client.may_have_input = true);

@@ -41,6 +41,8 @@ pub(crate) struct Storage {
     compact_above: u64,
     /// Where the records start that await [`Storage::sync`].
     group_start: Option<u64>,
+    /// Whether the file has facts that should be synced soon, unless a commit does that.
+    pub(crate) has_unsynced_notes: bool,
     /// Why the last write failed, until one succeeds.
     fault: Option<Error>,
 }
@@ -96,6 +98,7 @@ impl Storage {
             self.is_stale = true;
             return Err(self.fail(&error));
         }
+        self.has_unsynced_notes = false;
         self.fault = self.fault.take().filter(|_| self.is_stale);
         Ok(())
     }
@@ -104,17 +107,26 @@ impl Storage {
     pub(crate) fn note(&mut self, store: &Store, changes: &ChangeSet) {
         if !self.is_stale && changes.iter().any(|(_, change)| record::is_stored(change)) {
             self.compact_if_long(store);
-            // Saved flows rely on a port's number, so that is synced. The root's `cur_cfg` follows every commit.
+            // Saved flows rely on a port's number, so that needs a sync. The root's `cur_cfg` follows every commit.
             let is_lasting = |(_, change): (_, &Change)| {
                 record::is_stored(change) && change.row().is_some_and(|row| row.table().max_rows != Some(1))
             };
-            let needs_sync = self.group_start.is_none() && changes.iter().any(is_lasting);
+            self.has_unsynced_notes |= changes.iter().any(is_lasting);
             let written = self.write(changes, "");
-            let synced = || self.file.as_ref().filter(|_| needs_sync).map_or(Ok(()), File::sync_data);
-            if let Err(error) = written.and_then(|()| synced()) {
-                self.is_stale = true;
-                self.fail(&error);
-            }
+            self.check_note(written);
+        }
+    }
+
+    pub(crate) fn sync_notes(&mut self) {
+        if std::mem::take(&mut self.has_unsynced_notes) && !self.is_stale {
+            self.check_note(self.file.as_ref().map_or(Ok(()), File::sync_data));
+        }
+    }
+
+    fn check_note(&mut self, outcome: io::Result<()>) {
+        if let Err(error) = outcome {
+            self.is_stale = true;
+            self.fail(&error);
         }
     }
 
@@ -189,5 +201,11 @@ impl Storage {
         let copy = label.map(|label| durable::keep_copy(&self.path, label)).transpose()?;
         self.keep_as = None;
         Ok(copy)
+    }
+}
+
+impl Drop for Storage {
+    fn drop(&mut self) {
+        self.sync_notes();
     }
 }

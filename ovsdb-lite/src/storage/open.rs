@@ -78,6 +78,7 @@ impl Storage {
             size: 0,
             compact_above: 0,
             group_start: None,
+            has_unsynced_notes: false,
             fault: None,
         };
         let opened = unless_disk_refuses(File::options().read(true).write(true).open(&storage.path));

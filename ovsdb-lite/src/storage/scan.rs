@@ -3,7 +3,8 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+
+use resources::Section;
 
 use super::record::MAGIC;
 
@@ -13,30 +14,6 @@ const DIGEST_LEN: usize = 40;
 /// A checksum with this many right digits was damaged itself; its record was not.
 const DIGITS_FOR_A_MATCH: usize = 32;
 const BLOCK: usize = 64 << 10;
-const PAGE: usize = 4096;
-
-/// A part of a file. A page that the disk cannot read gives zeros.
-struct Section<'a> {
-    file: &'a File,
-    range: Range<u64>,
-}
-
-impl Read for Section<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Range { start, end } = self.range;
-        let length = usize::try_from(end.saturating_sub(start)).unwrap_or(usize::MAX).min(buffer.len());
-        let count = match self.file.read_at(&mut buffer[..length], start) {
-            Err(error) if error.raw_os_error() == Some(nix::libc::EIO) => {
-                let count = length.min(PAGE - usize::try_from(start % PAGE as u64).unwrap_or(0));
-                buffer[..count].fill(0);
-                count
-            }
-            other => other?,
-        };
-        self.range.start += count as u64;
-        Ok(count)
-    }
-}
 
 /// Bytes that belong to no whole record.
 #[derive(Debug)]
@@ -59,12 +36,12 @@ impl<'a> Scanner<'a> {
 
     pub(super) fn reader(&self, range: Range<u64>) -> BufReader<impl Read + use<'a>> {
         let capacity = usize::try_from(range.end - range.start).map_or(BLOCK, |length| length.clamp(1, BLOCK));
-        BufReader::with_capacity(capacity, Section { file: self.file, range })
+        BufReader::with_capacity(capacity, Section::new(self.file, range))
     }
 
     pub(super) fn bytes(&self, start: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(length);
-        Section { file: self.file, range: start..self.length.min(start + length as u64) }.read_to_end(&mut bytes)?;
+        Section::new(self.file, start..self.length.min(start + length as u64)).read_to_end(&mut bytes)?;
         Ok(bytes)
     }
 

@@ -43,6 +43,7 @@ impl Writer {
         let Batch { writes, requests, compactions, lock_owners, now } = batch;
         let has_changed = !writes.is_empty();
         if let Err(error) = self.write_for_owner(writes) {
+            coverage::Event::StatusRefused.count();
             log::warn!("cannot update the database: {error}");
         }
         if !compactions.is_empty() || self.retry.is_some_and(|(time, _)| time <= now) {
@@ -85,7 +86,7 @@ impl Writer {
             if new > old.max(Some(limit)) {
                 return Err(Error::exhausted(format!("a row may take at most {limit} bytes of memory")));
             }
-            let cost = self.row_cost(change.table());
+            let cost = self.row_costs.of_row(change.table());
             before += old.map_or(0, |size| size + cost);
             after += new.map_or(0, |size| size + cost);
         }

@@ -17,6 +17,7 @@ use uuid::Uuid;
 
 use crate::changes::{ChangeSet, Writes};
 use crate::engine::Transaction;
+use crate::memory::RowCosts;
 use crate::output::Output;
 use crate::storage::Storage;
 use crate::store::Store;
@@ -31,6 +32,10 @@ const MAX_HELD: usize = 1000;
 /// A file that cannot be written is tried again after this long, then twice as long, and so on up to the second.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(300);
+
+/// How long the owner's facts wait for a commit's sync before they get one of their own. A script that adds ports one
+/// by one then pays for one sync each, not two.
+const NOTE_DELAY: Duration = Duration::from_millis(100);
 
 pub(crate) fn check_room(held: usize, what: &str) -> Result<(), Error> {
     if held < MAX_HELD { Ok(()) } else { Err(Error::exhausted(format!("a client may have at most {MAX_HELD} {what}"))) }
@@ -118,11 +123,11 @@ pub(crate) struct Writer {
     stores: [Store; 2],
     storage: Storage,
     waiting: Vec<Waiting>,
-    /// The bytes that the owner needs for each row of a table.
-    row_costs: Vec<(String, usize)>,
+    row_costs: RowCosts,
     memory: Share,
     /// When to try the file again, and how long the wait for that is.
     retry: Option<(Instant, Duration)>,
+    notes_due: Option<Instant>,
 }
 
 impl Writer {
@@ -131,9 +136,10 @@ impl Writer {
             stores: [store, Store::new(Schema::server())],
             storage,
             waiting: Vec::new(),
-            row_costs: Vec::new(),
+            row_costs: RowCosts::default(),
             memory: MEMORY.share(Purpose::Rows),
             retry: None,
+            notes_due: None,
         };
         meta::describe_databases(&mut writer.stores)?;
         writer.create_singletons()?;
@@ -171,7 +177,8 @@ impl Writer {
 
     /// When an empty batch would have work.
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        self.waiting.iter().filter_map(|waiting| waiting.deadline).chain(self.retry.map(|(time, _)| time)).min()
+        let own = [self.retry.map(|(time, _)| time), self.notes_due];
+        self.waiting.iter().map(|waiting| waiting.deadline).chain(own).flatten().min()
     }
 
     /// Drops the waiting transactions of connections that have ended.
@@ -179,24 +186,21 @@ impl Writer {
         self.waiting.retain(|waiting| is_live(waiting.origin));
     }
 
-    pub(crate) fn set_row_costs(&mut self, costs: Vec<(String, usize)>) {
+    pub(crate) fn set_row_costs(&mut self, costs: RowCosts) {
         self.row_costs = costs;
         self.memory.set(self.size());
     }
 
-    fn row_cost(&self, table: &str) -> usize {
-        self.row_costs.iter().find(|(name, _)| name == table).map_or(0, |(_, bytes)| *bytes)
-    }
-
-    /// The memory that the rows and what they stand for take, in bytes.
     fn size(&self) -> usize {
-        let store = &self.stores[MAIN];
-        let tables = store.schema.tables.iter().zip(&store.tables);
-        store.size + tables.map(|(schema, table)| self.row_cost(&schema.name) * table.rows.len()).sum::<usize>()
+        self.row_costs.of_store(&self.stores[MAIN])
     }
 
-    /// Brings the share and the timer into line with what has happened.
+    /// Brings the share and the timers into line with what has happened.
     fn settle(&mut self, now: Instant) {
+        if self.notes_due.is_some_and(|due| due <= now) {
+            self.storage.sync_notes();
+        }
+        self.notes_due = self.storage.has_unsynced_notes.then(|| self.notes_due.unwrap_or(now + NOTE_DELAY));
         self.memory.set(self.size());
         self.retry = self.fault().map(|_| match self.retry {
             None => (now + FIRST_RETRY, FIRST_RETRY),

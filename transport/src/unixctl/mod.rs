@@ -14,7 +14,7 @@ use serde_json::Value;
 use answer::Encoded;
 pub use answer::{Answer, Reply, in_pieces};
 
-use crate::jsonrpc::{Decoder, Message};
+use crate::jsonrpc::{self, Decoder, FramingError, Message};
 use crate::{Acceptor, Endpoint, Link, SocketOptions, Timers};
 
 /// The largest request. A client that sends more is disconnected.
@@ -231,12 +231,12 @@ impl Client {
             self.last_active = now;
             return (None, self.send_answer());
         }
-        let (mut message, mut has_read) = (self.decoder.next_message(), false);
+        let (mut message, mut has_read) = (self.next_message(), false);
         if matches!(message, Ok(None)) {
             let mut buffer = [0; READ_SIZE];
             let count = self.link.read(&mut buffer, now);
             self.decoder.push(&buffer[..count]);
-            (message, has_read) = (self.decoder.next_message(), count > 0);
+            (message, has_read) = (self.next_message(), count > 0);
         }
         let refusal = match message {
             Ok(Some(Message::Request { id, method, params })) => {
@@ -252,6 +252,12 @@ impl Client {
         (None, false)
     }
 
+    fn next_message(&mut self) -> Result<Option<Message>, FramingError> {
+        let Some(message) = self.decoder.next_unparsed()? else { return Ok(None) };
+        jsonrpc::log(self.link.name(), "received", &message.text);
+        message.parse().map(Some)
+    }
+
     fn open_call(&mut self, client: u64, id: Value, command: String, params: Vec<Value>) -> Option<Call> {
         log::debug!("received request {command}{}, id={id}", Value::from(params.as_slice()));
         let text = |value| if let Value::String(text) = value { Some(text) } else { None };
@@ -264,6 +270,7 @@ impl Client {
     }
 
     fn answer(&mut self, id: Value, reply: Reply) {
+        coverage::Event::CommandAnswered.count();
         let encoded = answer::encode(&id, reply, self.format != Format::Text);
         (self.answer, self.awaits_reply) = (Some((id, encoded)), false);
         self.send_answer();
@@ -280,7 +287,10 @@ impl Client {
                     None => return false,
                 },
                 Some((_, Encoded::Now(pieces))) if self.link.backlog() < TURN_BYTES => match pieces.next() {
-                    Some(piece) => self.link.send(piece.as_bytes()),
+                    Some(piece) => {
+                        jsonrpc::log(self.link.name(), "send", piece.as_bytes());
+                        self.link.send(piece.as_bytes());
+                    }
                     None => self.answer = None,
                 },
                 _ => break,

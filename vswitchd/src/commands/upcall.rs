@@ -1,9 +1,8 @@
 //! Controls how upcalls are cached. PMD threads do the work of Open vSwitch's handlers and revalidators.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use datapath::{Datapath, Settings, SlowPath, Translation, Upcall};
+use datapath::{Settings, SlowPath, Translation, Upcall};
 use packet::{FlowKey, KeyField, Network};
 use serde_json::json;
 
@@ -18,10 +17,8 @@ pub(super) static COMMANDS: &[Command] = &[
     Command::new("upcall/disable-megaflows", "", 0..=0, disable_megaflows),
     Command::new("upcall/enable-megaflows", "", 0..=0, enable_megaflows),
     Command::new("revalidator/wait", "", 0..=0, wait),
-    Command::new("revalidator/pause", "", 0..=0, |running, _| set_max_idle(running, Duration::MAX)),
-    Command::new("revalidator/resume", "", 0..=0, |running, _| {
-        set_max_idle(running, running.settings.datapath.max_idle)
-    }),
+    Command::new("revalidator/pause", "", 0..=0, |running, _| set_paused(running, true)),
+    Command::new("revalidator/resume", "", 0..=0, |running, _| set_paused(running, false)),
     Command::new("revalidator/purge", "", 0..=0, purge),
 ];
 
@@ -41,16 +38,16 @@ fn show(Context { running, history, .. }: &mut Context, request: &Request) -> Re
     Ok(format!("{}:\n  flows         : {flows}\n  ufid enabled : true\n\n{threads}", target.name).into())
 }
 
-/// The limit holds until the database next changes the datapath's settings.
-pub(super) fn apply_flow_limit(datapath: &Datapath, text: &str) -> Result<usize, String> {
+pub(super) fn parse_flow_limit(text: &str) -> Result<usize, String> {
     let limit = text.parse().ok().filter(|&limit| limit <= Settings::MAX_FLOW_LIMIT);
-    let flow_limit = limit.ok_or_else(|| format!("{text} is not a number from 0 to {}", Settings::MAX_FLOW_LIMIT))?;
-    datapath.configure(Settings { flow_limit, ..datapath.settings() });
-    Ok(flow_limit)
+    limit.ok_or_else(|| format!("{text} is not a number from 0 to {}", Settings::MAX_FLOW_LIMIT))
 }
 
+/// The answer has the limit in force, which the memory may make lower.
 fn set_flow_limit(running: &mut Running, request: &Request) -> Reply {
-    Ok(format!("set flow_limit to {}\n", apply_flow_limit(running.switch.datapath(), &request.arguments[0])?).into())
+    let datapath = running.switch.datapath();
+    running.megaflows.set_limit(parse_flow_limit(&request.arguments[0])?, datapath);
+    Ok(format!("set flow_limit to {}\n", datapath.settings().flow_limit).into())
 }
 
 /// Makes each flow match its packet's addresses, ports and tag exactly.
@@ -78,11 +75,8 @@ fn enable_megaflows(running: &mut Running, _: &Request) -> Reply {
     Ok("megaflows enabled\n".into())
 }
 
-/// A pause keeps idle megaflows, until the database next changes the datapath's settings. Those that a change of the
-/// tables outdates still go.
-fn set_max_idle(running: &Running, max_idle: Duration) -> Reply {
-    let datapath = running.switch.datapath();
-    datapath.configure(Settings { max_idle, ..datapath.settings() });
+fn set_paused(running: &mut Running, is_paused: bool) -> Reply {
+    running.megaflows.set_paused(is_paused, running.switch.datapath());
     Ok("".into())
 }
 

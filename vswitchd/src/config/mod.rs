@@ -25,7 +25,7 @@ pub(crate) use bridge::{BridgeSettings, DatapathType};
 pub(crate) use conntrack::{ZoneLimits, timeout_policies, zone_limits};
 pub(crate) use global::GlobalSettings;
 pub(crate) use interface::{InterfaceSettings, InterfaceType};
-pub(crate) use membership::{Affected, Membership};
+pub(crate) use membership::Membership;
 pub(crate) use remote::{LocalAddress, ManagerSettings, Remote};
 pub(crate) use warnings::{Warnings, check_keys};
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use hashbrown::HashMap;
+use ofproto::l2::PortConfig;
 use ofproto::{BridgeId, Switch};
 use ovsdb_lite::{Atom, Change, Database, Datum, Row, Uuid};
 use problems::Problems;
@@ -48,6 +49,18 @@ struct AppliedPort {
     name: String,
     interfaces: Vec<Uuid>,
     problems: Problems,
+    qos_problems: Problems,
+}
+
+/// What a change is to do, gathered so that it takes effect at one moment.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// The Port rows that need [`Layer2::read_port`] and, once their devices are open, [`Layer2::apply_qos`].
+    pub ports: BTreeSet<Uuid>,
+    bridges: BTreeSet<Uuid>,
+    /// Each with the name of its bridge.
+    departed: Vec<(String, String)>,
+    read: Vec<(String, PortConfig)>,
 }
 
 impl Layer2 {
@@ -68,15 +81,15 @@ impl Layer2 {
         self.collector_names.deadline()
     }
 
-    /// Applies changed rows. The switch must already have the bridges and interfaces that they describe.
-    pub(crate) fn reconfigure(&mut self, database: &Database, changes: &[Change], switch: &mut Switch, now: Instant) {
-        let (mut bridges, mut ports) = (BTreeSet::new(), BTreeSet::new());
+    /// Finds what changed rows concern. The switch must already have the bridges that they describe.
+    pub(super) fn plan(&mut self, database: &Database, changes: &[Change], switch: &Switch, now: Instant) -> Plan {
+        let (mut bridges, mut ports, mut departed) = (BTreeSet::new(), BTreeSet::new(), Vec::new());
         if changes.iter().any(|change| collector_names::TABLES.contains(&change.table())) {
             self.collector_names.configure(database, now);
         }
         // Every port leaves before any joins, since one may have moved between bridges.
         for change in changes.iter().filter(|change| change.table() == "Bridge") {
-            self.remove_departed_ports(change, switch);
+            self.remove_departed_ports(change, switch, &mut departed);
         }
         for change in changes {
             match change.table() {
@@ -99,13 +112,25 @@ impl Layer2 {
         if changes.iter().any(config::lldp::concerns_auto_attach) {
             ports.extend(self.ports.keys());
         }
-        for row in ports.into_iter().filter_map(|uuid| database.row("Port", uuid)) {
-            self.configure_port(database, row, switch);
+        Plan { ports, bridges, departed, read: Vec::new() }
+    }
+
+    pub(super) fn carry_out(&mut self, database: &Database, plan: &mut Plan, switch: &mut Switch, now: Instant) {
+        for (bridge, port) in plan.departed.drain(..) {
+            switch.l2_mut(&bridge).into_iter().for_each(|l2| l2.remove_port(&port));
         }
-        for row in bridges.into_iter().filter_map(|uuid| database.row("Bridge", uuid)) {
+        for (bridge, config) in plan.read.drain(..) {
+            if let Some(l2) = switch.l2_mut(&bridge) {
+                l2.set_port(config);
+            }
+        }
+        for row in plan.bridges.iter().filter_map(|uuid| database.row("Bridge", *uuid)) {
             self.configure_bridge(database, row, switch, now);
         }
-        // The transaction is confirmed next, so its settings must be in effect for packets.
+    }
+
+    /// Makes the settings take effect for packets.
+    pub(super) fn publish(&self, switch: &mut Switch, now: Instant) {
         for name in self.bridges.keys() {
             if let Some(l2) = switch.l2_mut(name) {
                 l2.run(now);
@@ -121,7 +146,7 @@ impl Layer2 {
         }
     }
 
-    fn remove_departed_ports(&mut self, change: &Change, switch: &mut Switch) {
+    fn remove_departed_ports(&mut self, change: &Change, switch: &Switch, departed: &mut Vec<(String, String)>) {
         let Some(old) = &change.old else { return };
         let bridge = old.string("name");
         for uuid in old.get("ports").keys_not_in(ports_of(change.new.as_ref())).filter_map(Atom::as_uuid) {
@@ -130,7 +155,7 @@ impl Layer2 {
             {
                 self.forget_interfaces(uuid, &port.interfaces);
                 self.ports_with_qos.remove(&uuid);
-                switch.l2_mut(bridge).into_iter().for_each(|l2| l2.remove_port(&port.name));
+                departed.push((port.bridge, port.name));
             }
         }
         if switch.bridge_id(bridge).is_none() {
@@ -160,13 +185,15 @@ impl Layer2 {
                 name: String::new(),
                 interfaces: Vec::new(),
                 problems: Problems::default(),
+                qos_problems: Problems::default(),
             };
             self.ports.entry(*uuid).or_insert_with(new);
         }
         (is_new, added)
     }
 
-    fn configure_port(&mut self, database: &Database, row: &Row, switch: &mut Switch) {
+    pub(super) fn read_port(&mut self, database: &Database, port: Uuid, plan: &mut Plan) {
+        let Some(row) = database.row("Port", port) else { return };
         let Some(mut applied) = self.ports.remove(&row.uuid()) else { return };
         self.forget_interfaces(row.uuid(), &applied.interfaces);
         let interfaces: Vec<&Row> = interfaces_of(database, row).collect();
@@ -175,7 +202,6 @@ impl Layer2 {
 
         let mut warnings = Warnings::default();
         let qos = row.reference("qos").and_then(|uuid| database.row("QoS", uuid));
-        qos::apply(database, qos, &interfaces, &applied.bridge, switch, &mut warnings);
         if qos.is_some() {
             self.ports_with_qos.insert(row.uuid());
         } else {
@@ -185,11 +211,22 @@ impl Layer2 {
         config.queue_dscp = qos.map(|qos| config::qos::dscp_marks(database, qos)).unwrap_or_default();
         config::lldp::auto_attach(database, &applied.bridge, &mut config, &mut warnings);
         applied.name.clone_from(&config.name);
-        if let Some(l2) = switch.l2_mut(&applied.bridge) {
-            l2.set_port(config);
-        }
+        plan.read.push((applied.bridge.clone(), config));
         applied.problems.set(warnings.problems(format_args!("port {}", applied.name)));
         self.ports.insert(row.uuid(), applied);
+    }
+
+    pub(super) fn apply_qos(&mut self, database: &Database, port: Uuid, switch: &mut Switch) {
+        let (Some(row), Some(applied)) = (database.row("Port", port), self.ports.get_mut(&port)) else { return };
+        let (interfaces, mut warnings) = (Vec::from_iter(interfaces_of(database, row)), Warnings::default());
+        let qos = row.reference("qos").and_then(|uuid| database.row("QoS", uuid));
+        qos::apply(database, qos, &interfaces, &applied.bridge, switch, &mut warnings);
+        applied.qos_problems.set(warnings.problems(format_args!("port {}", applied.name)));
+    }
+
+    /// The Port row that an Interface row belongs to.
+    pub(super) fn owner(&self, interface: Uuid) -> Option<Uuid> {
+        self.owners.get(&interface).copied()
     }
 
     fn configure_bridge(&mut self, database: &Database, row: &Row, switch: &mut Switch, now: Instant) {

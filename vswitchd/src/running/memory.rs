@@ -6,7 +6,7 @@ use resources::{MEMORY, Purpose};
 /// A purpose stops being listed once it could have one part in this many of the budget.
 const RELIEF: usize = 32;
 /// A refused message is over once it has been refused.
-const LASTING: [Purpose; 4] = [Purpose::Rows, Purpose::Ports, Purpose::Flows, Purpose::Connections];
+const LASTING: [Purpose; 5] = [Purpose::Rows, Purpose::Ports, Purpose::Flows, Purpose::Connections, Purpose::Stations];
 
 /// For each purpose, its refusals so far and its problem.
 #[derive(Default)]

@@ -10,6 +10,7 @@ mod handover;
 pub(crate) mod interfaces;
 mod layer2;
 pub(crate) mod managers;
+mod megaflows;
 mod memory;
 mod qos;
 pub(crate) mod queue_usage;
@@ -27,7 +28,7 @@ use std::time::{Duration, Instant};
 
 use mio::Registry;
 use ofproto::{Event, Switch};
-use ovsdb_lite::{Change, Database};
+use ovsdb_lite::Database;
 
 use crate::config::{GlobalSettings, Membership, ZoneLimits};
 use crate::event_sources::Source;
@@ -38,8 +39,10 @@ pub(crate) use handover::Unsaved;
 use interfaces::Interfaces;
 use layer2::Layer2;
 use managers::Managers;
+use megaflows::Megaflows;
 use queue_usage::QueueUsage;
 pub(crate) use reconfigure::Applied;
+use reconfigure::Reconfiguration;
 use saved_flows::SavedFlows;
 use setting_problems::SettingProblems;
 use standalone::Standalone;
@@ -58,6 +61,7 @@ pub(crate) struct Running {
     pub managers: Managers,
     pub underlay: Underlay,
     pub queue_usage: QueueUsage,
+    pub megaflows: Megaflows,
     /// The datapaths that `dpctl add-dp` made, by `type@name`.
     pub standalone: BTreeMap<String, Standalone>,
     /// Those that the database sets.
@@ -65,6 +69,9 @@ pub(crate) struct Running {
     saved_flows: SavedFlows,
     layer2: Layer2,
     membership: Membership,
+    reconfiguration: Option<Reconfiguration>,
+    /// Whether it has been given any rows.
+    is_configured: bool,
     setting_problems: SettingProblems,
     tls: TlsLoader,
     shortages: memory::Shortages,
@@ -79,7 +86,7 @@ pub(crate) struct Running {
 impl Running {
     pub(crate) fn new(options: Options, switch: Switch, registry: &Registry) -> io::Result<Self> {
         let settings = GlobalSettings::read(None, &options);
-        switch.datapath().configure(settings.datapath.clone());
+        let megaflows = Megaflows::new(settings.datapath.clone(), switch.datapath());
         let tasks = resources::Waker::new()?;
         Source::Tasks.watch(registry, tasks.as_raw_fd())?;
         Ok(Self {
@@ -91,11 +98,14 @@ impl Running {
             managers: Managers::new(&options),
             underlay: Underlay::new(&options, registry.try_clone()?),
             queue_usage: QueueUsage::default(),
+            megaflows,
             standalone: BTreeMap::new(),
             zone_limits: ZoneLimits::new(),
             saved_flows: SavedFlows::new(options.database_dir.clone(), tasks),
             layer2: Layer2::new(registry.try_clone()?),
             membership: Membership::default(),
+            reconfiguration: None,
+            is_configured: false,
             setting_problems: SettingProblems::default(),
             tls: TlsLoader::default(),
             shortages: memory::Shortages::default(),
@@ -122,6 +132,7 @@ impl Running {
         self.layer2.run(database, &mut self.switch, now);
         self.underlay.reconfigured |= self.interfaces.has_changed();
         self.queue_usage.run(self.switch.datapath(), self.underlay.reconfigured, now);
+        self.megaflows.follow_threads(self.switch.datapath());
         self.run_switch();
         self.shortages.check();
         self.underlay.run(&mut self.switch, &self.interfaces, now);
@@ -153,7 +164,9 @@ impl Running {
 
     /// Likewise in real time.
     pub(crate) fn real_deadline(&self) -> Option<Instant> {
-        self.saved_flows.deadline().filter(|_| !self.is_frozen).into_iter().chain(self.underlay.deadline()).min()
+        let next_slice = (self.is_applying() && !self.saved_flows.is_restoring()).then(Instant::now);
+        let saves = self.saved_flows.deadline().filter(|_| !self.is_frozen);
+        [next_slice, saves, self.underlay.deadline()].into_iter().flatten().min()
     }
 
     /// Tries again what no event announces. Call it every few seconds.
@@ -178,19 +191,22 @@ impl Running {
         }
     }
 
+    /// Waits for the saved flows that a change is restoring, if any.
+    pub(crate) fn await_restore(&mut self) {
+        self.saved_flows.await_restored(&mut self.switch);
+    }
+
     /// Saves whatever is unsaved, before the daemon exits.
     pub(crate) fn flush(&mut self) {
         self.saved_flows.flush(&mut self.switch);
     }
 
-    /// Presents interfaces that were opened again as if their rows were new, so that QoS and the like are reapplied.
+    /// Gives interfaces that were opened again their QoS.
     fn configure_reopened(&mut self, database: &Database) {
-        let row = |name: String| database.find("Interface", "name", name).cloned();
-        let rows = self.interfaces.take_reopened().into_iter().filter_map(row);
-        let changes: Vec<Change> = rows.map(|row| Change { uuid: row.uuid(), old: None, new: Some(row) }).collect();
-        if !changes.is_empty() {
-            let now = self.now();
-            self.layer2.reconfigure(database, &changes, &mut self.switch, now);
+        for name in self.interfaces.take_reopened() {
+            if let Some(port) = database.find("Interface", "name", name).and_then(|row| self.layer2.owner(row.uuid())) {
+                self.layer2.apply_qos(database, port, &mut self.switch);
+            }
         }
     }
 

@@ -1,8 +1,11 @@
 //! Applies changed rows to the running switch. Only the bridges and interfaces that they concern are read.
+//!
+//! A change is a list of [`Step`]s. A large one is applied in slices, between which the switch runs.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
 
-use ofproto::SwitchConfig;
+use ofproto::{BridgeId, SwitchConfig};
 use ovsdb_lite::{Change, Database, Uuid};
 use problems::problem;
 
@@ -10,8 +13,14 @@ use super::bridges::{self, Bridge};
 use super::default_mac::default_mac;
 use super::interfaces::Wanted;
 use super::setting_problems::Subject;
-use super::{Running, tls};
-use crate::config::{self, Affected, BridgeSettings, GlobalSettings, InterfaceSettings, Warnings};
+use super::{Running, layer2, tls};
+use crate::config::{self, BridgeSettings, GlobalSettings, InterfaceSettings, Warnings};
+
+/// A change that begins with no more steps than this, as one of a dozen ports does, is not sliced.
+const FEW_STEPS: usize = 48;
+/// A slice ends after this long, or after this many steps.
+const SLICE_TIME: Duration = Duration::from_millis(10);
+const SLICE_STEPS: usize = 256;
 
 /// What a change has done that the status columns must show.
 #[derive(Default)]
@@ -23,36 +32,161 @@ pub(crate) struct Applied {
     pub datapaths_changed: bool,
 }
 
+/// In their order. Packets and controllers may see the switch between any two, so a port has its VLANs and protocols
+/// before its interface opens, and a new bridge has its flows and ports before anyone can connect to it.
+enum Step {
+    CheckKeys(Change),
+    Bridge(String),
+    Interface(String),
+    CloseDevices,
+    RemoveBridge(String, BridgeId),
+    ListPorts,
+    ReadPort(Uuid),
+    /// The ports' settings all take effect together, or stations of different VLANs could meet.
+    SetPorts,
+    NumberInterfaces,
+    Open(String),
+    ListQos,
+    Qos(Uuid),
+    Connect(String),
+}
+
+/// A change that is being applied.
+#[derive(Default)]
+pub(super) struct Reconfiguration {
+    changes: Vec<Change>,
+    steps: VecDeque<Step>,
+    is_sliced: bool,
+    /// What default addresses are made from.
+    salt: String,
+    has_interfaces: bool,
+    layer2: layer2::Plan,
+    /// The bridges whose local port has another IP address.
+    addressed: BTreeSet<String>,
+    applied: Applied,
+}
+
+impl Reconfiguration {
+    fn do_next(&mut self, steps: impl DoubleEndedIterator<Item = Step>) {
+        steps.rev().for_each(|step| self.steps.push_front(step));
+    }
+}
+
 impl Running {
-    pub(crate) fn apply(&mut self, database: &mut Database, changes: &[Change]) -> Applied {
-        let mut affected = self.membership.update(changes, database);
+    /// The rows must stay as they are until [`Self::continue_applying`] is done with them.
+    pub(crate) fn start_applying(&mut self, database: &mut Database, changes: Vec<Change>) {
+        let mut affected = self.membership.update(&changes, database);
         coverage::Event::Reconfiguration.count();
         let touched = |table: &str| changes.iter().any(|change| change.table() == table);
         let root_touched =
             |column| changes.iter().any(|change| change.table() == "Open_vSwitch" && change.touches(column));
-        self.setting_problems.check_keys(changes);
         self.reload_tls(database);
         let mut concerns_all_bridges = root_touched("other_config") && self.apply_global_settings(database);
-        let now = self.now();
         if root_touched("manager_options") || touched("Manager") {
-            self.managers.configure(database, now);
+            self.managers.configure(database, self.now());
             concerns_all_bridges = true;
         }
         if concerns_all_bridges {
             affected.bridges.extend(self.bridges.iter().map(|(name, _)| name.to_owned()));
         }
-        let mut applied =
-            Applied { datapaths_changed: root_touched("datapaths") || touched("Datapath"), ..Applied::default() };
-        self.apply_bridges(database, &affected, &mut applied);
         if changes.iter().any(|change| !matches!(change.table(), "Open_vSwitch" | "Manager" | "SSL")) {
             coverage::Event::BridgeChange.count();
         }
-        self.underlay.reconfigured |= !affected.interfaces.is_empty();
-        self.layer2.reconfigure(database, changes, &mut self.switch, now);
-        if applied.datapaths_changed || touched("CT_Zone") || touched("CT_Timeout_Policy") {
+        let datapaths_changed = root_touched("datapaths") || touched("Datapath");
+        if datapaths_changed || touched("CT_Zone") || touched("CT_Timeout_Policy") {
             self.apply_zones(database);
         }
-        Applied { bridges: affected.bridges, ..applied }
+        let mut steps: VecDeque<Step> = changes.iter().cloned().map(Step::CheckKeys).collect();
+        steps.extend(affected.bridges.iter().cloned().map(Step::Bridge));
+        steps.extend(affected.interfaces.into_iter().map(Step::Interface));
+        steps.push_back(Step::CloseDevices);
+        self.reconfiguration = Some(Reconfiguration {
+            // The first change is the whole configuration, and nobody is served before it is in effect.
+            is_sliced: std::mem::replace(&mut self.is_configured, true) && steps.len() > FEW_STEPS,
+            steps,
+            salt: config::root(database).map(|root| root.uuid().to_string()).unwrap_or_default(),
+            applied: Applied { bridges: affected.bridges, datapaths_changed, ..Applied::default() },
+            changes,
+            ..Reconfiguration::default()
+        });
+    }
+
+    pub(crate) fn is_applying(&self) -> bool {
+        self.reconfiguration.is_some()
+    }
+
+    /// Does a slice of the change, and gives the outcome if that was the last.
+    pub(crate) fn continue_applying(&mut self, database: &Database) -> Option<Applied> {
+        let mut work = self.reconfiguration.take()?;
+        let (end, mut count) = (Instant::now() + SLICE_TIME, 0);
+        while self.saved_flows.collect_restored(&mut self.switch)
+            && !(work.is_sliced && (count == SLICE_STEPS || Instant::now() >= end))
+        {
+            let Some(step) = work.steps.pop_front() else { return Some(self.finish_change(work)) };
+            self.take_step(step, &mut work, database);
+            count += 1;
+        }
+        self.reconfiguration = Some(work);
+        None
+    }
+
+    fn take_step(&mut self, step: Step, work: &mut Reconfiguration, database: &Database) {
+        let now = self.now();
+        match step {
+            Step::CheckKeys(change) => self.setting_problems.check_keys(&change),
+            Step::Bridge(name) => self.apply_bridge(database, name, work),
+            Step::Interface(name) => {
+                let wanted = self.read_interface(database, &name, &work.salt, &mut work.applied);
+                self.interfaces.want(name, wanted, &mut self.switch);
+                work.has_interfaces = true;
+            }
+            Step::CloseDevices if self.interfaces.release_some(&mut self.switch, now) => {
+                work.steps.push_front(Step::CloseDevices);
+            }
+            // The bridges that are to go have been listed behind this step.
+            Step::CloseDevices => {
+                work.steps.extend([Step::ListPorts, Step::SetPorts, Step::NumberInterfaces, Step::ListQos]);
+                work.steps.extend(work.applied.bridges.iter().cloned().map(Step::Connect));
+            }
+            Step::RemoveBridge(name, id) => {
+                self.connections.configure(id, Vec::new(), &mut self.switch, now);
+                self.interfaces.remove_bridge(id);
+                self.switch.remove_bridge(id);
+                log::info!("bridge {name}: deleted");
+            }
+            Step::ListPorts => {
+                work.layer2 = self.layer2.plan(database, &std::mem::take(&mut work.changes), &self.switch, now);
+                work.do_next(work.layer2.ports.clone().into_iter().map(Step::ReadPort));
+            }
+            Step::ReadPort(port) => self.layer2.read_port(database, port, &mut work.layer2),
+            Step::SetPorts => self.layer2.carry_out(database, &mut work.layer2, &mut self.switch, now),
+            Step::NumberInterfaces => {
+                work.do_next(self.interfaces.number(&mut self.switch).into_iter().map(Step::Open))
+            }
+            Step::Open(name) => self.interfaces.bring_up(&name, &mut self.switch, now),
+            Step::ListQos => {
+                let ports = std::mem::take(&mut work.layer2.ports);
+                work.do_next(ports.into_iter().map(Step::Qos));
+            }
+            Step::Qos(port) => self.layer2.apply_qos(database, port, &mut self.switch),
+            Step::Connect(name) => {
+                let Some(bridge) = self.bridges.get(&name) else { return };
+                let remotes = bridge.remotes(&name, &self.options, self.restoring);
+                self.connections.configure(bridge.id, remotes, &mut self.switch, now);
+                if work.addressed.contains(&name) {
+                    self.interfaces.set_local_address(&name, bridge.local_address().as_ref());
+                }
+            }
+        }
+    }
+
+    fn finish_change(&mut self, work: Reconfiguration) -> Applied {
+        let now = self.now();
+        self.saved_flows.note_refused(self.bridges.refused.keys());
+        self.underlay.reconfigured |= work.has_interfaces;
+        // The transaction is confirmed next, so its settings must be in effect for packets.
+        self.layer2.publish(&mut self.switch, now);
+        work.applied
     }
 
     fn reload_tls(&mut self, database: &mut Database) {
@@ -76,7 +210,7 @@ impl Running {
         self.restoring &= new.switch.flow_restore_wait;
         self.switch.configure(SwitchConfig { flow_restore_wait: self.restoring, ..new.switch }, now);
         if new.datapath != old.datapath {
-            self.switch.datapath().configure(new.datapath);
+            self.megaflows.configure(new.datapath, self.switch.datapath());
         }
         if new.rebalance_interval != old.rebalance_interval {
             self.next_rebalance = new.rebalance_interval.map(|interval| now + interval);
@@ -102,46 +236,22 @@ impl Running {
         self.setting_problems.set(Subject::Zones, warnings.problems("CT_Zone"));
     }
 
-    /// Bridges are made before their interfaces, and removed after them.
-    fn apply_bridges(&mut self, database: &Database, affected: &Affected, applied: &mut Applied) {
-        let now = self.now();
-        let salt = config::root(database).map(|root| root.uuid().to_string()).unwrap_or_default();
-        let (mut removed, mut addressed) = (Vec::new(), BTreeSet::new());
-        for name in &affected.bridges {
-            let old = self.bridges.remove(name);
-            let Some(mut settings) = self.read_bridge(database, name) else {
-                if self.bridges.refused.contains_key(name) {
-                    self.saved_flows.suspend(name, &mut self.switch);
-                } else {
-                    self.saved_flows.delete(name);
-                }
-                removed.extend(old.map(|bridge| (name, bridge.id)));
-                continue;
-            };
-            bridges::identify(&mut settings, default_mac(&salt, name));
-            let bridge = self.configure_bridge(name, old.as_ref(), settings);
-            if bridge.local_address() != old.as_ref().and_then(Bridge::local_address) {
-                addressed.insert(name);
+    fn apply_bridge(&mut self, database: &Database, name: String, work: &mut Reconfiguration) {
+        let old = self.bridges.remove(&name);
+        let Some(mut settings) = self.read_bridge(database, &name) else {
+            if self.bridges.refused.contains_key(&name) {
+                self.saved_flows.suspend(&name, &mut self.switch);
+            } else {
+                self.saved_flows.delete(&name);
             }
-            self.bridges.insert(name, bridge);
+            return work.steps.extend(old.map(|bridge| Step::RemoveBridge(name, bridge.id)));
+        };
+        bridges::identify(&mut settings, default_mac(&work.salt, &name));
+        let bridge = self.configure_bridge(&name, old.as_ref(), settings);
+        if bridge.local_address() != old.as_ref().and_then(Bridge::local_address) {
+            work.addressed.insert(name.clone());
         }
-        self.saved_flows.note_refused(self.bridges.refused.keys());
-        let wanted = affected
-            .interfaces
-            .iter()
-            .map(|name| (name.clone(), self.read_interface(database, name, &salt, applied)))
-            .collect();
-        self.interfaces.apply(wanted, &mut self.switch, now);
-        for (name, id) in removed {
-            self.connections.configure(id, Vec::new(), &mut self.switch, now);
-            self.interfaces.remove_bridge(id);
-            self.switch.remove_bridge(id);
-            log::info!("bridge {name}: deleted");
-        }
-        for name in addressed {
-            let address = self.bridges.get(name).and_then(Bridge::local_address);
-            self.interfaces.set_local_address(name, address.as_ref());
-        }
+        self.bridges.insert(&name, bridge);
     }
 
     fn read_bridge(&mut self, database: &Database, name: &str) -> Option<BridgeSettings> {
@@ -173,7 +283,6 @@ impl Running {
         if old.is_none() {
             self.interfaces.add_bridge(id, name);
         }
-        self.connections.configure(id, bridge.remotes(name, &self.options, self.restoring), &mut self.switch, now);
         bridge
     }
 

@@ -28,9 +28,7 @@ impl SettingProblems {
         }
     }
 
-    pub(super) fn check_keys(&mut self, changes: &[Change]) {
-        for change in changes {
-            self.set(Subject::Keys(change.uuid), change.new.iter().flat_map(config::check_keys));
-        }
+    pub(super) fn check_keys(&mut self, change: &Change) {
+        self.set(Subject::Keys(change.uuid), change.new.iter().flat_map(config::check_keys));
     }
 }

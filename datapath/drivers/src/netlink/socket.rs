@@ -55,7 +55,8 @@ impl Socket {
     ) -> io::Result<bool> {
         self.sequence = self.sequence.wrapping_add(1);
         let sequence = self.sequence;
-        let datagram: Vec<u8> = requests.into_iter().flat_map(|request| request.finish(sequence)).collect();
+        let requests = requests.into_iter().inspect(|_| coverage::Event::NetlinkSent.count());
+        let datagram: Vec<u8> = requests.flat_map(|request| request.finish(sequence)).collect();
         socket::send(self.fd.as_raw_fd(), &datagram, MsgFlags::empty())?;
         let (mut failure, mut consistent) = (None, true);
         let complete = self.drain(|message| {
@@ -97,8 +98,14 @@ impl Socket {
         let mut complete = true;
         loop {
             match socket::recv(self.fd.as_raw_fd(), &mut self.buffer, MsgFlags::MSG_DONTWAIT) {
-                Ok(len) => Message::split(&self.buffer[..len]).for_each(&mut each),
-                Err(Errno::ENOBUFS) => complete = false,
+                Ok(len) => {
+                    coverage::Event::NetlinkReceived.count();
+                    Message::split(&self.buffer[..len]).for_each(&mut each);
+                }
+                Err(Errno::ENOBUFS) => {
+                    coverage::Event::NetlinkOverflow.count();
+                    complete = false;
+                }
                 Err(Errno::EINTR) => {}
                 Err(Errno::EAGAIN) => return Ok(complete),
                 Err(error) => return Err(error.into()),

@@ -149,6 +149,12 @@ fn set_cache_size(running: &mut Running, request: &Request) -> Reply {
             request.arguments[1]
         ));
     }
-    let size = crate::commands::upcall::apply_flow_limit(&target.datapath, &request.arguments[2])?;
+    let (datapath, flow_limit) = (&target.datapath, crate::commands::upcall::parse_flow_limit(&request.arguments[2])?);
+    if super::target::is_shared(&target.name) {
+        running.megaflows.set_limit(flow_limit, datapath);
+    } else {
+        datapath.configure(datapath::Settings { flow_limit, ..datapath.settings() });
+    }
+    let size = datapath.settings().flow_limit;
     Ok(format!("Setting cache size successful, new size {size}\n").into())
 }

@@ -68,7 +68,7 @@ const fn module(name: &'static str, paths: &'static [&'static str], aliases: &'s
 }
 
 /// The last module takes whatever no other claims.
-const MODULES: [ModuleInfo; 15] = [
+const MODULES: [ModuleInfo; 16] = [
     module("bridge", &["vswitchd::config", "vswitchd::running"], &["system_stats"]),
     module(
         "bridging",
@@ -84,11 +84,12 @@ const MODULES: [ModuleInfo; 15] = [
     module("dpdk", &["drivers::dpdk"], &["netdev_dpdk"]),
     module("dpif_netdev", &["datapath", "vswitchd::commands::dpctl"], &["dpctl", "dpif", "odp_", "pmd_perf"]),
     module("export", &["flow_export", "vswitchd::running::flow_export"], &["collectors", "ipfix", "netflow", "sflow"]),
+    module("jsonrpc", &["transport::jsonrpc"], &[]),
     module("netdev", &["drivers"], &["netdev_", "netlink", "tc", "userspace_tso"]),
     module("ofproto", &["ofproto", "openflow"], &["ofproto_", "ofp_", "nx_match", "meta_flow", "flow"]),
     module("ovsdb", &["ovsdb_lite"], &["ovsdb_", "lockfile"]),
     module("rconn", &["vswitchd::running::connections"], &["reconnect"]),
-    module("stream", &["transport", "rustls"], &["stream_", "jsonrpc", "socket_util", "dns_resolve"]),
+    module("stream", &["transport", "rustls"], &["stream_", "socket_util", "dns_resolve"]),
     module(
         "tunnel",
         &["datapath::tunnel", "ofproto::tunnel", "vswitchd::running::underlay"],

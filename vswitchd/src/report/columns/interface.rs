@@ -43,11 +43,13 @@ pub(super) fn write_state(database: &mut Database, interface: &Interface, switch
         }
         return;
     }
+    // A change that is being applied has yet to open it.
+    let Some(number) = interface.attached else { return };
     let state = interface.device.as_ref().map(|open| open.state);
     let speed = state.and_then(|state| state.speed);
     let duplex = state.filter(|_| speed.is_some()).map(|state| if state.full_duplex { "full" } else { "half" });
     let values: [(_, Datum); 10] = [
-        ("ofport", interface.attached.map(|number| number.0).into()),
+        ("ofport", number.0.into()),
         ("error", switch.interface_error(&interface.name).into()),
         ("admin_state", up_or_down(state.is_none_or(|state| state.admin_up))),
         ("link_state", up_or_down(state.is_none_or(|state| state.carrier))),

@@ -28,6 +28,9 @@ use interface::{Fault, OpenDevice};
 use mtu::BridgeMtu;
 use numbers::Numbers;
 
+/// How many devices one step of a change closes.
+const CLOSED_PER_STEP: usize = 8;
+
 /// What the database wants of an interface.
 pub(crate) struct Wanted {
     pub bridge: BridgeId,
@@ -71,6 +74,8 @@ pub(crate) struct Interfaces {
     next_reception_check: Option<Instant>,
     /// Datapath ports that the switch has let go of, but that its published state may still name.
     closed: Vec<PortId>,
+    /// The interfaces that [`Self::want`] has left for [`Self::number`], and the bridges that it has changed.
+    unnumbered: (Vec<String>, BTreeSet<BridgeId>),
     mtu_changed: BTreeSet<BridgeId>,
     /// Those whose status columns may be out of date.
     changed: BTreeSet<String>,
@@ -99,6 +104,7 @@ impl Interfaces {
             stall_alarm: drivers::stall_alarm()?,
             next_reception_check: None,
             closed: Vec::new(),
+            unnumbered: Default::default(),
             mtu_changed: BTreeSet::new(),
             changed: BTreeSet::new(),
             reopened: BTreeSet::new(),
@@ -166,21 +172,23 @@ impl Interfaces {
         self.bridges.remove(&bridge);
     }
 
-    /// Makes each named interface as wanted, or removes it.
-    pub(crate) fn apply(&mut self, wanted: Vec<(String, Option<Wanted>)>, switch: &mut Switch, now: Instant) {
-        let (mut pending, mut bridges) = (Vec::new(), BTreeSet::new());
-        for (name, wanted) in wanted {
-            let old_bridge = self.all.get(&name).map(|interface| interface.bridge);
-            if old_bridge != wanted.as_ref().map(|wanted| wanted.bridge) {
-                self.remove(&name, switch);
-                bridges.extend(old_bridge);
-            }
-            if let Some(wanted) = wanted {
-                bridges.insert(wanted.bridge);
-                self.update(&name, wanted, switch);
-                pending.push(name);
-            }
+    /// Removes an interface, or records what is wanted of it. [`Self::number`] must follow.
+    pub(super) fn want(&mut self, name: String, wanted: Option<Wanted>, switch: &mut Switch) {
+        let old_bridge = self.all.get(&name).map(|interface| interface.bridge);
+        if old_bridge != wanted.as_ref().map(|wanted| wanted.bridge) {
+            self.remove(&name, switch);
+            self.unnumbered.1.extend(old_bridge);
         }
+        if let Some(wanted) = wanted {
+            self.unnumbered.1.insert(wanted.bridge);
+            self.update(&name, wanted, switch);
+            self.unnumbered.0.push(name);
+        }
+    }
+
+    /// Settles who has which number, and lists the interfaces for [`Self::bring_up`], in order.
+    pub(super) fn number(&mut self, switch: &mut Switch) -> Vec<String> {
+        let (mut pending, bridges) = std::mem::take(&mut self.unnumbered);
         // Requested numbers come first, then those of before a restart, then new ones.
         for bridge in bridges {
             for name in self.bridges.get_mut(&bridge).map(|ports| ports.numbers.grant_requests()).unwrap_or_default() {
@@ -191,16 +199,10 @@ impl Interfaces {
         pending.sort_by(|a, b| natural_order(a).cmp(&natural_order(b)));
         pending.dedup();
         pending.iter().for_each(|name| self.reclaim_number(name));
-        self.release_closed(switch, now);
-        for name in &pending {
-            self.bring_up(name, switch, now);
-        }
         // The tunnel that one of these repeated may have changed or gone.
         let is_tunnel = |each: &Interface| matches!(each.settings.kind, InterfaceType::Tunnel(_));
-        let refused = self.faulty.iter().filter(|name| self.all.get(*name).is_some_and(is_tunnel));
-        for name in refused.cloned().collect::<Vec<_>>() {
-            self.bring_up(&name, switch, now);
-        }
+        pending.extend(self.faulty.iter().filter(|name| self.all.get(*name).is_some_and(is_tunnel)).cloned());
+        pending
     }
 
     fn remove(&mut self, name: &str, switch: &mut Switch) {
@@ -287,15 +289,22 @@ impl Interfaces {
     }
 
     fn release_closed(&mut self, switch: &mut Switch, now: Instant) {
+        while self.release_some(switch, now) {}
+    }
+
+    /// Closes a few of the devices that have left the switch, and says whether more wait.
+    pub(super) fn release_some(&mut self, switch: &mut Switch, now: Instant) -> bool {
         if !self.closed.is_empty() {
             // Port IDs are reused, so the PMD threads must first stop associating these with their old ports.
             switch.run(now);
-            self.closed.drain(..).for_each(|port| switch.datapath().remove_port(port));
+            let some = self.closed.len().saturating_sub(CLOSED_PER_STEP)..;
+            self.closed.drain(some).for_each(|port| switch.datapath().remove_port(port));
         }
+        !self.closed.is_empty()
     }
 
     /// Opens an interface if need be and puts it into the switch, or records why that is impossible.
-    fn bring_up(&mut self, name: &str, switch: &mut Switch, now: Instant) {
+    pub(super) fn bring_up(&mut self, name: &str, switch: &mut Switch, now: Instant) {
         let was_attached = self.all.get(name).is_some_and(|interface| interface.attached.is_some());
         let fault = self.open(name, switch, now).and_then(|()| self.attach(name, switch, now)).err();
         self.refresh(name, switch);

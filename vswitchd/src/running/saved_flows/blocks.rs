@@ -11,7 +11,6 @@ pub(super) const HEADER: &[u8] = b"Turnout saved flows 2\n";
 const BLOCK_HEADER: usize = 12;
 const MAX_DATA: usize = 64 << 10;
 const LAST: u32 = 1 << 31;
-pub(super) const SECTOR: u64 = 4096;
 
 /// Frames one save. It counts only once [`SaveWriter::finish`] has ended it.
 pub(super) struct SaveWriter<W> {
@@ -47,30 +46,6 @@ impl<W: Write> Write for SaveWriter<W> {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-/// Reads a sector that the disk cannot read as zeros, so that the other copy of its block gets its turn.
-pub(super) struct SkipBadSectors<F>(pub F);
-
-impl<F: Read + Seek> Read for SkipBadSectors<F> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self.0.read(buffer) {
-            Err(error) if error.raw_os_error() == Some(libc::EIO) => {
-                let (at, end) = (self.0.stream_position()?, self.0.seek(SeekFrom::End(0))?);
-                let bad = (SECTOR - at % SECTOR).min(end.saturating_sub(at));
-                let count = usize::try_from(bad).unwrap_or(usize::MAX).min(buffer.len());
-                buffer[..count].fill(0);
-                self.0.seek(SeekFrom::Start(at + count as u64)).map(|_| count)
-            }
-            other => other,
-        }
-    }
-}
-
-impl<F: Seek> Seek for SkipBadSectors<F> {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        self.0.seek(to)
     }
 }
 
@@ -159,27 +134,11 @@ mod tests {
         file
     }
 
-    /// A disk whose second sector gives an error.
-    struct BadDisk(io::Cursor<Vec<u8>>);
-
-    impl Read for BadDisk {
-        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-            match self.0.position() {
-                4096..8192 => Err(io::Error::from_raw_os_error(libc::EIO)),
-                at => (&mut self.0).take(SECTOR - at % SECTOR).read(buffer),
-            }
-        }
-    }
-
-    impl Seek for BadDisk {
-        fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-            self.0.seek(to)
-        }
-    }
-
     #[test]
     fn an_unreadable_sector_loses_nothing_that_has_a_second_copy() {
-        let saves = read(SkipBadSectors(BadDisk(io::Cursor::new(file_of(&[&[7; 20_000], b"later"]))))).unwrap();
+        let mut file = file_of(&[&[7; 20_000], b"later"]);
+        file[4096..8192].fill(0);
+        let saves = read_all(&file);
         assert_eq!((saves.data, saves.lost, saves.repaired), ([&[7; 20_000][..], b"later"].concat(), 0, true));
     }
 

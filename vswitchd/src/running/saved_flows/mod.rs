@@ -20,7 +20,7 @@ use resources::{Task, Waker};
 
 use super::bridges::Bridge;
 use file::FlowFile;
-use restore::Restore;
+use restore::{Found, Restore};
 
 /// How long a change waits for others to join it.
 const SAVE_DELAY: Duration = Duration::from_millis(250);
@@ -59,6 +59,8 @@ pub(crate) struct SavedFlows {
     active: BTreeSet<String>,
     /// Once the daemon has started, the bridges that were in the database then and have not run yet.
     refused_at_start: Option<BTreeSet<String>>,
+    /// The bridge that is getting its flows back, in a task that has borrowed it from the switch.
+    restoring: Option<(String, Task<(Switch, Found)>)>,
 }
 
 struct Saver {
@@ -86,7 +88,14 @@ struct Outcome {
 impl SavedFlows {
     /// `waker` fires when there is work for [`Self::run`].
     pub(crate) fn new(folder: PathBuf, waker: Waker) -> Self {
-        Self { folder, waker, savers: BTreeMap::new(), active: BTreeSet::new(), refused_at_start: None }
+        Self {
+            folder,
+            waker,
+            savers: BTreeMap::new(),
+            active: BTreeSet::new(),
+            refused_at_start: None,
+            restoring: None,
+        }
     }
 
     /// Call it after each change of configuration, with the bridges that cannot run.
@@ -94,7 +103,8 @@ impl SavedFlows {
         self.refused_at_start.get_or_insert_with(|| names.cloned().collect());
     }
 
-    /// Follows a running bridge's setting. One that `is_new` to the switch gets what it saved.
+    /// Follows a running bridge's setting. One that `is_new` to the switch gets what it saved, and may be out
+    /// of the switch until [`Self::collect_restored`] says otherwise.
     pub(crate) fn configure(&mut self, name: &str, bridge: &Bridge, is_new: bool, switch: &mut Switch, now: Instant) {
         let (id, owner, path) = (bridge.id, bridge.settings.uuid, self.folder.join(format!("{name}.flows")));
         let is_old = self.refused_at_start.as_mut().is_none_or(|refused| refused.remove(name));
@@ -111,30 +121,78 @@ impl SavedFlows {
         let is_unread = saver.is_none();
         let saver = self.savers.entry(name.to_owned()).or_insert_with(|| Saver::new(owner, path));
         let old = std::mem::replace(&mut saver.wanted, if persists { Wanted::Running(id) } else { Wanted::Nothing });
+        let has_same_owner = std::mem::replace(&mut saver.owner, owner) == owner;
         match old {
             // The setting may have gone by mistake.
             _ if !persists => saver.aside = saver.aside.or(Some(Aside::Unused)),
             // The predecessor has newer flows than its file.
             _ if resources::inheritance::is_on_loan() => {}
             _ if is_unread && is_new => {
-                let found = Restore { name, bridge: id, owner, is_old, path: &saver.path, switch, now }.run();
-                (saver.contents, saver.aside) = (found.contents, found.aside);
-                saver.loss.set(found.loss);
+                let (own_name, path) = (name.to_owned(), saver.path.clone());
+                return self.restore(name, id, switch, move |switch| {
+                    Restore { name: &own_name, bridge: id, owner, is_old, path: &path, switch, now }.run()
+                });
             }
-            _ if is_unread => saver.aside = Some(Aside::Unused),
-            Wanted::Suspended(tables) => {
-                let mut bytes = Vec::new();
-                let is_written = saver.owner == owner && tables.write(&mut bytes).is_ok();
-                // The old rules would hold their share of the memory budget beside the new.
-                drop(tables);
+            Wanted::Suspended(tables) if has_same_owner => {
                 saver.contents = None;
-                let is_restored = is_written
-                    && switch.restore_tables(id, &bytes, now).is_ok_and(|restored| restored.refused.is_none());
-                saver.aside = saver.aside.or((!is_restored).then_some(Aside::Unused));
+                return self.restore(name, id, switch, move |switch| restore::resume(tables, id, switch, now));
             }
+            Wanted::Suspended(_) => (saver.contents, saver.aside) = (None, saver.aside.or(Some(Aside::Unused))),
+            _ if is_unread => saver.aside = Some(Aside::Unused),
             Wanted::Running(_) | Wanted::Nothing => {}
         }
-        saver.owner = owner;
+        self.schedule(name, Duration::ZERO);
+    }
+
+    /// At the start nobody waits for the control thread, and the flows are best made in its heap.
+    fn restore(
+        &mut self,
+        name: &str,
+        id: BridgeId,
+        switch: &mut Switch,
+        job: impl FnOnce(&mut Switch) -> Found + Send + 'static,
+    ) {
+        if self.refused_at_start.is_none() {
+            return self.note_restored(name, job(switch));
+        }
+        let mut loan = switch.lend_bridge(id);
+        let task = Task::spawn("saved-flows", &self.waker, move || {
+            let found = job(&mut loan);
+            (loan, found)
+        });
+        self.restoring = Some((name.to_owned(), task));
+    }
+
+    pub(crate) fn is_restoring(&self) -> bool {
+        self.restoring.is_some()
+    }
+
+    /// Puts a bridge that has its flows back into the switch. False while one is still out.
+    pub(crate) fn collect_restored(&mut self, switch: &mut Switch) -> bool {
+        let outcome = self.restoring.as_ref().and_then(|(_, task)| task.poll());
+        if let Some((loan, found)) = outcome
+            && let Some((name, _)) = self.restoring.take()
+        {
+            switch.take_back(loan);
+            self.note_restored(&name, found);
+        }
+        !self.is_restoring()
+    }
+
+    pub(crate) fn await_restored(&mut self, switch: &mut Switch) {
+        if let Some((name, task)) = self.restoring.take()
+            && let Some((loan, found)) = task.wait()
+        {
+            switch.take_back(loan);
+            self.note_restored(&name, found);
+        }
+    }
+
+    fn note_restored(&mut self, name: &str, found: Found) {
+        if let Some(saver) = self.savers.get_mut(name) {
+            (saver.contents, saver.aside) = (found.contents, saver.aside.or(found.aside));
+            found.loss.into_iter().for_each(|loss| saver.loss.set([loss]));
+        }
         self.schedule(name, Duration::ZERO);
     }
 

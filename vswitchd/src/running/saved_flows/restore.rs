@@ -5,9 +5,10 @@ use std::io::{self, BufReader, ErrorKind, Read};
 use std::path::Path;
 use std::time::Instant;
 
-use ofproto::{BridgeId, RestoreError, Restored, Switch};
+use ofproto::{BridgeId, RestoreError, Restored, SavedTables, Switch};
 use ovsdb_lite::Uuid;
 use problems::{Problem, problem};
+use resources::{MEMORY, Purpose, SECTOR, Section};
 
 use super::file::Contents;
 use super::{Aside, blocks, format1};
@@ -38,6 +39,17 @@ impl Found {
     }
 }
 
+/// Gives a repaired bridge the tables that it had when it was suspended.
+pub(super) fn resume(tables: SavedTables, bridge: BridgeId, switch: &mut Switch, now: Instant) -> Found {
+    let mut bytes = Vec::new();
+    let is_written = tables.write(&mut bytes).is_ok();
+    // The old rules would hold their share of the memory budget beside the new.
+    drop(tables);
+    crate::process::memory::release_unused();
+    let is_whole = is_written && switch.restore_tables(bridge, &bytes, now).is_ok_and(|it| it.refused.is_none());
+    if is_whole { Found::default() } else { Found::aside(Aside::Unused) }
+}
+
 pub(super) struct Restore<'a> {
     pub name: &'a str,
     pub bridge: BridgeId,
@@ -65,12 +77,18 @@ impl Restore<'_> {
     }
 
     fn read(&mut self) -> io::Result<Found> {
-        let (mut file, mut header) = (BufReader::new(blocks::SkipBadSectors(File::open(self.path)?)), Vec::new());
+        let opened = File::open(self.path)?;
+        let length = opened.metadata()?.len();
+        let (mut file, mut header) = (BufReader::new(Section::new(&opened, 0..length)), Vec::new());
         (&mut file).take(blocks::HEADER.len() as u64).read_to_end(&mut header)?;
         if header == format1::HEADER {
             return self.read_format_1();
         }
-        let (length, saves) = (file.get_ref().0.metadata()?.len(), blocks::read(file)?);
+        let mut saves = blocks::read(file)?;
+        saves.data.shrink_to_fit();
+        // What was saved in this memory fits beside the budget. A file from a larger one must leave less for flows.
+        let mut memory = MEMORY.share(Purpose::Messages);
+        memory.set(saves.data.len().saturating_sub(MEMORY.limit() / 3));
         let Some((owner, entries)) = saves.data.split_first_chunk() else {
             return Ok(match header.strip_prefix(TITLE) {
                 Some(&[digit @ b'3'..=b'9', b'\n']) => self.refused(&RestoreError::NewerFormat((digit - b'0').into())),
@@ -131,7 +149,7 @@ impl Restore<'_> {
                 &format!("has {count} flows, groups or meters that were not restored, the first because of {error}"),
             ),
             // More than a small save that a power cut has torn.
-            None if lost > blocks::SECTOR => self.lost(Aside::Damaged, "is damaged, so its later changes are lost"),
+            None if lost > SECTOR => self.lost(Aside::Damaged, "is damaged, so its later changes are lost"),
             None if lost > 0 || repaired => Found::aside(Aside::Damaged),
             None => Found::default(),
         }
