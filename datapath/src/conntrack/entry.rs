@@ -157,8 +157,9 @@ impl Entry {
     /// The verdict on any packet of a protocol that has no states.
     #[inline(always)]
     pub fn follow_datagram(&mut self, protocol: u8, reply: bool, timeouts: &TimeoutPolicy, now: Nanos) -> Verdict {
-        let lasts = self.replied & (ticks(now).wrapping_sub(self.began) > STREAM_TICKS);
-        self.status |= if lasts { STREAM } else { 0 };
+        if self.status & STREAM == 0 && self.replied && ticks(now).wrapping_sub(self.began) > STREAM_TICKS {
+            self.status |= STREAM;
+        }
         Verdict::Valid(timeouts.seconds(match (matches!(protocol, ICMP | ICMPV6), self.replied | reply) {
             (true, false) => Timeout::IcmpFirst,
             (true, true) => Timeout::IcmpReply,
@@ -178,7 +179,10 @@ impl Entry {
             Verdict::Last => (self.expires, self.status) = (now + 1, self.status | ENDED),
             Verdict::Invalid | Verdict::Reopens => return false,
         }
-        self.replied |= reply;
+        // The flags are read back as one word, which would have to wait for a byte that was just written.
+        if reply & !self.replied {
+            self.replied = true;
+        }
         true
     }
 

@@ -27,6 +27,11 @@ pub(crate) struct Writable<'a> {
     pub action: &'a ConntrackAction,
 }
 
+#[inline(never)]
+fn ipv6_hash(key: &FlowKey, zone: u16, seed: u64) -> u32 {
+    Packed::of(key, zone, true).hash_with_ports(seed, true)
+}
+
 impl<'a> Tracker<'a> {
     /// Where to look for the packet's connection. It leads nowhere if the packet cannot take the fast path.
     #[inline(always)]
@@ -35,7 +40,7 @@ impl<'a> Tracker<'a> {
         let seed = self.conntrack.seed;
         match (self.table.filter(|_| usual), layout.network) {
             (Some(table), Network::Ipv4) => table.probe(Packed::of(key, zone, false).hash_with_ports(seed, false)),
-            (Some(table), Network::Ipv6) => table.probe(Packed::of(key, zone, true).hash_with_ports(seed, true)),
+            (Some(table), Network::Ipv6) => table.probe(ipv6_hash(key, zone, seed)),
             _ => Probe::default(),
         }
     }
@@ -49,10 +54,16 @@ impl<'a> Tracker<'a> {
     #[inline(always)]
     pub fn resume(&self, guess: &Slot, packet: Writable<'_>) -> Option<()> {
         if packet.layout.network == Network::Ipv6 {
-            self.resume_in::<true>(guess, packet)
+            self.resume_ipv6(guess, packet)
         } else {
             self.resume_in::<false>(guess, packet)
         }
+    }
+
+    /// Apart, or the compiler merges both families' code and passes IPv4's absent addresses through memory.
+    #[inline(never)]
+    fn resume_ipv6(&self, guess: &Slot, packet: Writable<'_>) -> Option<()> {
+        self.resume_in::<true>(guess, packet)
     }
 
     #[inline(always)]
@@ -70,26 +81,27 @@ impl<'a> Tracker<'a> {
         if (entry.expires <= self.now) | entry.has_ended() | entry.alg.is_some() | (reply & action.force) {
             return None;
         }
-        let (original, same_way) = (entry.packed(false, IPV6), (key.ct_state() & REPLY != 0) == reply);
+        let same_way = (key.ct_state() & REPLY != 0) == reply;
         // A packet that meets its connection again on its way through the tables counts only once.
-        let verdict = if tracked_here && (translated || same_way && original.is_described_in(key, IPV6)) {
-            if key.ct_state() & INVALID == 0 { Verdict::Tolerated } else { Verdict::Invalid }
-        } else if layout.protocol == TCP {
-            let bytes = frame.bytes();
-            let segment = Segment::read(bytes.get(usize::from(layout.l4)..ip_end(bytes, layout)?)?)?;
-            let context = self.tcp_context(&entry, reply, action.zone);
-            let Protocol::Tcp(tcp) = &mut entry.protocol else { return None };
-            Some(tcp.update(&segment, context)).filter(|&verdict| verdict != Verdict::Reopens)?
-        } else {
-            entry.follow_datagram(UDP, reply, self.timeouts(action.zone), self.now)
-        };
+        let verdict =
+            if tracked_here && (translated || same_way && entry.packed(false, IPV6).is_described_in(key, IPV6)) {
+                if key.ct_state() & INVALID == 0 { Verdict::Tolerated } else { Verdict::Invalid }
+            } else if layout.protocol == TCP {
+                let bytes = frame.bytes();
+                let segment = Segment::read(bytes.get(usize::from(layout.l4)..ip_end(bytes, layout)?)?)?;
+                let context = self.tcp_context(&entry, reply, action.zone);
+                let Protocol::Tcp(tcp) = &mut entry.protocol else { return None };
+                Some(tcp.update(&segment, context)).filter(|&verdict| verdict != Verdict::Reopens)?
+            } else {
+                entry.follow_datagram(UDP, reply, self.timeouts(action.zone), self.now)
+            };
         let translating = action.nat.is_some();
         if entry.accept(verdict, reply, self.now) {
             entry.annotate(action);
             key.set_ct_state(entry.state(reply, translating | translated));
             key.set_ct_mark(entry.mark);
             key.set_ct_label(entry.label());
-            original.describe_in(key);
+            entry.packed(false, IPV6).describe_in(key, IPV6);
         } else {
             key.set_ct_state(TRACKED | INVALID | entry.nat_state(reply, translating | translated));
             key.set_ct_mark(0);

@@ -137,10 +137,11 @@ impl Packed {
 
     /// Makes this TCP or UDP tuple the original direction in a key.
     #[inline(always)]
-    pub fn describe_in(&self, key: &mut FlowKey) {
+    pub fn describe_in(&self, key: &mut FlowKey, ipv6: bool) {
         key.words[KeyField::CtIpv4Src.word()] = self.head[0];
         key.words[KeyField::CtL4Src.word()] = self.head[1] & (PORTS | PROTOCOL);
-        key.words[KeyField::CtIpv6Src.word()..][..4].copy_from_slice(&self.ipv6_addresses);
+        let addresses = &mut key.words[KeyField::CtIpv6Src.word()..][..4];
+        if ipv6 { addresses.copy_from_slice(&self.ipv6_addresses) } else { addresses.fill(0) }
     }
 
     /// Whether it is the original direction in a key.

@@ -179,7 +179,7 @@ impl Tuple {
 
     /// Sets the key's original-direction fields.
     pub(crate) fn describe_in(&self, key: &mut FlowKey) {
-        self.shown().describe_in(key);
+        self.shown().describe_in(key, self.ipv6);
     }
 
     pub(super) fn is_described_in(&self, key: &FlowKey) -> bool {

@@ -2,9 +2,10 @@
 
 use packet::{LinkKey, MAX_VLANS};
 
+use super::tracking::Waiting;
 use super::{Engine, Lane, PREFETCH_DISTANCE, Place, Work};
 use crate::cache::{BATCH, Batch, FlowId, NO_PROGRAM, ProgramId, RootId, RootKey, millis};
-use crate::program::{Program, Shape};
+use crate::program::{Program, Shape, Step};
 use crate::tunnel::HeaderTemplate;
 use crate::{DropReason, Frame, PortId, Upcall, Usage, cpu};
 
@@ -123,15 +124,26 @@ impl Engine {
         );
     }
 
-    /// Often a whole batch only goes out of one port or into one tunnel, and then its actions are looked at once.
-    /// Returns how many of the first lanes that has dealt with.
+    /// Often a whole batch only goes out of one port, into one tunnel or to the tracker, and then its actions are looked
+    /// at once. Returns how many of the first lanes that has dealt with.
     #[inline(always)]
     fn act_on_all(&mut self, lanes: &[Lane], found: &[ProgramId]) -> usize {
         let (work, frames) = (&mut self.work, lanes.iter().map(|lane| lane.frame));
-        let (port, done) = match common_program(found).map(|program| &self.cache.program(program).shape) {
-            Some(&Shape::Output(port)) => (port, lanes.len()),
-            Some(Shape::Metered(meter, port)) if work.all_conform(lanes, meter) => (*port, lanes.len()),
-            Some(Shape::Encapsulate { template, port }) => {
+        let Some(id) = common_program(found) else { return 0 };
+        let program = self.cache.program(id);
+        if let Some(Step::Track { action, .. }) = program.steps.first() {
+            (work.held.active, work.outputs.burst) = (true, None);
+            work.tracking.extend(lanes.iter().map(|&lane| Waiting {
+                lane,
+                place: Place::start(id),
+                zone: action.zone,
+            }));
+            return lanes.len();
+        }
+        let (port, done) = match &program.shape {
+            &Shape::Output(port) => (port, lanes.len()),
+            Shape::Metered(meter, port) if work.all_conform(lanes, meter) => (*port, lanes.len()),
+            Shape::Encapsulate { template, port } => {
                 // A copy of its own stays in registers.
                 let done = work.push_template(lanes, &HeaderTemplate::clone(template));
                 work.outputs.burst.iter_mut().for_each(|burst| burst.grow(done, template.len));
