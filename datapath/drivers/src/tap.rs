@@ -118,11 +118,16 @@ struct Writer(Arc<File>);
 
 impl TxQueue for Writer {
     fn send(&mut self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
+        // The kernel finds that a TAP is down only once it has copied the frame, and most bridges' own ports are down.
+        let mut is_down = false;
         for frame in picks.iter().map(|&pick| &frames[pick as usize]) {
-            let header = virtio::Header::of(frame);
-            if (&*self.0).write_vectored(&[IoSlice::new(header.as_bytes()), IoSlice::new(frame.bytes())]).is_err() {
-                refused.add(frame.bytes());
+            if !is_down {
+                let header = virtio::Header::of(frame);
+                let parts = [header.as_bytes(), frame.bytes()].map(IoSlice::new);
+                let Err(error) = (&*self.0).write_vectored(&parts) else { continue };
+                is_down = error.raw_os_error() == Some(libc::EIO);
             }
+            refused.add(frame.bytes());
         }
     }
 
