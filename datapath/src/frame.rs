@@ -25,6 +25,14 @@ pub struct Frame {
     pub offload: Offload,
     /// The `skb_priority` that chooses the egress queue; zero for the default.
     pub priority: u32,
+    pub piece: Option<Piece>,
+}
+
+/// A frame that is one of several which came to a tunnel as one aggregate. A port may join them again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Piece {
+    Encapsulated,
+    Decapsulated,
 }
 
 // SAFETY: a frame is the only way to its bytes for the length of a burst, and a burst stays on one thread.
@@ -40,7 +48,7 @@ impl Frame {
     /// spent.
     #[inline(always)]
     pub unsafe fn new(data: *mut u8, len: u32, headroom: u16, native: *mut c_void, offload: Offload) -> Self {
-        Self { data, native, len, headroom, claims: 0, offload, priority: 0 }
+        Self { data, native, len, headroom, claims: 0, offload, priority: 0, piece: None }
     }
 
     #[inline(always)]
@@ -217,7 +225,7 @@ impl Frames {
     pub fn copy(&mut self, source: u32, headroom: usize) -> Option<u32> {
         self.derive(source, self[source].len(), headroom, |source, copy| {
             copy.bytes_mut().copy_from_slice(source.bytes());
-            copy.offload = source.offload;
+            (copy.offload, copy.piece) = (source.offload, source.piece);
         })
     }
 

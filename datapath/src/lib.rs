@@ -41,7 +41,7 @@ pub use cache::FlowDump;
 pub use clock::Clock;
 pub use datapath::{Datapath, PortInfo};
 pub use drops::DropReason;
-pub use frame::{Arena, BURST, Frame, HEADROOM, MAX_FRAME_LEN};
+pub use frame::{Arena, BURST, Frame, HEADROOM, MAX_FRAME_LEN, Piece};
 pub use hash::flow_hash;
 pub use meter::{Band, BandEffect, Meter, MeterStats, RateUnit, Traffic};
 pub use observer::{Event, Observer};

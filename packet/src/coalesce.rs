@@ -1,13 +1,15 @@
-//! Joins consecutive TCP segments into one aggregate, as a NIC's receive offload does. Cutting the aggregate again
-//! gives exactly the same segments.
+//! Joins consecutive TCP segments or UDP datagrams into one aggregate, as a NIC's receive offload does.
 
+use crate::offload::{MAX_UDP_SEGMENTS, UDP_CHECKSUM_OFFSET};
 use crate::protocol::{ether_type, ip_protocol, tcp_flag};
+use crate::rewrite::ip_end;
 use crate::view::{be16, be32, put16, put32};
-use crate::{Offload, Segmentation, checksum};
+use crate::{Offload, Segmentation, checksum, parse};
 
 /// Ethernet, IPv6 and the longest TCP header.
 const MAX_HEADERS_LEN: usize = 14 + 40 + 60;
 const L3: usize = 14;
+const UDP_HEADER_LEN: usize = 8;
 /// The longest aggregate that Linux takes by default.
 const MAX_LEN: usize = 65_535;
 
@@ -82,9 +84,22 @@ impl<'a> Segment<'a> {
     }
 }
 
+/// Makes the IP header at `l3` that of a frame of `len` bytes.
+fn set_lengths(headers: &mut [u8], l3: usize, l4: usize, len: usize) -> Option<()> {
+    if headers[l3] >> 4 == 4 {
+        put16(headers, l3 + 2, u16::try_from(len - l3).ok()?);
+        let sum = checksum::of(&headers[l3..l4]);
+        put16(headers, l3 + 10, sum);
+    } else {
+        put16(headers, l3 + 4, u16::try_from(len - l3 - 40).ok()?);
+    }
+    Some(())
+}
+
 impl Coalesced {
     /// Joins as many leading `frames`, whose checksums must be finished, as it can. `None` if that is fewer than two.
-    pub fn new<'a>(mut frames: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+    /// Cutting the aggregate again gives exactly the same segments.
+    pub fn segments<'a>(mut frames: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
         let first = Segment::new(frames.next()?)?;
         let mut headers = first.template(0, 0)?;
         let (mut count, mut len, mut pushes) = (1, first.frame.len(), first.pushes());
@@ -103,13 +118,7 @@ impl Coalesced {
             return None;
         }
         let l4 = first.l4;
-        if first.is_ipv4() {
-            put16(&mut headers, L3 + 2, u16::try_from(len - L3).ok()?);
-            let sum = checksum::of(&headers[L3..l4]);
-            put16(&mut headers, L3 + 10, sum);
-        } else {
-            put16(&mut headers, L3 + 4, u16::try_from(len - l4).ok()?);
-        }
+        set_lengths(&mut headers, L3, l4, len)?;
         put16(&mut headers, l4 + 12, be16(first.frame, l4 + 12)? | if pushes { tcp_flag::PSH } else { 0 });
         put16(&mut headers, l4 + 16, checksum::fold(first.pseudo_header(len)));
         let offload = Offload {
@@ -120,6 +129,46 @@ impl Coalesced {
             ecn: false,
         };
         Some(Self { headers, headers_len: first.payload, count: count.into(), len, offload })
+    }
+
+    /// The same for datagrams that this switch has made. Their checksums are not read, and whoever cuts the aggregate
+    /// gives each datagram a checksum and an IPv4 identification of its own.
+    pub fn datagrams<'a>(mut frames: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+        let first = frames.next()?;
+        let (key, layout) = parse(first);
+        let (l3, l4) = (usize::from(layout.l3), usize::from(layout.l4));
+        let is_whole = layout.protocol == ip_protocol::UDP && l4 != 0 && key.ip_fragment() == 0;
+        let headers_len = Some(l4 + UDP_HEADER_LEN).filter(|&len| is_whole && len <= MAX_HEADERS_LEN)?;
+        // The headers without lengths and checksums.
+        let template = |frame: &[u8]| {
+            let mut headers = [0; MAX_HEADERS_LEN];
+            headers[..headers_len].copy_from_slice(frame.get(..headers_len)?);
+            let varying = if headers[l3] >> 4 == 4 { [l3 + 2, l3 + 10] } else { [l3 + 4; 2] };
+            varying.into_iter().chain([l4 + 4, l4 + 6]).for_each(|at| put16(&mut headers, at, 0));
+            (frame.len() > headers_len && ip_end(frame, layout)? == frame.len()).then_some(headers)
+        };
+        let (mut headers, mut count, mut len) = (template(first)?, 1, first.len());
+        for next in frames.take(MAX_UDP_SEGMENTS - 1) {
+            if next.len() > first.len() || template(next) != Some(headers) || len + next.len() - headers_len > MAX_LEN {
+                break;
+            }
+            (count, len) = (count + 1, len + next.len() - headers_len);
+            if next.len() < first.len() {
+                break;
+            }
+        }
+        set_lengths(&mut headers, l3, l4, Some(len).filter(|_| count > 1)?)?;
+        put16(&mut headers, l4 + 4, u16::try_from(len - l4).ok()?);
+        let pseudo = checksum::pseudo_header_of(&headers[l3..], ip_protocol::UDP, len - l4)?;
+        put16(&mut headers, l4 + usize::from(UDP_CHECKSUM_OFFSET), checksum::fold(pseudo));
+        let offload = Offload {
+            checksum_start: layout.l4,
+            checksum_offset: UDP_CHECKSUM_OFFSET,
+            segment_size: u16::try_from(first.len() - headers_len).ok()?,
+            segmentation: Segmentation::Udp,
+            ecn: false,
+        };
+        Some(Self { headers, headers_len, count, len, offload })
     }
 
     pub fn headers(&self) -> &[u8] {

@@ -53,7 +53,7 @@ pub struct Offload {
 }
 
 /// The most datagrams that every version of Linux takes as one aggregate.
-const MAX_UDP_SEGMENTS: usize = 64;
+pub(crate) const MAX_UDP_SEGMENTS: usize = 64;
 pub(crate) const TCP_CHECKSUM_OFFSET: u16 = 16;
 pub(crate) const UDP_CHECKSUM_OFFSET: u16 = 6;
 /// SCTP's checksum is a CRC, and the only one that Linux leaves at this offset.

@@ -179,7 +179,7 @@ fn stream(six: bool) -> Vec<Vec<u8>> {
 }
 
 fn coalesced(frames: &[Vec<u8>]) -> Option<Coalesced> {
-    Coalesced::new(frames.iter().map(Vec::as_slice))
+    Coalesced::segments(frames.iter().map(Vec::as_slice))
 }
 
 #[test]
@@ -211,6 +211,57 @@ fn joining_stops_at_a_gap_or_at_any_changed_byte() {
             frames[damaged][at] ^= 4;
             assert_eq!(coalesced(&frames).map(|joined| joined.count), count, "byte {at}");
         }
+    }
+}
+
+/// Datagrams of these sizes as a tunnel sends them: with no checksum and one identification.
+fn tunnel_datagrams(network: &str, sizes: &[usize]) -> Vec<Vec<u8>> {
+    let datagram = |(number, &size): (u8, &usize)| {
+        let udp_len = 8 + size;
+        let ip = match network {
+            "0800" => format!("4500 {:04x} 0000 4000 4011 0000 0a000001 0a000002", 20 + udp_len),
+            _ => format!("60000000 {udp_len:04x} 11 40 {IPV6_ADDRESSES}"),
+        };
+        [frame(&format!("8100 0007 {network} {ip} c000 12b5 {udp_len:04x} 0000")), vec![number; size]].concat()
+    };
+    (0..).zip(sizes).map(datagram).collect()
+}
+
+#[test]
+fn joined_datagrams_are_cut_into_the_same_payloads_with_sound_checksums() {
+    for (network, addresses, l4) in [("0800", 30, 38), ("86dd", 26, 58)] {
+        let frames = tunnel_datagrams(network, &[100, 100, 100, 31, 31]);
+        let joined = Coalesced::datagrams(frames.iter().map(Vec::as_slice)).unwrap();
+        let mut aggregate = joined.headers().to_vec();
+        frames[..4].iter().for_each(|frame| aggregate.extend(&frame[l4 + 8..]));
+        assert_eq!((joined.count, joined.len), (4, aggregate.len()));
+        assert!(joined.offload.suits(&aggregate, packet::Offloads::ALL));
+        let segments = Segments::new(&aggregate, joined.offload).unwrap();
+        for (index, frame) in frames[..4].iter().enumerate() {
+            let mut cut = vec![0; segments.len_of(index)];
+            segments.write(index, &mut cut).unwrap();
+            assert_eq!((&cut[addresses..l4 + 6], &cut[l4 + 8..]), (&frame[addresses..l4 + 6], &frame[l4 + 8..]));
+        }
+        let mut offload = joined.offload;
+        offload.finish_checksum(&mut aggregate);
+        assert_eq!(sum(&[&[0, 17], &339_u16.to_be_bytes(), &aggregate[addresses..]]), 0);
+    }
+}
+
+#[test]
+fn datagrams_are_joined_only_within_one_flow_and_the_kernels_limits() {
+    let count = |frames: &[Vec<u8>]| Coalesced::datagrams(frames.iter().map(Vec::as_slice)).map(|joined| joined.count);
+    let of_sizes = |sizes: &[usize]| count(&tunnel_datagrams("0800", sizes));
+    assert_eq!(
+        [of_sizes(&[9; 70]), of_sizes(&[1500; 50]), of_sizes(&[9, 10]), of_sizes(&[9, 0])],
+        [Some(64), Some(43), None, None]
+    );
+    let frames = tunnel_datagrams("0800", &[100; 4]);
+    // All but the IP checksum, and UDP's length and checksum.
+    for at in (0..28).chain(30..42) {
+        let mut frames = frames.clone();
+        frames[2][at] ^= 4;
+        assert_eq!(count(&frames), Some(2), "byte {at}");
     }
 }
 

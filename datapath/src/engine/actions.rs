@@ -10,7 +10,9 @@ use super::{Lane, Place, Work, wire_size};
 use crate::cache::NO_PROGRAM;
 use crate::meter::remarked;
 use crate::program::{Route, Step, TtlChange};
-use crate::{Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, PortId, Punt, PuntClass, flow_hash};
+use crate::{
+    Action, BandEffect, Cookie, DropReason, Frame, HashAlgorithm, Meter, Piece, PortId, Punt, PuntClass, flow_hash,
+};
 
 /// Lookups that one packet may go through after its first. At one more it is dropped and counted.
 const MAX_RECIRCULATIONS: u8 = 24;
@@ -135,6 +137,7 @@ impl Work {
             }
             Step::Port { index, value, mask } => self.editor(lane)?.port(index, value, mask),
             Step::Track { ref action, .. } => return self.track_at_once(lane, action),
+            Step::PopTunnel { .. } if self.holds_datagrams(lane) => return self.cut(lane, Piece::Decapsulated),
             Step::PushTunnel { ref template, .. }
                 if template.as_ref().is_some_and(|template| self.push_template_on_one(lane, template)) => {}
             Step::PushTunnel { ref header, .. } => return self.push_tunnel(lane, header),

@@ -6,7 +6,7 @@ use super::actions::{Next, Outcome};
 use super::{Lane, Place, Work};
 use crate::program::Step;
 use crate::tunnel::{HeaderTemplate, too_big};
-use crate::{DropReason, HashAlgorithm, PortId, TunnelHeader, TunnelKind, TunnelLimit, flow_hash, tunnel};
+use crate::{DropReason, HashAlgorithm, Piece, PortId, TunnelHeader, TunnelKind, TunnelLimit, flow_hash, tunnel};
 
 impl Work {
     /// Puts the first lanes into a tunnel, as far as `template` suits them, and returns how many. Those are then good only
@@ -38,11 +38,10 @@ impl Work {
             self.report_too_big(*lane, header, limit);
             return Err(DropReason::TooLong);
         }
-        if !offload.is_none() {
-            let packets = self.finished(lane.frame)?;
-            if offload.is_aggregate() {
-                return Ok(Next::Retry(packets));
-            }
+        if offload.is_aggregate() {
+            return self.cut(lane, Piece::Encapsulated);
+        } else if !offload.is_none() {
+            self.finished(lane.frame)?;
         }
         let (hash, now) = (self.hash(lane, HashAlgorithm::L4, 0), self.now);
         let frame = self.writable(lane, header.bytes.len())?;
@@ -52,6 +51,22 @@ impl Work {
         slot.clear_connection();
         slot.key.set_packet_type(packet_type::ETHERNET);
         Ok(Next::Continue)
+    }
+
+    /// Whether the lane's frame stands for several datagrams, each with a tunnel's header of its own.
+    pub(super) fn holds_datagrams(&mut self, lane: &mut Lane) -> bool {
+        let offload = self.frames[lane.frame].offload;
+        offload.is_aggregate() && {
+            self.refresh(lane);
+            offload.is_partial(lane.layout)
+        }
+    }
+
+    /// Cuts an aggregate, for each piece to do the present step.
+    pub(super) fn cut(&mut self, lane: &Lane, piece: Piece) -> Outcome<Next> {
+        let pieces = self.finished(lane.frame)?;
+        pieces.clone().for_each(|frame| self.frames[frame].piece = Some(piece));
+        Ok(Next::Retry(pieces))
     }
 
     /// Has an ICMP error for the lane's packet come out of the tunnel.

@@ -1,5 +1,6 @@
 //! Connection tracking, NAT, tunnels and OVN.
 
+mod aggregates;
 mod conntrack;
 mod headers;
 mod in_band;

@@ -11,8 +11,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{self, LinkAddr, sockopt};
+use packet::Offloads;
 use packet::protocol::{VLAN_TAG_LEN, ether_type};
-use packet::{MacAddr, Offloads};
 use problems::{Problem, problem};
 use zerocopy::{Immutable, IntoBytes};
 
@@ -20,7 +20,7 @@ use super::kernel::host_filter::DeviceChain;
 use super::kernel::stall::Reception;
 use super::kernel::{Interface, Member, TAG_STRIPPING, interface_methods};
 use super::{Driver, SystemSettings, sys};
-use crate::netlink::{self, Link};
+use crate::netlink::Link;
 use aggregates::AggregateSocket;
 use capabilities::Capabilities;
 use datapath::{Frame, Losses, RxQueue, TxQueue};
@@ -113,11 +113,6 @@ fn complete_frame(frame: &mut Frame, tag: Option<Tag>) {
     }
 }
 
-/// The address of the host at the other end of a veth pair.
-fn veth_host(link: &Link) -> Option<MacAddr> {
-    netlink::veth_peer(link).ok().flatten().filter(|peer| peer.master.is_none()).map(|peer| peer.mac)
-}
-
 impl AfPacket {
     pub(super) fn open(link: &Link, settings: &SystemSettings) -> io::Result<Self> {
         let (queues, exact) = (0..settings.rx_queues.max(1), settings.exact_frames);
@@ -139,9 +134,7 @@ impl AfPacket {
             bind_group(&rings, link.index)?;
             set_promiscuous(rings[0].as_fd(), link.index, true)?;
         }
-        let host = (settings.join_segments && !exact).then(|| veth_host(link)).flatten();
-        let port =
-            Self { egress_chain, interface, rings, aggregates, egress: Arc::new(Egress::new(link, host, exact)) };
+        let port = Self { egress_chain, interface, rings, aggregates, egress: Arc::new(Egress::new(link, settings)) };
         port.follow_link();
         Ok(port)
     }

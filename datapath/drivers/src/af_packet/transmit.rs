@@ -20,9 +20,9 @@ use crate::kernel::background::DropInBackground;
 use crate::kernel::host_filter::SWITCH_MARK;
 use crate::kernel::tx_drops::TxDrops;
 use crate::kernel::virtio;
-use crate::netlink::Link;
-use crate::{qos, sys};
-use datapath::{Frame, Refused, TxQueue};
+use crate::netlink::{self, Link};
+use crate::{SystemSettings, qos, sys};
+use datapath::{Frame, Piece, Refused, TxQueue};
 
 /// Frames in one system call.
 const BATCH: usize = 64;
@@ -35,6 +35,8 @@ const SHORT_LEN: usize = LONGEST_HEADER_LEN;
 const PADDED_LEN: usize = 60;
 /// Shorter segments are not worth joining.
 const JOINED_LEN: usize = 512;
+/// An older Linux hands a UDP aggregate to a tunnel device of its own as if it were one packet.
+const CUTS_FOR_TUNNELS: [u32; 2] = [6, 9];
 
 #[repr(C)]
 struct Staged {
@@ -72,6 +74,8 @@ pub(super) struct Egress {
     /// TCP segments to this address are joined. It is a host at the other end of a veth pair, whose stack runs within
     /// our system call and costs far more for each segment than the switch does.
     host: Option<MacAddr>,
+    /// Whether the pieces into which a tunnel has cut an aggregate are joined.
+    joins_pieces: bool,
     /// The NIC gets only finished frames, and its egress chain wants them marked.
     exact: bool,
     offloads: AtomicU8,
@@ -80,10 +84,26 @@ pub(super) struct Egress {
     pub drops: TxDrops,
 }
 
+/// The address of the host at the other end of a veth pair.
+fn veth_host(link: &Link) -> Option<MacAddr> {
+    netlink::veth_peer(link).ok().flatten().filter(|peer| peer.master.is_none()).map(|peer| peer.mac)
+}
+
 impl Egress {
-    pub(super) fn new(link: &Link, host: Option<MacAddr>, exact: bool) -> Self {
+    pub(super) fn new(link: &Link, settings: &SystemSettings) -> Self {
         let (offloads, shortest, carrier) = Default::default();
-        Self { interface: link.index, host, exact, offloads, shortest, carrier, drops: TxDrops::new(link) }
+        let (exact, joins_pieces) = (settings.exact_frames, settings.join_segments && !settings.exact_frames);
+        let host = joins_pieces.then(|| veth_host(link)).flatten();
+        Self {
+            interface: link.index,
+            host,
+            joins_pieces,
+            exact,
+            offloads,
+            shortest,
+            carrier,
+            drops: TxDrops::new(link),
+        }
     }
 
     pub(super) fn update(&self, Capabilities { offloads, shortest }: Capabilities, carrier: bool) {
@@ -94,6 +114,22 @@ impl Egress {
 
     pub(super) fn offloads(&self) -> Offloads {
         Offloads::from_bits_truncate(self.offloads.load(Relaxed))
+    }
+
+    /// The aggregate that the first few of `picks` may be sent as.
+    #[inline]
+    fn join(&self, frames: &[Frame], picks: &[u32]) -> Option<Coalesced> {
+        let picked = || picks.iter().map(|&pick| &frames[pick as usize]);
+        let first = picked().next().filter(|first| first.len() >= JOINED_LEN && self.joins_pieces)?;
+        let is_for_host = || self.host.is_some() && MacAddr::read(first.bytes(), 0) == self.host;
+        let alike =
+            picked().take_while(|frame| frame.offload.is_none() && frame.piece == first.piece).map(Frame::bytes);
+        let joined = match first.piece {
+            Some(Piece::Encapsulated) if sys::kernel_version() >= CUTS_FOR_TUNNELS => Coalesced::datagrams(alike),
+            Some(Piece::Decapsulated) => Coalesced::segments(alike),
+            _ => is_for_host().then(|| Coalesced::segments(alike))?,
+        };
+        joined.filter(|joined| joined.offload.suits(joined.headers(), self.offloads()))
     }
 }
 
@@ -127,16 +163,9 @@ impl Transmitter {
     }
 
     fn send_joining(&self, frames: &[Frame], picks: &[u32], refused: &mut Refused<'_>) {
-        let host = self.egress.host.filter(|_| self.offloads().contains(Offloads::TCP));
-        let joinable = |&pick: &u32| {
-            let frame = &frames[pick as usize];
-            let for_host = || host.is_some() && MacAddr::read(frame.bytes(), 0) == host;
-            (frame.len() >= JOINED_LEN && frame.offload.is_none() && for_host()).then(|| frame.bytes())
-        };
         let (mut sent, mut next) = (0, 0);
         while next < picks.len() {
-            let joined = joinable(&picks[next]).and_then(|_| Coalesced::new(picks[next..].iter().map_while(joinable)));
-            let Some(joined) = joined else {
+            let Some(joined) = self.egress.join(frames, &picks[next..]) else {
                 next += 1;
                 continue;
             };
