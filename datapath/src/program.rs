@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use packet::{FlowKey, KeyField};
 
+use crate::conntrack::Lookup;
 use crate::retag::Retag;
 use crate::tunnel::HeaderTemplate;
 use crate::{Action, ConntrackAction, DropReason, Meter, PortId, TunnelHeader, TunnelKind};
@@ -131,7 +132,8 @@ pub(crate) enum Step {
     Retag(Retag),
     ClearConnection,
     Track {
-        /// Set if the next step is this recirculation.
+        lookup: Lookup,
+        /// Set if `lookup` is all that the action does, and the next step is this recirculation.
         recirculation: Option<u32>,
         action: Box<ConntrackAction>,
     },
@@ -232,7 +234,11 @@ impl<'a> Compiler<'a> {
             let (before, after) = self.steps.split_at_mut(at);
             match (&mut before[at - 1], &after[0]) {
                 (&mut Step::Output(port), Step::End) => before[at - 1] = Step::LastOutput(port),
-                (Step::Track { recirculation, .. }, &Step::Recirculate(id)) => *recirculation = Some(id),
+                (Step::Track { recirculation, action, .. }, &Step::Recirculate(id))
+                    if !action.commit && !action.force =>
+                {
+                    *recirculation = Some(id)
+                }
                 (Step::PushTunnel { header, template }, Step::LastOutput(_)) => {
                     *template = HeaderTemplate::new(header).map(Box::new)
                 }
@@ -298,7 +304,9 @@ impl<'a> Compiler<'a> {
                     Step::Port { index: usize::from(field == KeyField::L4Dst), value: value as u16, mask: mask as u16 }
                 }
                 Action::ClearConntrack => Step::ClearConnection,
-                Action::Conntrack(ref action) => Step::Track { action: action.clone(), recirculation: None },
+                Action::Conntrack(ref action) => {
+                    Step::Track { lookup: Lookup::of(action), recirculation: None, action: action.clone() }
+                }
                 Action::Recirculate(id) if is_last => Step::Recirculate(id),
                 Action::PopTunnel { kind, port, erspan } if is_last => Step::PopTunnel { kind, port, erspan },
                 Action::Recirculate(_) | Action::PopTunnel { .. } => {

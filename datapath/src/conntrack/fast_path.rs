@@ -24,7 +24,20 @@ pub(crate) struct Writable<'a> {
     pub layout: Layout,
     /// Its connection fields are still those of the last time that the packet was tracked.
     pub key: &'a mut FlowKey,
-    pub action: &'a ConntrackAction,
+}
+
+/// All that matters of an action that neither commits nor forces.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Lookup {
+    pub zone: u16,
+    translates: bool,
+}
+
+impl Lookup {
+    #[inline(always)]
+    pub fn of(action: &ConntrackAction) -> Self {
+        Self { zone: action.zone, translates: action.nat.is_some() }
+    }
 }
 
 #[inline(never)]
@@ -52,24 +65,31 @@ impl<'a> Tracker<'a> {
 
     /// Tracks and translates the packet, and updates its key. `None`, with nothing changed, if it needs the general path.
     #[inline(always)]
-    pub fn resume(&self, guess: &Slot, packet: Writable<'_>) -> Option<()> {
+    pub fn resume(&self, guess: &Slot, packet: Writable<'_>, action: &ConntrackAction) -> Option<()> {
+        let (lookup, tracked_here) = (Lookup::of(action), was_tracked_in(packet.key, action.zone));
         if packet.layout.network == Network::Ipv6 {
-            self.resume_ipv6(guess, packet)
+            self.resume_in::<true>(guess, packet, lookup, Some(action), tracked_here)
         } else {
-            self.resume_in::<false>(guess, packet)
+            self.resume_in::<false>(guess, packet, lookup, Some(action), tracked_here)
         }
     }
 
-    /// Apart, or the compiler merges both families' code and passes IPv4's absent addresses through memory.
-    #[inline(never)]
-    fn resume_ipv6(&self, guess: &Slot, packet: Writable<'_>) -> Option<()> {
-        self.resume_in::<true>(guess, packet)
+    /// As `resume`, compiled for what most packets are: not yet [tracked in the zone](was_tracked_in), and only looked up.
+    #[inline(always)]
+    pub fn look_up<const IPV6: bool>(&self, guess: &Slot, packet: Writable<'_>, lookup: Lookup) -> Option<()> {
+        self.resume_in::<IPV6>(guess, packet, lookup, None, false)
     }
 
     #[inline(always)]
-    fn resume_in<const IPV6: bool>(&self, guess: &Slot, packet: Writable<'_>) -> Option<()> {
-        let Writable { frame, layout, key, action } = packet;
-        let (tuple, tracked_here) = (Packed::of(key, action.zone, IPV6), was_tracked_in(key, action.zone));
+    fn resume_in<const IPV6: bool>(
+        &self,
+        guess: &Slot,
+        Writable { frame, layout, key }: Writable<'_>,
+        Lookup { zone, translates: translating }: Lookup,
+        action: Option<&ConntrackAction>,
+        tracked_here: bool,
+    ) -> Option<()> {
+        let (tuple, force) = (Packed::of(key, zone, IPV6), action.is_some_and(|action| action.force));
         // Once translated, a packet has the reverse of the other direction's tuple.
         let translated = tracked_here && key.ct_state() & (SOURCE_NAT | DESTINATION_NAT) != 0;
         let mut entry = guess.lock();
@@ -78,7 +98,7 @@ impl<'a> Tracker<'a> {
         } else {
             entry.direction_of(&tuple, IPV6)?
         };
-        if (entry.expires <= self.now) | entry.has_ended() | entry.alg.is_some() | (reply & action.force) {
+        if (entry.expires <= self.now) | entry.has_ended() | entry.alg.is_some() | (reply & force) {
             return None;
         }
         let same_way = (key.ct_state() & REPLY != 0) == reply;
@@ -89,15 +109,16 @@ impl<'a> Tracker<'a> {
             } else if layout.protocol == TCP {
                 let bytes = frame.bytes();
                 let segment = Segment::read(bytes.get(usize::from(layout.l4)..ip_end(bytes, layout)?)?)?;
-                let context = self.tcp_context(&entry, reply, action.zone);
+                let context = self.tcp_context(&entry, reply, zone);
                 let Protocol::Tcp(tcp) = &mut entry.protocol else { return None };
                 Some(tcp.update(&segment, context)).filter(|&verdict| verdict != Verdict::Reopens)?
             } else {
-                entry.follow_datagram(UDP, reply, self.timeouts(action.zone), self.now)
+                entry.follow_datagram(UDP, reply, self.timeouts(zone), self.now)
             };
-        let translating = action.nat.is_some();
         if entry.accept(verdict, reply, self.now) {
-            entry.annotate(action);
+            if let Some(action) = action {
+                entry.annotate(action);
+            }
             key.set_ct_state(entry.state(reply, translating | translated));
             key.set_ct_mark(entry.mark);
             key.set_ct_label(entry.label());
@@ -107,7 +128,7 @@ impl<'a> Tracker<'a> {
             key.set_ct_mark(0);
             key.words[FlowKey::CONNECTION_WORDS].fill(0);
         }
-        key.set_ct_zone(action.zone);
+        key.set_ct_zone(zone);
         if translating & entry.is_rewritten() & !translated {
             let target = entry.packed(!reply, IPV6).reversed();
             drop(entry);

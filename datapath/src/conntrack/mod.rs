@@ -32,7 +32,7 @@ use packet::{FlowKey, Layout, Network};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::entry::{Entry, Protocol};
-pub(crate) use self::fast_path::Writable;
+pub(crate) use self::fast_path::{Lookup, Writable};
 pub(crate) use self::fragments::Gathered;
 use self::fragments::Reassembler;
 pub use self::fragments::{FragmentStatus, Reassembly};
@@ -140,7 +140,7 @@ impl Tracker<'_> {
 
 /// Whether the key's connection fields are from this zone.
 #[inline(always)]
-fn was_tracked_in(key: &FlowKey, zone: u16) -> bool {
+pub(crate) fn was_tracked_in(key: &FlowKey, zone: u16) -> bool {
     key.ct_state() & TRACKED != 0 && key.ct_zone() == zone
 }
 

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// Lookups that one packet may go through after its first. At one more it is dropped and counted.
-const MAX_RECIRCULATIONS: u8 = 24;
+pub(super) const MAX_RECIRCULATIONS: u8 = 24;
 
 /// What becomes of a lane after an action.
 pub(super) enum Next {
@@ -46,9 +46,9 @@ impl Work {
                     self.output(&mut lane, port);
                     Ok(())
                 }
-                Step::Track { ref action, .. } if place.program != NO_PROGRAM => {
+                Step::Track { lookup, recirculation, .. } if place.program != NO_PROGRAM => {
                     self.held.active = true;
-                    return self.tracking.push(Waiting { lane, place, zone: action.zone });
+                    return self.tracking.push(Waiting { lane, place, lookup, recirculation });
                 }
                 Step::Recirculate(id) => return self.recirculate(lane, id),
                 Step::Route(ref route) => self.route(&mut lane, route),

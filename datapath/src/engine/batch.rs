@@ -131,12 +131,13 @@ impl Engine {
         let (work, frames) = (&mut self.work, lanes.iter().map(|lane| lane.frame));
         let Some(id) = common_program(found) else { return 0 };
         let program = self.cache.program(id);
-        if let Some(Step::Track { action, .. }) = program.steps.first() {
+        if let Some(&Step::Track { lookup, recirculation, .. }) = program.steps.first() {
             (work.held.active, work.outputs.burst) = (true, None);
             work.tracking.extend(lanes.iter().map(|&lane| Waiting {
                 lane,
                 place: Place::start(id),
-                zone: action.zone,
+                lookup,
+                recirculation,
             }));
             return lanes.len();
         }

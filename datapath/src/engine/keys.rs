@@ -138,6 +138,11 @@ impl Keys {
         &self.slots
     }
 
+    #[inline(always)]
+    pub fn all_mut(&mut self) -> &mut [Slot] {
+        &mut self.slots
+    }
+
     /// Where in its batch the packet with this key, or the one that it was made from, was received.
     #[inline(always)]
     pub fn position(&self, index: u16) -> u8 {

@@ -3,24 +3,25 @@
 use std::sync::Arc;
 
 use packet::protocol::ct_state;
-use packet::{MAX_VLANS, Offload};
+use packet::{MAX_VLANS, Network, Offload};
+use smallvec::SmallVec;
 
-use super::actions::{Next, Outcome};
+use super::actions::{MAX_RECIRCULATIONS, Next, Outcome};
 use super::{Engine, Lane, Place, Work};
-use crate::cache::Cache;
-use crate::conntrack::{Gathered, Inspected, Probe, Slot, Tracked, Tracker, Writable, is_intact};
+use crate::cache::{BATCH, Cache};
+use crate::conntrack::{
+    Gathered, Inspected, Lookup, Probe, Slot, Tracked, Tracker, Writable, is_intact, was_tracked_in,
+};
 use crate::program::Step;
 use crate::{ConntrackAction, DropReason, cpu};
-
-/// How many lanes ahead the tracker prefetches.
-const LEAD: usize = 8;
 
 /// A lane that has come to a [`Step::Track`].
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Waiting {
     pub lane: Lane,
     pub place: Place,
-    pub zone: u16,
+    pub lookup: Lookup,
+    pub recirculation: Option<u32>,
 }
 
 impl Engine {
@@ -29,40 +30,90 @@ impl Engine {
         let mut waiting = std::mem::replace(&mut self.work.tracking, std::mem::take(&mut self.spare_waiting));
         self.work.begin_stage(waiting.iter().map(|each| &each.lane));
         let tracker = self.common.conntrack.at(self.work.now);
-        cpu::tuned(
-            #[inline(always)]
-            || self.work.track_batch(&tracker, &self.cache, &mut waiting),
-        );
+        waiting.chunks_mut(BATCH).for_each(|batch| self.work.track_batch(&tracker, &self.cache, batch));
         waiting.clear();
         self.spare_waiting = waiting;
     }
 }
 
 impl Work {
-    /// Each lane's part of the index is prefetched, then its connection, and only then is that read. Lanes go through
-    /// the three steps a few apart, so that the work on one hides the waits of the next.
-    #[inline(always)]
+    /// One pass prefetches each lane's part of the index, the next its connection, and only the last reads that. Each
+    /// is compiled apart, so that its values fit the registers.
     fn track_batch(&mut self, tracker: &Tracker<'_>, cache: &Cache, waiting: &mut [Waiting]) {
-        let (mut probes, mut guesses) = ([Probe::default(); 2 * LEAD], [None; 2 * LEAD]);
-        for at in 0..waiting.len() + 2 * LEAD {
-            if let Some(Waiting { lane, zone, .. }) = waiting.get_mut(at) {
-                self.refresh(lane);
-                probes[at % (2 * LEAD)] = tracker.probe(lane.layout, &self.keys[lane.key], *zone);
+        waiting.iter_mut().for_each(|each| self.refresh(&mut each.lane));
+        let (mut probes, mut guesses) = (SmallVec::<[Probe<'_>; BATCH]>::new(), [None; BATCH]);
+        cpu::tuned(
+            #[inline(always)]
+            || {
+                let slots = self.keys.all();
+                for Waiting { lane, lookup, .. } in &*waiting {
+                    probes.push(tracker.probe(lane.layout, &slots[usize::from(lane.key)].key, lookup.zone));
+                }
+            },
+        );
+        cpu::tuned(
+            #[inline(always)]
+            || {
+                for ((Waiting { lane, .. }, guess), &probe) in waiting.iter_mut().zip(&mut guesses).zip(&*probes) {
+                    *guess = tracker.guess(probe, lane.layout);
+                    self.verify(lane);
+                }
+            },
+        );
+        let mut at = 0;
+        while let Some(&next) = waiting.get(at) {
+            at += match (guesses[at].and(next.recirculation), next.lane.layout.network) {
+                (None, _) => 0,
+                (_, Network::Ipv6) => self.look_up_all::<true>(tracker, &waiting[at..], &mut guesses[at..]),
+                _ => self.look_up_all::<false>(tracker, &waiting[at..], &mut guesses[at..]),
+            };
+            if let Some(&other) = waiting.get(at) {
+                self.track_one(tracker, &cache.program(other.place.program).steps, other, guesses[at]);
+                at += 1;
             }
-            let at = at.wrapping_sub(LEAD);
-            if let Some(Waiting { lane, .. }) = waiting.get_mut(at) {
-                guesses[at % (2 * LEAD)] = tracker.guess(probes[at % (2 * LEAD)], lane.layout);
-                self.verify(lane);
-            }
-            let at = at.wrapping_sub(LEAD);
-            let Some(&Waiting { lane, place, .. }) = waiting.get(at) else { continue };
-            let steps = &cache.program(place.program).steps;
-            let Some(Step::Track { action, recirculation }) = steps.get(place.step as usize) else { continue };
-            match (self.resume(tracker, &lane, action, guesses[at % (2 * LEAD)]), *recirculation) {
-                (true, Some(id)) => self.recirculate(lane, id),
-                (true, None) => self.run(steps, place.next(), lane),
-                (false, _) => self.track_in_turn(tracker, action, steps, place, lane),
-            }
+        }
+    }
+
+    /// Takes the first lanes through the tracker to their recirculation, as far as they only look up a known
+    /// connection. Returns how many. A guess that has been tried is used up.
+    #[inline(always)]
+    fn look_up_all<const IPV6: bool>(
+        &mut self,
+        tracker: &Tracker<'_>,
+        waiting: &[Waiting],
+        guesses: &mut [Option<&Slot>],
+    ) -> usize {
+        let (frames, slots, next_stage) =
+            (self.frames.list.as_mut_slice(), self.keys.all_mut(), &mut self.recirculating);
+        let before = next_stage.len();
+        cpu::tuned(
+            #[inline(always)]
+            || {
+                for (&Waiting { ref lane, lookup, recirculation, .. }, guess) in waiting.iter().zip(guesses) {
+                    let (frame, key) =
+                        (&mut frames[lane.frame as usize], slots[usize::from(lane.key)].for_connection());
+                    let is_usual = lane.flags & (Lane::VERIFIED | Lane::SHARED) == Lane::VERIFIED
+                        && (lane.layout.network == Network::Ipv6) == IPV6
+                        && lane.depth < MAX_RECIRCULATIONS
+                        && !was_tracked_in(key, lookup.zone);
+                    let id = recirculation.filter(|_| is_usual)?;
+                    tracker.look_up::<IPV6>(guess.take()?, Writable { frame, layout: lane.layout, key }, lookup)?;
+                    key.set_recirc_id(id);
+                    next_stage.push(Lane { depth: lane.depth + 1, ..*lane });
+                }
+                Some(())
+            },
+        );
+        self.held.active |= next_stage.len() > before;
+        next_stage.len() - before
+    }
+
+    fn track_one(&mut self, tracker: &Tracker<'_>, steps: &[Step], waiting: Waiting, guess: Option<&Slot>) {
+        let Some(Step::Track { action, .. }) = steps.get(waiting.place.step as usize) else { return };
+        if guess.is_some() && self.resume(tracker, &waiting.lane, action, guess) {
+            self.run(steps, waiting.place.next(), waiting.lane);
+        } else {
+            self.track_in_turn(tracker, action, steps, waiting);
         }
     }
 
@@ -77,31 +128,25 @@ impl Work {
     }
 
     /// Takes the tracker's fast path, if the packet can.
-    #[inline(always)]
+    #[inline(never)]
     fn resume(&mut self, tracker: &Tracker<'_>, lane: &Lane, action: &ConntrackAction, guess: Option<&Slot>) -> bool {
         let in_place = lane.flags & Lane::SHARED == 0 || action.nat.is_none();
         let Some(guess) = guess.filter(|_| in_place && lane.flags & Lane::VERIFIED != 0) else { return false };
         let (frame, key) = (&mut self.frames[lane.frame], self.keys.slot(lane.key).for_connection());
-        tracker.resume(guess, Writable { frame, layout: lane.layout, key, action }).is_some()
+        tracker.resume(guess, Writable { frame, layout: lane.layout, key }, action).is_some()
     }
 
     /// Takes the general path. A packet whose connection was begun by an earlier one of the batch is postponed, since
     /// that one may be on its way to commit it.
     #[inline(never)]
-    fn track_in_turn(
-        &mut self,
-        tracker: &Tracker<'_>,
-        action: &ConntrackAction,
-        steps: &[Step],
-        place: Place,
-        mut lane: Lane,
-    ) {
+    fn track_in_turn(&mut self, tracker: &Tracker<'_>, action: &ConntrackAction, steps: &[Step], waiting: Waiting) {
+        let Waiting { mut lane, place, .. } = waiting;
         let conversation = tracker.conversation(lane.layout, &self.keys[lane.key], action.zone) << u8::BITS;
         let position = u32::from(self.keys.position(lane.key));
         let is_earlier = |other: &u32| other.wrapping_sub(conversation) < position;
         if self.may_postpone && self.uncommitted.iter().fold(false, |any, other| any | is_earlier(other)) {
             self.held.active = true;
-            return self.postponed.push(Waiting { lane, place, zone: action.zone });
+            return self.postponed.push(waiting);
         }
         let mut tracked = Tracked::default();
         let outcome = self.track(tracker, &mut lane, action, &mut tracked);

@@ -39,8 +39,8 @@ fn carry(conntrack: &Conntrack, action: &ConntrackAction, packet: &[u8]) -> (Vec
     let conntrack = conntrack.at(0);
     let guess = conntrack.guess(conntrack.probe(layout, &key, action.zone), layout);
     let index = frames.add(packet).unwrap();
-    let writable = Writable { frame: &mut frames[index], layout, key: &mut key, action };
-    if guess.and_then(|guess| conntrack.resume(guess, writable)).is_some() {
+    let writable = Writable { frame: &mut frames[index], layout, key: &mut key };
+    if guess.and_then(|guess| conntrack.resume(guess, writable, action)).is_some() {
         return (frames[index].bytes().to_vec(), key.ct_state() & !TRACKED, true);
     }
     let (mut tracked, mut translated) = (Tracked::default(), packet.to_vec());
