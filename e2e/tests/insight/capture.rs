@@ -58,7 +58,7 @@ fn line(start: &str, destination_port: u16) -> String {
 
 fn fields(switch: &Switch, file: &str, fields: &str) -> String {
     let fields = fields.replace(' ', " -e ");
-    switch.sh(&format!("tshark -r {}/{file} -T fields -E separator=/s -e {fields}", switch.dir().display()))
+    switch.sh(&format!("tshark -r {}/{file} -T fields -e {fields}", switch.dir().display())).replace('\t', " ")
 }
 
 #[test]

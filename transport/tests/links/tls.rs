@@ -56,7 +56,7 @@ fn version_1_certificates_are_verified_too() {
         r#"printf '[req]\ndistinguished_name=n\n[n]\n' > bare.cnf; export OPENSSL_CONF=$PWD/bare.cnf
         v1=$(openssl req -help 2>&1 | grep -o -- -x509v1 || echo -x509)
         for name in good rogue; do
-            openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=ca -keyout $name-ca.key -out $name-ca.pem
+            openssl req $v1 -newkey rsa:2048 -nodes -subj /CN=ca -keyout $name-ca.key -out $name-ca.pem
             openssl req $v1 -newkey rsa:2048 -nodes -subj /CN=leaf -CA $name-ca.pem -CAkey $name-ca.key -keyout $name.key -out $name.pem
             openssl x509 -in $name.pem -noout -text | grep 'Version: 1'
         done"#,
@@ -77,7 +77,12 @@ const ISSUE: &str = r#"issue() {
     printf '%s\n' subjectKeyIdentifier=hash "$@" > ext
     [ $issuer = $name ] && signer="-key $name.key" || signer="-CA $issuer.pem -CAkey $issuer.key"
     openssl req -new -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout $name.key -subj "${subject:-/CN=$name}" -out request
-    openssl x509 -req -in request $signer -days $days -extfile ext -out $name.pem
+    period="-days $days"
+    # Since OpenSSL 3.4, one that has expired needs its dates.
+    if [ $days -lt 0 ] && openssl x509 -help 2>&1 | grep -q not_after; then
+        period="-not_before 20200101000000Z -not_after 20200102000000Z"
+    fi
+    openssl x509 -req -in request $signer $period -extfile ext -out $name.pem
     cat $name.pem $([ $issuer = $name ] || echo $issuer.chain) > $name.chain
 }
 ca=basicConstraints=critical,CA:TRUE
