@@ -53,5 +53,5 @@ pub use settings::{MaxSleep, Policing, PortSettings, Settings};
 pub use shared::{Cookie, Shared};
 pub use slow_path::{Account, Dependency, DependencyId, Invalidation, SlowPath, Translation, Upcall, Usage, WordMatch};
 pub use stats::{PmdStats, PortCounters};
-pub use tunnel::{inner_packet, source_for_mark};
+pub use tunnel::{CAME_BY_IPSEC, inner_packet, source_for_mark};
 pub use waker::Waker;

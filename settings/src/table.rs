@@ -120,7 +120,9 @@ table! {
     }, unused {
         ["hw-offload", "offload-rebalance"] => NoEffect("false", "there is no hardware offload");
         ["pmd-perf-metrics"] => NoEffect("false", "pmd-perf-show keeps no histograms");
-        ["private_key", "certificate", "ca_cert", "ipsec_skb_mark"] => NoEffect("", "there is no IPsec");
+        ["ipsec_skb_mark"] => NoEffect("", "a tunnel with IPsec never sends in clear, and others are not checked");
+        // These are for ovs-monitor-ipsec.
+        ["private_key", "certificate", "ca_cert"] => Silent;
         // These tune threads, caches and pools that this switch lacks, or sizes by itself.
         ["max-revalidator", "min-revalidate-pps", "n-handler-threads", "n-revalidator-threads", "smc-enable"] => Silent;
         ["n-offload-threads", "offloaded-stats-delay", "tc-policy", "explicit-sampled-drops"] => Silent;
@@ -265,13 +267,15 @@ table! {
         CSUM: Option<bool> = "csum", Flag, on(&["bareudp", "geneve", "gre", "gtpu", "ip6gre", "vxlan"]);
         SEQ: bool = "seq", Flag, default("false"), on(&["gre", "ip6gre"]);
         EGRESS_PKT_MARK: Option<u32> = "egress_pkt_mark", Number(0, U32), on(TUNNELS);
-        // These ask for IPsec. A tunnel with one of them is refused, since it would send in the clear.
+        // These ask for IPsec.
         PSK: Option<String> = "psk", Text, on(TUNNELS);
         REMOTE_CERT: Option<String> = "remote_cert", Text, on(TUNNELS);
         REMOTE_NAME: Option<String> = "remote_name", Text, on(TUNNELS);
     }, unused {
         ["rx-steering"] => NoEffect("rss", "frames are spread over the queues by RSS alone");
         ["use-need-wakeup", "tx-retries-max"] => Silent;
+        // These are for ovs-monitor-ipsec.
+        ["ipsec_"] => SilentPrefix;
     }
 
     /// Intervals are in milliseconds. The wire has 32 bits of microseconds.

@@ -238,6 +238,9 @@ pub(crate) fn pop(frame: &mut Frame, layout: Layout, kind: TunnelKind, key: &mut
     frame.remove(0, end)
 }
 
+/// The Ethernet destination with which the port to the host's IP stack delivers a packet that came through IPsec.
+pub const CAME_BY_IPSEC: packet::MacAddr = packet::MacAddr([0, 0, 0, 0, 0, 1]);
+
 /// The Ethernet source that has the port to the host's IP stack send a packet with a firewall mark.
 pub fn source_for_mark(mark: u32) -> packet::MacAddr {
     packet::MacAddr::from_u64(mark.into())

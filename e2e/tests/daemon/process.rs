@@ -185,6 +185,7 @@ fn relative_folders_keep_their_meaning_after_detaching() {
 fn the_manual_page_and_completions_are_printed_without_starting() {
     let switch = Switch::builder().sandbox().prepare();
     assert!(run_daemon(&switch, &["--manual"]).success().contains(".TH vswitchd 8"));
+    assert!(run_daemon(&switch, &["--schema"]).success().contains("\"name\": \"Open_vSwitch\""));
     assert!(run_daemon(&switch, &["--completions=bash"]).success().contains("--enable-dummy"));
     assert_eq!(fs::read_dir(switch.dir()).unwrap().count(), 0);
 }

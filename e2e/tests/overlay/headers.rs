@@ -158,7 +158,7 @@ fn bad_options_leave_the_port_out_and_say_why() {
         ("gre remote_ip=224.0.0.1", "bad: multicast remote_ip=224.0.0.1 not allowed"),
         ("gre remote_ip=1.1.1.1 local_ip=::5", "bad: 'remote_ip' and 'local_ip' has to be of the same address family"),
         ("gre remote_ip=1.1.1.1 packet_type=x", "bad: unknown packet_type 'x'"),
-        ("gre remote_ip=1.1.1.1 psk=secret", "IPsec"),
+        ("gre remote_ip=flow psk=secret", "IPsec"),
         ("vxlan remote_ip=1.1.1.1 key=0x1000000", "24 bits"),
         ("vxlan remote_ip=192.0.2.2 key=5", "could not add network device bad to ofproto (File exists)"),
     ] {

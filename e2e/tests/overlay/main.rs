@@ -4,6 +4,7 @@ mod aggregates;
 mod conntrack;
 mod headers;
 mod in_band;
+mod ipsec;
 mod kinds;
 mod linux;
 mod ovn;

@@ -31,16 +31,30 @@ pub(super) fn classify(snapshot: &Snapshot, key: &FlowKey, out: &mut Translation
     let mut depend = |on| out.dependencies.push(datapath::DependencyId::from(on).into());
     depend(DependsOn::Listeners);
     Some(match input {
-        Input::Outer(pop) => Arrival::Action(pop),
+        Input::Outer(listener, mut pop) => {
+            let ipsec = snapshot.tunnels.ipsec_input(listener).inspect(|_| out.mask.cover(KeyField::EthDst));
+            if let (Some(inner), Action::PopTunnel { port, .. }) = (ipsec, &mut pop)
+                && key.eth_dst() == datapath::CAME_BY_IPSEC
+            {
+                *port = inner;
+            }
+            Arrival::Action(pop)
+        }
         Input::Inner(listener) => {
             depend(DependsOn::tunnel_peer(Some(addresses_of(key).0)));
             depend(DependsOn::tunnel_peer(None));
             let found = snapshot.tunnels.find(listener, key, &mut out.mask);
+            let found = found.filter(|&place| listener.is_ipsec || takes_clear(snapshot, place));
             found.map_or(Arrival::Action(Action::Drop(DropReason::NoTunnelPort)), |(bridge, port)| {
                 Arrival::Port(bridge, port)
             })
         }
     })
+}
+
+fn takes_clear(snapshot: &Snapshot, (bridge, port): (BridgeId, PortNo)) -> bool {
+    let tunnel = snapshot.bridges.get(&bridge).and_then(|bridge| bridge.ports.get(&port)?.tunnel());
+    tunnel.is_some_and(|tunnel| !tunnel.config.listener.is_ipsec)
 }
 
 impl<'a> Run<'a> {

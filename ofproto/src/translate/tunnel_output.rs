@@ -1,7 +1,8 @@
 //! Output to a tunnel port.
 //!
 //! If the route leaves by one of the switch's internal ports and the next hop is known, the outer packet goes straight
-//! through that port's bridge. Otherwise the host's IP stack gets it, and routes, resolves and queues it.
+//! through that port's bridge. Otherwise, and always for IPsec, the host's IP stack gets it, and routes, resolves and
+//! queues it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -21,6 +22,9 @@ use crate::tunnel::{
     Destination, Endpoint, Erspan, ErspanFields, Key, LocalAddress, NextHop, Outer, Payload, Route, Tunnel,
     TunnelConfig, addresses_of,
 };
+
+/// What ESP adds at least, with AES-GCM (RFC 4106). The host fragments a packet that grows by more and does not fit.
+const ESP_OVERHEAD: u32 = 34;
 
 /// Where an outer packet goes.
 struct Path {
@@ -175,12 +179,15 @@ impl<'a> Run<'a> {
         let (snapshot, device) = (self.snapshot, &route.device);
         let hop = NextHop { device: Arc::clone(device), address: route.gateway.unwrap_or(to.address) };
         note!(self, Detail, "tunneling to {} via {device}", hop.address);
-        if let Some(endpoint) = snapshot.tunnels.endpoint_named(device) {
+        let endpoint = snapshot.tunnels.endpoint_named(device);
+        if let Some(endpoint) = endpoint {
             self.depend(DependsOn::Port(endpoint.bridge, endpoint.port));
             if self.is_underlay_traffic(endpoint, to.address) {
                 note!(self, Warning, "the packet is on its way to the tunnel's far end already, skipping output");
                 return None;
             }
+        }
+        if let Some(endpoint) = endpoint.filter(|_| !config.listener.is_ipsec) {
             self.depend(DependsOn::neighbor(&hop));
             let own = snapshot.bridges.get(&endpoint.bridge)?.ports.get(&endpoint.port)?;
             if let Some((mac, traffic)) = self.translator.shared().neighbors().resolve(&hop, self.now) {
@@ -201,11 +208,11 @@ impl<'a> Run<'a> {
             // Only a packet makes the switch ask for the neighbour again.
             self.packet.out.uncacheable = true;
             note!(self, Warning, "the host's IP stack cannot take the packet, dropping");
-            let is_own = snapshot.tunnels.endpoint_named(device).is_some();
-            self.lose_copy(if is_own { DropReason::NoNeighbor } else { DropReason::NoRoute });
+            self.lose_copy(if endpoint.is_some() { DropReason::NoNeighbor } else { DropReason::NoRoute });
             return None;
         };
         note!(self, Detail, "the host's IP stack sends the packet");
+        let mtu = mtu.saturating_sub(if config.listener.is_ipsec { ESP_OVERHEAD } else { 0 });
         let mtu = if to.address.is_ipv4() && !config.dont_fragment { u32::MAX } else { mtu };
         Some(Path { underlay: Underlay::Host(host), macs: [datapath::source_for_mark(to.mark), MacAddr::ZERO], mtu })
     }

@@ -15,6 +15,8 @@ pub struct Listener {
     pub udp_port: u16,
     /// The type `ip6gre` or `ip6erspan`, which differs from the plain one only in having a datapath port of its own.
     pub is_ip6: bool,
+    /// It takes only what came through IPsec, from the sockets of its [`clear`](Self::clear) twin, and sends that way.
+    pub is_ipsec: bool,
 }
 
 impl Listener {
@@ -25,7 +27,14 @@ impl Listener {
 
     /// Whether the same sockets get both listeners' packets.
     pub fn shares_sockets_with(self, other: Self) -> bool {
-        self.protocol() == other.protocol() || self.kind.is_gre() && other.kind.is_gre()
+        self.is_ipsec == other.is_ipsec
+            && (self.protocol() == other.protocol() || self.kind.is_gre() && other.kind.is_gre())
+    }
+
+    /// The same without IPsec.
+    #[must_use]
+    pub fn clear(self) -> Self {
+        Self { is_ipsec: false, ..self }
     }
 
     /// The interface type.
@@ -48,6 +57,7 @@ impl fmt::Display for Listener {
     /// The name that Open vSwitch gives its datapath port.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
+            _ if self.is_ipsec => write!(f, "{}_ipsec", self.clear()),
             TunnelKind::Geneve => write!(f, "genev_sys_{}", self.udp_port),
             TunnelKind::Bareudp(_) => write!(f, "udp_sys_{}", self.udp_port),
             kind if kind.is_udp() => write!(f, "{}_sys_{}", self.type_name(), self.udp_port),

@@ -59,7 +59,7 @@ impl From<&TunnelConfig> for Selector {
 pub(crate) enum Input {
     Inner(Listener),
     /// Packets whose next step is this action, which takes off their outer headers.
-    Outer(Action),
+    Outer(Listener, Action),
 }
 
 /// The tunnels' part of a snapshot.
@@ -125,24 +125,34 @@ impl Tunnels {
     pub(crate) fn input(&self, port: PortId) -> Option<Input> {
         self.listeners.iter().find_map(|(listener, ports)| match port {
             _ if port == ports.inner => Some(Input::Inner(*listener)),
-            _ if Some(port) == ports.host => {
-                self.pop(false, |each| each.shares_sockets_with(*listener)).map(|(_, action)| Input::Outer(action))
-            }
+            _ if Some(port) == ports.host => self
+                .pop(false, |each| each.shares_sockets_with(*listener))
+                .map(|(_, action)| Input::Outer(*listener, action)),
             _ => None,
         })
     }
 
-    /// The action that ends a tunnel for one of the listeners that take a packet, and that listener.
+    /// The action that ends a tunnel for one of the listeners that take a clear packet, and that listener.
     pub(crate) fn pop(&self, is_ipv6: bool, mut takes: impl FnMut(Listener) -> bool) -> Option<(Listener, Action)> {
         let mut best = |is_erspan: bool| {
             let alike = self.listeners.iter().filter(|(each, _)| (each.kind == TunnelKind::Erspan) == is_erspan);
-            let found = alike.filter(|(each, _)| takes(**each)).min_by_key(|(each, _)| each.is_ip6 != is_ipv6);
+            let found = alike
+                .filter(|(each, _)| !each.is_ipsec && takes(**each))
+                .min_by_key(|(each, _)| each.is_ip6 != is_ipv6);
             found.map(|(each, ports)| (*each, ports.inner))
         };
         let (other, erspan) = (best(false), best(true));
         let (listener, port) = other.or(erspan)?;
         let erspan = other.and(erspan).map(|(_, port)| port);
         Some((listener, Action::PopTunnel { kind: listener.kind, port, erspan }))
+    }
+
+    /// Where inner packets seem to come from if they reached this listener's sockets through IPsec.
+    pub(crate) fn ipsec_input(&self, clear: Listener) -> Option<PortId> {
+        let mut listeners = self.listeners.iter();
+        listeners
+            .find(|(each, _)| each.is_ipsec && each.clear().shares_sockets_with(clear))
+            .map(|(_, ports)| ports.inner)
     }
 
     /// Whether inner packets seem to come from this datapath port.

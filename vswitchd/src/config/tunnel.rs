@@ -52,7 +52,7 @@ fn read_listener(type_name: &str, keys: &Map) -> Result<Listener, String> {
     };
     let udp_port = if kind.is_udp() { options::DST_PORT.require(keys)?.or(usual_port(kind)) } else { Some(0) };
     let udp_port = udp_port.ok_or_else(|| format!("{type_name} type requires valid 'dst_port' argument"))?;
-    Ok(Listener { kind, udp_port, is_ip6: type_name.starts_with("ip6") })
+    Ok(Listener { kind, udp_port, is_ip6: type_name.starts_with("ip6"), is_ipsec: false })
 }
 
 /// `None` for `flow`.
@@ -174,15 +174,23 @@ fn read_srv6(config: &mut TunnelConfig, keys: &Map) -> Result<(), String> {
     Ok(())
 }
 
+/// Whether the tunnel asks for IPsec. The values are for `ovs-monitor-ipsec`, which serves only some tunnels.
+fn read_ipsec(type_name: &str, remote: Option<IpAddr>, keys: &Map) -> Result<bool, String> {
+    let is_served = matches!(type_name, "geneve" | "gre" | "vxlan") && remote.is_some();
+    match [options::PSK, options::REMOTE_CERT, options::REMOTE_NAME].iter().find(|option| option.is_set(keys)) {
+        Some(option) if !is_served => Err(format!(
+            "'{}' asks for IPsec, which takes a geneve, gre or vxlan tunnel with an address as 'remote_ip'",
+            option.name()
+        )),
+        option => Ok(option.is_some()),
+    }
+}
+
 /// The settings of a tunnel of one of the types in [`settings::TUNNELS`], or why it cannot be set up.
 pub(crate) fn read_tunnel(type_name: &str, keys: &Map) -> Result<TunnelConfig, String> {
-    if let Some(option) =
-        [options::PSK, options::REMOTE_CERT, options::REMOTE_NAME].iter().find(|option| option.is_set(keys))
-    {
-        return Err(format!("'{}' asks for IPsec, which is not supported", option.name()));
-    }
     let listener = read_listener(type_name, keys)?;
     let (remote, local) = read_addresses(type_name, keys)?;
+    let listener = Listener { is_ipsec: read_ipsec(type_name, remote, keys)?, ..listener };
     let (in_key, out_key) = read_keys(listener.kind, keys)?;
     let default = TunnelConfig::new(listener, remote);
     let mut config = TunnelConfig {

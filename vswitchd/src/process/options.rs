@@ -118,6 +118,7 @@ fn command() -> Command {
         .arg(file("unixctl", "The control socket, or none [default: ovs-vswitchd.PID.ctl]"))
         .arg(flag("manual", "Print the manual page's source"))
         .arg(value("completions", "SHELL", "Print a shell's completion script").value_parser(value_parser!(Shell)))
+        .arg(flag("schema", "Print the database's schema"))
         .next_help_heading("Daemon options")
         .args([
             flag("detach", "Run in the background, once the configuration is applied"),
@@ -173,12 +174,15 @@ fn attach_verbosity(argument: OsString) -> OsString {
     }
 }
 
-/// Prints the manual page or a completion script, if one was asked for.
+/// Prints the manual page, the schema or a completion script, if one was asked for.
 fn print_generated(program: &str, matches: &ArgMatches) -> Option<io::Result<()>> {
     let (mut command, mut text) = (command().name(program.to_owned()), Vec::new());
     if matches.get_flag("manual") {
         let page = clap_mangen::Man::new(command.version(crate::version::VERSION)).section("8");
         return Some(page.source(format!("Turnout {}", crate::version::VERSION)).render(&mut io::stdout()));
+    }
+    if matches.get_flag("schema") {
+        return Some(writeln!(io::stdout(), "{:#}", ovsdb_lite::Schema::open_vswitch().to_json()));
     }
     clap_complete::generate(*matches.get_one::<Shell>("completions")?, &mut command, program, &mut text);
     Some(io::stdout().write_all(&text))

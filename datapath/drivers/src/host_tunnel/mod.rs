@@ -3,6 +3,7 @@
 //! It serves tunnels whose address is on no bridge, next hops that are not resolved yet, and outer packets that arrive
 //! in fragments. Its frames have an Ethernet header like any others, but no wire ever sees that.
 
+mod ipsec;
 mod receive;
 mod send;
 
@@ -17,6 +18,7 @@ use packet::protocol::ip_protocol;
 use super::sys;
 pub use super::sys::interface_mtu;
 use datapath::{Port, RxQueue, TunnelKind, TxQueue};
+pub use ipsec::IpsecTunnel;
 
 /// Bytes that may wait in a socket, either way. Beyond it packets are dropped.
 const BUFFER_LEN: usize = 4 << 20;
@@ -54,6 +56,8 @@ fn listen(any: IpAddr, protocol: u8, udp_port: u16) -> io::Result<OwnedFd> {
         _ => sys::raw_ip_socket(family as i32, protocol.into())?,
     };
     options.iter().try_for_each(|&option| sys::set_option(fd.as_fd(), level, option, &1_i32))?;
+    // Only IPsec needs it, and says so.
+    let _ = ipsec::report_protection(fd.as_fd());
     if protocol != ip_protocol::UDP {
         let _ = socket::setsockopt(&fd, sockopt::RcvBufForce, &BUFFER_LEN);
         return Ok(fd);

@@ -41,6 +41,7 @@ struct Envelope {
     destination: IpAddr,
     tos: u8,
     ttl: u8,
+    by_ipsec: bool,
 }
 
 impl Reader {
@@ -69,7 +70,7 @@ impl Reader {
             Some(from) => (from.ip().into(), from.port()),
             None => from.as_sockaddr_in6().map(|from| (from.ip().into(), from.port()))?,
         };
-        let mut envelope = Envelope { source, source_port, destination: source, tos: 0, ttl: 0 };
+        let mut envelope = Envelope { source, source_port, destination: source, tos: 0, ttl: 0, by_ipsec: false };
         for each in message.cmsgs().ok()? {
             match each {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
@@ -83,6 +84,7 @@ impl Reader {
                 ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
                     envelope.ttl = ttl.to_le_bytes()[0];
                 }
+                ControlMessageOwned::Unknown(data) => envelope.by_ipsec |= super::ipsec::shows_protection(&data),
                 _ => {}
             }
         }
@@ -102,6 +104,7 @@ impl Reader {
         let transport_len = u16::try_from(payload.len() + udp_len).ok()?;
         let (headers, &Envelope { tos, ttl, .. }) = (&mut self.headers, envelope);
         headers.clear();
+        headers.extend(if envelope.by_ipsec { datapath::CAME_BY_IPSEC.0 } else { [0; 6] });
         headers.resize(12, 0);
         match (envelope.source, envelope.destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {

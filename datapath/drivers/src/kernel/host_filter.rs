@@ -41,7 +41,7 @@ fn with_ruleset<T>(work: impl FnOnce(&mut Ruleset) -> io::Result<T>) -> io::Resu
             // A kernel may lack any one family. That shows when its table is used.
             let _ = tables.add_table(Family::Netdev);
             for (family, hook) in OUTPUT_HOOKS {
-                let chain = Chain { name: "output", hook, device: None, rules: &[Rule::DropOutputToSet] };
+                let chain = Chain { name: "output", hook, priority: 0, device: None, rules: &[Rule::DropOutputToSet] };
                 let _ = tables.add_table(family).and_then(|()| tables.add_chain(family, &chain));
             }
             work(empty.insert(Ruleset { tables, chains_made: 0 }))
@@ -64,7 +64,7 @@ impl DeviceChain {
             ruleset.chains_made += 1;
             let name = format!("port-{}", ruleset.chains_made);
             let rules = [&[first], &LINK_PROTOCOLS.map(Rule::AcceptEtherType)[..]].concat();
-            let chain = Chain { name: &name, hook, device: Some(device), rules: &rules };
+            let chain = Chain { name: &name, hook, priority: 0, device: Some(device), rules: &rules };
             ruleset.tables.add_chain(Family::Netdev, &chain).map(|()| Self(name))
         })
     }

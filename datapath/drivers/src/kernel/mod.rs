@@ -5,6 +5,7 @@ pub(super) mod bpf;
 pub(super) mod ethtool;
 pub(super) mod host_filter;
 mod interface;
+pub(super) mod ipsec_guard;
 mod member;
 mod namespace;
 mod nftables;

@@ -1,4 +1,4 @@
-//! Just enough of nftables: tables that die with the process, with chains, sets and rules of one comparison.
+//! Just enough of nftables: tables that die with the process, with chains, sets and a few kinds of rule.
 
 use std::io;
 
@@ -41,11 +41,24 @@ pub(super) enum Rule {
     AcceptMark(u32),
     /// Drops what would leave by an interface in the table's set.
     DropOutputToSet,
+    /// Drops a packet of this priority unless its route leads through IPsec.
+    DropClearWithPriority(u32),
+    /// Makes this priority zero.
+    ResetPriority(u32),
+    /// Marks the packets of an IP protocol and destination port that came through IPsec, or those that did not.
+    MarkInput {
+        protocol: u8,
+        port: Option<u16>,
+        by_ipsec: bool,
+        mark: u32,
+    },
 }
 
 pub(super) struct Chain<'a> {
     pub name: &'a str,
     pub hook: u32,
+    /// The lowest runs first.
+    pub priority: i32,
     /// A chain on a device drops what no rule accepts. Any other accepts what no rule drops.
     pub device: Option<&'a str>,
     pub rules: &'a [Rule],
@@ -92,7 +105,7 @@ impl Tables {
         let [name, hook, policy, kind] = [3, 4, 5, 7];
         let place = |request: Request| {
             let [number, priority, device] = [1, 2, 3];
-            let request = request.be32(number, chain.hook).be32(priority, 0);
+            let request = request.be32(number, chain.hook).be32(priority, chain.priority.cast_unsigned());
             chain.device.into_iter().fold(request, |request, name| request.text(device, name))
         };
         let new = self.request(family, NEW_CHAIN).text(name, chain.name).text(kind, "filter").nested(hook, place);
@@ -117,31 +130,81 @@ impl Tables {
     }
 }
 
-fn expression(list: Request, kind: &str, fill: impl FnOnce(Request) -> Request) -> Request {
-    let [name, data] = [1, 2];
-    list.nested(ENTRY, |entry| entry.text(name, kind).nested(data, fill))
+/// A property of a packet: the expression that loads it, and its key there. These, and the attributes of each
+/// expression, are numbered as in `linux/netfilter/nf_tables.h`.
+type Property = (&'static str, u32);
+
+const ETHER_TYPE: Property = ("meta", 1);
+const PRIORITY: Property = ("meta", 2);
+const MARK: Property = ("meta", 3);
+const OUTPUT_INTERFACE: Property = ("meta", 5);
+const IP_PROTOCOL: Property = ("meta", 16);
+const CAME_BY_IPSEC: Property = ("meta", 25);
+const GOES_BY_IPSEC: Property = ("rt", 4);
+const EQUAL: u32 = 0;
+const LESS: u32 = 2;
+
+/// A rule's list of expressions, which work on one register.
+struct Expressions(Request);
+
+impl Expressions {
+    fn add(self, kind: &str, fill: impl FnOnce(Request) -> Request) -> Self {
+        let [name, data] = [1, 2];
+        Self(self.0.nested(ENTRY, |entry| entry.text(name, kind).nested(data, fill)))
+    }
+
+    fn load(self, (kind, key): Property) -> Self {
+        self.add(kind, |load| load.be32(1, REGISTER).be32(2, key))
+    }
+
+    fn compare(self, operator: u32, operand: &[u8]) -> Self {
+        self.add("cmp", |test| {
+            test.be32(1, REGISTER).be32(2, operator).nested(3, |data| data.attribute(VALUE, operand))
+        })
+    }
+
+    fn when(self, property: Property, value: &[u8]) -> Self {
+        self.load(property).compare(EQUAL, value)
+    }
+
+    fn when_destination_port(self, port: u16) -> Self {
+        let [transport_header, offset, len] = [2, 2, 2];
+        self.add("payload", |load| load.be32(1, REGISTER).be32(2, transport_header).be32(3, offset).be32(4, len))
+            .compare(EQUAL, &port.to_be_bytes())
+    }
+
+    fn set(self, (kind, key): Property, value: u32) -> Self {
+        self.add("immediate", |immediate| immediate.be32(1, REGISTER).nested(2, |data| data.u32(VALUE, value)))
+            .add(kind, |store| store.be32(2, key).be32(3, REGISTER))
+    }
+
+    fn verdict(self, verdict: u32) -> Self {
+        self.add("immediate", |immediate| {
+            immediate.be32(1, 0).nested(2, |data| data.nested(2, |code| code.be32(1, verdict)))
+        })
+    }
 }
 
 impl Rule {
-    /// Loads a property of the packet, tests it, and gives a verdict.
     fn write(self, list: Request) -> Request {
-        let ([ether_type, mark, output_interface], [equal, less]) = ([1, 3, 5], [0, 2]);
-        let (property, comparison, verdict) = match self {
-            Self::AcceptEtherType(kind) => (ether_type, Some((equal, kind.to_be_bytes().to_vec())), ACCEPT),
-            Self::DropEtherTypesBelow(kind) => (ether_type, Some((less, kind.to_be_bytes().to_vec())), DROP),
-            Self::AcceptMark(value) => (mark, Some((equal, value.to_ne_bytes().to_vec())), ACCEPT),
-            Self::DropOutputToSet => (output_interface, None, DROP),
+        let rule = Expressions(list);
+        let Expressions(list) = match self {
+            Self::AcceptEtherType(kind) => rule.when(ETHER_TYPE, &kind.to_be_bytes()).verdict(ACCEPT),
+            Self::DropEtherTypesBelow(kind) => rule.load(ETHER_TYPE).compare(LESS, &kind.to_be_bytes()).verdict(DROP),
+            Self::AcceptMark(mark) => rule.when(MARK, &mark.to_ne_bytes()).verdict(ACCEPT),
+            Self::DropOutputToSet => {
+                rule.load(OUTPUT_INTERFACE).add("lookup", |test| test.text(1, SET).be32(2, REGISTER)).verdict(DROP)
+            }
+            Self::DropClearWithPriority(priority) => {
+                rule.when(PRIORITY, &priority.to_ne_bytes()).when(GOES_BY_IPSEC, &[0]).verdict(DROP)
+            }
+            Self::ResetPriority(priority) => rule.when(PRIORITY, &priority.to_ne_bytes()).set(PRIORITY, 0),
+            Self::MarkInput { protocol, port, by_ipsec, mark } => {
+                let rule =
+                    port.into_iter().fold(rule.when(IP_PROTOCOL, &[protocol]), Expressions::when_destination_port);
+                rule.when(CAME_BY_IPSEC, &[by_ipsec.into()]).set(MARK, mark)
+            }
         };
-        // The attributes of each expression are numbered as in `linux/netfilter/nf_tables.h`.
-        let list = expression(list, "meta", |meta| meta.be32(1, REGISTER).be32(2, property));
-        let list = match comparison {
-            Some((operator, operand)) => expression(list, "cmp", |test| {
-                test.be32(1, REGISTER).be32(2, operator).nested(3, |data| data.attribute(VALUE, &operand))
-            }),
-            None => expression(list, "lookup", |test| test.text(1, SET).be32(2, REGISTER)),
-        };
-        expression(list, "immediate", |immediate| {
-            immediate.be32(1, 0).nested(2, |data| data.nested(2, |code| code.be32(1, verdict)))
-        })
+        list
     }
 }

@@ -5,8 +5,8 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::{Datapath, PortId, PortSettings};
-use drivers::host_tunnel::HostTunnel;
+use datapath::{Datapath, Port, PortId, PortSettings};
+use drivers::host_tunnel::{HostTunnel, IpsecTunnel};
 use ofproto::Switch;
 use ofproto::tunnel::{Listener, ListenerPorts};
 use problems::{Problems, problem};
@@ -42,7 +42,11 @@ impl Listeners {
         if let Some(shared) = alike.find_map(|(_, ports)| ports.host) {
             return Ok(shared);
         }
-        let driver = Arc::new(HostTunnel::open(listener.kind, listener.udp_port)?);
+        let driver: Arc<dyn Port> = if listener.is_ipsec {
+            Arc::new(IpsecTunnel::open(listener.kind, listener.udp_port)?)
+        } else {
+            Arc::new(HostTunnel::open(listener.kind, listener.udp_port)?)
+        };
         // The kernel knows each route's MTU.
         let settings = PortSettings { mtu: u16::MAX.into(), ..PortSettings::default() };
         datapath.add_port(&listener.to_string().replace("_sys", "_host"), driver, settings)
@@ -75,7 +79,7 @@ impl Listeners {
     /// Opens those that the switch's tunnels need, and closes the rest.
     pub(super) fn update(&mut self, switch: &mut Switch) {
         let wanted: BTreeSet<Listener> =
-            switch.shared().snapshot().tunnels.listeners_in_use().map(|(listener, _)| listener).collect();
+            switch.shared().snapshot().tunnels.listeners_in_use().flat_map(|(each, _)| [each, each.clear()]).collect();
         self.problems.retain(|listener, _| wanted.contains(listener));
         if wanted.iter().eq(self.open.keys()) {
             return;
@@ -108,15 +112,12 @@ impl Listeners {
         };
         let inner = datapath.add_virtual_port(&listener.to_string(), listener.type_name()).map_err(fail).ok()?;
         let host = self.uses_host.then(|| self.open_host(listener, datapath));
-        self.problems
-            .entry(listener)
-            .or_default()
-            .set(host.iter().filter_map(|host| host.as_ref().err()).map(transport::describe).map(|error| {
-            problem!(
-                "tunnel",
-                "{listener}: cannot open a socket ({error}), so for now these tunnels need their address on a bridge"
-            )
-        }));
+        self.problems.entry(listener).or_default().set(
+            host.iter().filter_map(|host| host.as_ref().err()).map(transport::describe).map(|error| {
+                let effect = if listener.is_ipsec { "carry nothing" } else { "need their address on a bridge" };
+                problem!("tunnel", "{listener}: cannot open a socket ({error}), so for now these tunnels {effect}")
+            }),
+        );
         Some(ListenerPorts { inner, host: host.and_then(Result::ok) })
     }
 }
