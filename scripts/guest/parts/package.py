@@ -1,6 +1,10 @@
 """The package's life under systemd, on a machine whose own address is on a bridge: from Open vSwitch and back."""
 
+import contextlib
+import re
 import subprocess
+import tempfile
+from collections.abc import Iterator
 from functools import partial
 
 from ..cables import outside
@@ -13,6 +17,7 @@ STORY = True
 
 INSTALL = "apt-get -qq -o Dpkg::Use-Pty=0 -o APT::Sandbox::User=root install --reinstall --no-install-recommends"
 IDENTITY = "system_type system_version external_ids:system-id external_ids:hostname external_ids:rundir"
+JOURNAL = "journalctl --sync; journalctl --unit=turnout --output=cat"
 CARRIER_CHANGES = "cat /sys/class/net/eth0/carrier_changes"
 
 
@@ -77,9 +82,54 @@ def crash(machine: Machine) -> None:
     check_turnout(machine)
 
 
-def reload(machine: Machine) -> None:
-    machine.run("systemctl reload turnout; systemctl reload openvswitch-switch")
+@contextlib.contextmanager
+def nothing_lost(machine: Machine) -> Iterator[None]:
+    """Every ping of a stream that outlasts the block is answered once and in order, and an unsaved flow stays."""
+    machine.run("ofctl add-flow br0 table=9,hard_timeout=9000,actions=drop")
+    carrier_changes = machine.run(CARRIER_CHANGES)
+    ping = ["ping", "-n", "-i0.05", "-I", "198.51.100.1", "192.0.2.1"]
+    with tempfile.NamedTemporaryFile() as output, subprocess.Popen(ping, stdout=output) as pings:
+
+        def answered() -> list[int]:
+            with open(output.name) as lines:
+                return [int(number) for number in re.findall(r"bytes from .* icmp_seq=(\d+) ", lines.read())]
+
+        try:
+            wait_until("pings are answered", answered)
+            yield
+            so_far = len(answered())
+            wait_until("pings are still answered", lambda: len(answered()) > so_far + 5)
+        finally:
+            pings.kill()
+        amiss = [(due, number) for due, number in enumerate(answered(), 1) if number != due]
+    expect("the first ping out of turn, as (due, answered)", amiss[:1], [])
+    expect("changes of carrier", machine.run(CARRIER_CHANGES), carrier_changes)
+    expect_in("the flows", machine.run("ofctl dump-flows br0 table=9; ofctl del-flows br0 table=9"), "hard_timeout=9000")
     check_turnout(machine)
+
+
+@contextlib.contextmanager
+def another_daemon(machine: Machine, expected: bool = True) -> Iterator[None]:
+    """Whether the block changes the daemon or not, the one that runs afterwards is systemd's main process."""
+    before = machine.service("MainPID")
+    yield
+    after = machine.service("MainPID")
+    expect("another daemon", after != before, expected)
+    wait_until("it is the only one", lambda: machine.run("pidof vswitchd || :") == after)
+
+
+def reload_under_traffic(machine: Machine) -> None:
+    with nothing_lost(machine):
+        for name in ("turnout", "openvswitch-switch"):
+            with another_daemon(machine):
+                machine.run(f"systemctl reload {name}")
+    expect("its standing with the OOM killer", machine.run("cat /proc/$(pidof vswitchd)/oom_score_adj"), "-900")
+    expect_in("the journal", machine.run(JOURNAL), "took over from")
+    # The new daemon answers to the watchdog.
+    fed = machine.service("WatchdogTimestampMonotonic")
+    with another_daemon(machine, expected=False):
+        wait_until("the watchdog is fed", lambda: machine.service("WatchdogTimestampMonotonic") != fed)
+    expect("a daemon killed as it stops", "SIGKILL" in machine.run(f"systemctl restart turnout; {JOURNAL}"), False)
 
 
 def name_the_system(machine: Machine) -> None:
@@ -120,12 +170,26 @@ def reboot(machine: Machine) -> None:
     machine.ip("address add 2001:db8::1/64 dev br0\naddress add 203.0.113.1/24 dev br1")
 
 
-def upgrade_with_the_carrier_up(machine: Machine) -> None:
-    before = machine.run(CARRIER_CHANGES), machine.service("MainPID")
-    machine.run("dpkg --install /mnt/turnout.deb")
+def upgrade_under_traffic(machine: Machine) -> None:
+    with nothing_lost(machine), another_daemon(machine):
+        machine.run("dpkg --install /mnt/turnout.deb")
+
+
+def upgrade_to_a_daemon_that_fails(machine: Machine) -> None:
+    """With this option it fails once it has the old one's descriptors."""
+    with nothing_lost(machine), another_daemon(machine, expected=False):
+        machine.run("echo VSWITCHD_OPTIONS=--remote=ptcp:6640:203.0.113.99 >>/etc/default/turnout")
+        expect_in("the upgrade", machine.run("dpkg-reconfigure turnout 2>&1"), "the old one still runs")
+        machine.run("sed -i '$d' /etc/default/turnout")
+
+
+def upgrade_a_daemon_that_cannot_hand_over(machine: Machine) -> None:
+    """Like 0.1.0's, it has no socket for that."""
+    carrier_changes = machine.run(CARRIER_CHANGES)
+    with another_daemon(machine):
+        machine.run("rm /run/openvswitch/ovs-vswitchd.take-over; dpkg-reconfigure turnout")
     check_turnout(machine)
-    expect("changes of carrier", machine.run(CARRIER_CHANGES), before[0])
-    expect("the old daemon still runs", machine.service("MainPID") == before[1], False)
+    expect("changes of carrier", machine.run(CARRIER_CHANGES), carrier_changes)
 
 
 def serve_a_container(machine: Machine) -> None:
@@ -135,7 +199,7 @@ def serve_a_container(machine: Machine) -> None:
         ip netns add box; ip link set inside netns box""")
     machine.ip("link set inside up\naddress add 192.0.2.3/24 dev inside\nroute add default via 192.0.2.2", "box")
     await_answer("192.0.2.3")
-    machine.run("systemctl restart turnout; ip -n box link set inside mtu 1300")
+    machine.run("systemctl reload turnout; systemctl restart turnout; ip -n box link set inside mtu 1300")
     await_answer("192.0.2.3")
     wait_until("its MTU is followed", lambda: machine.run("vsctl get interface inside mtu") == "1300")
     machine.run("vsctl del-port inside; ip netns delete box")
@@ -166,7 +230,8 @@ def remove_while_it_is_stopped(machine: Machine) -> None:
 
 def steps(machine: Machine) -> list[Step]:
     story = [
-        *(run_open_vswitch, replace_it, crash, reload, name_the_system, reboot, upgrade_with_the_carrier_up),
+        *(run_open_vswitch, replace_it, reload_under_traffic, crash, name_the_system, reboot, upgrade_under_traffic),
+        *(upgrade_to_a_daemon_that_fails, upgrade_a_daemon_that_cannot_hand_over),
         *(serve_a_container, go_back, upgrade_from_the_first_release, remove_while_it_is_stopped),
     ]
     return [partial(step, machine) for step in story]

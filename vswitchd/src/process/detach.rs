@@ -113,6 +113,10 @@ fn fork_from_terminal() -> io::Result<PipeWriter> {
     let (mut reader, writer) = io::pipe()?;
     let Some(child) = fork()? else {
         setsid()?;
+        // This is a reload by systemd, which lets a new main process stop in its own time only if that is its child.
+        if std::env::var_os("MAINPID").is_some() && fork()?.is_some() {
+            std::process::exit(0);
+        }
         return Ok(writer);
     };
     drop(writer);
