@@ -5,7 +5,7 @@
 guest_code=$project/scripts/guest guest_cache=$unpacked/guest
 
 # shellcheck disable=SC2034 # for the scripts that source this
-guest_tools=(cpio e2fsprogs ethtool iproute2 iputils-ping kmod python3 util-linux)
+guest_tools=(cpio e2fsprogs ethtool iproute2 iputils-ping kmod openssl python3 util-linux)
 
 # What every x86-64 guest has. A part names its own further packages.
 guest_packages=(systemd-sysv udev dbus kmod ifupdown iproute2 iputils-ping ethtool nftables procps python3)
@@ -104,8 +104,9 @@ guest_disk() {
 
 # run_part TOOLS FOLDER ARCHITECTURE ARGUMENT...: boots the folder's machine, cabled inside namespaces of its own.
 run_part() {
+    # In the background it would ignore Ctrl-C.
     # shellcheck disable=SC2016
-    with_tools "$1" unshare --net --mount bash -ec '
+    with_tools "$1" env --default-signal=INT unshare --net --mount bash -ec '
         mkdir -p /run/netns && mount -t tmpfs none /run/netns
         PYTHONPATH=$1 exec python3 -B -m guest "${@:2}"' - "$project/scripts" "${@:2}"
 }

@@ -104,7 +104,8 @@ def nothing_lost(machine: Machine) -> Iterator[None]:
         amiss = [(due, number) for due, number in enumerate(answered(), 1) if number != due]
     expect("the first ping out of turn, as (due, answered)", amiss[:1], [])
     expect("changes of carrier", machine.run(CARRIER_CHANGES), carrier_changes)
-    expect_in("the flows", machine.run("ofctl dump-flows br0 table=9; ofctl del-flows br0 table=9"), "hard_timeout=9000")
+    expect_in("the flows", machine.run("ofctl dump-flows br0 table=9"), "hard_timeout=9000")
+    machine.run("ofctl del-flows br0 table=9")
     check_turnout(machine)
 
 
