@@ -76,6 +76,12 @@ def carry_jumbo_frames(machine: Machine) -> None:
     carry(machine, 60, 1514, 4000, 8500, 9014)
 
 
+def reload(machine: Machine) -> None:
+    """The new daemon gets the NICs once the old one has exited. The flows were never saved."""
+    machine.run("systemctl reload turnout")
+    carry(machine, 60, 9014)
+
+
 def set_a_virtual_devices_mtu(machine: Machine) -> None:
     settings = "type=dpdk options:dpdk-devargs=net_tap0,iface=dtap mtu_request=1400"
     machine.run(f"vsctl add-port br0 tap -- set interface tap {settings}")
@@ -115,6 +121,6 @@ def remove(machine: Machine) -> None:
 def steps(machine: Machine) -> list[Step]:
     story = [
         *(install, ask_for_dpdk_without_hugepages, reserve_hugepages_late, bind_to_vfio_late, carry_jumbo_frames),
-        *(set_a_virtual_devices_mtu, dial_another_users_socket, restart_on_uio, remove),
+        *(reload, set_a_virtual_devices_mtu, dial_another_users_socket, restart_on_uio, remove),
     ]
     return [partial(step, machine) for step in story]
