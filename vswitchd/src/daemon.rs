@@ -172,10 +172,8 @@ impl Daemon {
     }
 
     /// Finishes the changes that the database has accepted, and takes no more until [`thaw`](Self::thaw). Forwarding,
-    /// OpenFlow and the link protocols go on.
+    /// OpenFlow and the link protocols go on. No change may be half applied.
     pub(crate) fn freeze(&mut self) {
-        self.apply_changes();
-        self.report_applied();
         self.database.settle();
         self.apply_changes();
         self.report_applied();
@@ -250,8 +248,14 @@ impl Daemon {
         }
     }
 
-    /// Saves whatever is unsaved, before the daemon exits.
+    /// Saves whatever is unsaved, before the daemon exits. A change that has begun is finished first, since the next
+    /// daemon would not know of the devices that it removes.
     pub(crate) fn flush(&mut self) {
+        if self.running.is_applying() {
+            self.apply_changes();
+            self.report_applied();
+            self.status_columns.write_changes(&mut self.database, &mut self.running, false);
+        }
         self.running.flush();
     }
 }

@@ -124,21 +124,72 @@ fn a_large_change_is_applied_in_slices_and_confirmed_after_the_last() {
     assert_eq!(switch.dpctl("show").matches("port ").count(), 1);
 }
 
+/// Makes a change that also adds `br1`, and that stays half applied until [`let_finish`]: the bridge's saved flows are in
+/// a pipe. Bridges are taken in the order of their names.
+fn stall_change(switch: &Switch, commands: &str) -> Process {
+    switch.sh(r#"mkfifo "$OVS_DBDIR/br1.flows""#);
+    let commands = format!("{commands} -- add-br br1 -- set bridge br1 other_config:persist-flows=true");
+    let changing = Process::spawn(switch.tool("vsctl", &commands));
+    wait_for("the change to begin", || switch.log().contains("bridge br1: using datapath ID"));
+    changing
+}
+
+fn let_finish(switch: &Switch) {
+    switch.sh(r#": > "$OVS_DBDIR/br1.flows""#);
+}
+
+#[test]
+fn a_controllers_time_runs_from_when_it_is_called() {
+    let switch = capped(256);
+    switch.appctl("time/stop");
+    let mut changing = stall_change(&switch, "del-fail-mode br0 -- set-controller br0 unix:absent");
+    switch.appctl("time/warp 60000 10000");
+    let_finish(&switch);
+    assert!(changing.wait().success());
+    switch.appctl("time/warp 14000");
+    assert!(!switch.log().contains("failing open"));
+    switch.appctl("time/warp 2000");
+    wait_for("the bridge to fail open", || switch.log().contains("failing open"));
+}
+
+#[test]
+fn a_successor_waits_for_a_change_and_the_switch_does_not_wait_with_it() {
+    let switch = capped(256);
+    let _changing = stall_change(&switch, "");
+    let successor = switch.start_successor(&[]);
+    let descriptors = || std::fs::read_dir(format!("/proc/{}/fd", successor.id())).unwrap().flatten();
+    let is_socket = |path| std::fs::read_link(path).is_ok_and(|to| to.to_string_lossy().starts_with("socket:"));
+    wait_for("the successor to call", || descriptors().any(|entry| is_socket(entry.path())));
+    (0..3).for_each(|_| assert!(switch.ofctl("show br0").contains("LOCAL(br0)")));
+    assert!(!switch.log().contains("is getting ready"));
+    let_finish(&switch);
+    wait_for("the take-over to begin", || switch.log().contains("is getting ready"));
+}
+
+#[test]
+fn a_change_that_has_begun_is_finished_before_an_exit() {
+    let mut switch = Switch::start();
+    switch.add_bridge("gone", "");
+    let _changing = stall_change(&switch, "del-br gone");
+    switch.daemon().signal(nix::sys::signal::Signal::SIGTERM);
+    wait_for("the signal", || switch.log().contains("terminating with signal"));
+    let_finish(&switch);
+    assert!(switch.daemon().wait().success());
+    let links = switch.sh("ip link");
+    assert!(links.contains(" br1: ") && !links.contains(" gone: "), "{links}");
+}
+
 #[test]
 fn a_new_bridge_waits_for_its_saved_flows_and_nothing_else_does() {
     let switch = capped(256);
-    // Opening a pipe takes as long as this test likes.
-    switch.sh(r#"mkfifo "$OVS_DBDIR/br1.flows""#);
-    let mut adding =
-        Process::spawn(switch.tool("vsctl", "add-br br1 -- set bridge br1 other_config:persist-flows=true"));
-    wait_for("the change to begin", || switch.log().contains("bridge br1: using datapath ID"));
+    let mut adding = stall_change(&switch, "");
     assert!(switch.ofctl("show br0").contains("LOCAL(br0)"));
     let mut client = connect(&switch, "db.sock");
     client.write_all(br#"{"id":1,"method":"echo","params":[]}"#).unwrap();
     assert_eq!(replies(&client, 1)[0]["result"], json!([]));
     let later = send_commits(&switch, 1);
     assert!(!switch.dir().join("br1.mgmt").exists());
-    switch.sh(r#": > "$OVS_DBDIR/br1.flows""#);
+    let_finish(&switch);
     assert!(adding.wait().success() && replies(&later, 1)[0]["result"][0].get("uuid").is_some());
     assert!(switch.ofctl("show br1").contains("LOCAL(br1)"));
 }

@@ -18,6 +18,8 @@ const FAIL_OPEN_PRIORITY: u32 = 0x00f0_f0f0;
 pub(super) struct FailOpen {
     /// When a primary controller was last known to be in charge.
     last_contact: Instant,
+    /// Since when silence does not count, because the controllers have not been called yet.
+    held_since: Option<Instant>,
     /// The hidden flow that does the switching meanwhile.
     rule: Option<Arc<Rule>>,
     problems: Problems,
@@ -25,7 +27,7 @@ pub(super) struct FailOpen {
 
 impl FailOpen {
     pub fn new(now: Instant) -> Self {
-        Self { last_contact: now, rule: None, problems: Problems::default() }
+        Self { last_contact: now, held_since: None, rule: None, problems: Problems::default() }
     }
 
     pub fn is_active(&self) -> bool {
@@ -81,7 +83,14 @@ impl Bridge {
 
     pub(super) fn fail_open_deadline(&self) -> Option<Instant> {
         let needed = !self.fail_open.is_active() && !self.sessions.iter().any(|session| in_charge(&session));
-        self.fail_open.last_contact.checked_add(self.fail_open_timeout().filter(|_| needed)?)
+        let timeout = self.fail_open_timeout().filter(|_| needed && self.fail_open.held_since.is_none());
+        self.fail_open.last_contact.checked_add(timeout?)
+    }
+
+    pub fn hold_fail_open_timer(&mut self, is_held: bool, now: Instant) {
+        if let Some(since) = std::mem::replace(&mut self.fail_open.held_since, is_held.then_some(now)) {
+            self.fail_open.last_contact = now.min(self.fail_open.last_contact + now.saturating_duration_since(since));
+        }
     }
 
     /// Counts silence from a session's last message, or from now if it was not being probed.

@@ -108,6 +108,13 @@ impl Switch {
         }
     }
 
+    /// Stops the time that a standalone bridge gives its controllers, or lets it run on.
+    pub fn hold_fail_open_timer(&mut self, bridge: BridgeId, is_held: bool, now: Instant) {
+        if let Some(bridge) = self.bridges.get_mut(&bridge) {
+            bridge.hold_fail_open_timer(is_held, now);
+        }
+    }
+
     /// Ends the bridge's sessions and removes its interfaces too.
     pub fn remove_bridge(&mut self, id: BridgeId) {
         let Some(bridge) = self.bridges.get_mut(&id) else { return };

@@ -138,6 +138,11 @@ impl Successor {
         if self.called.elapsed() > PATIENCE {
             return Err(refusal(&format!("it was not ready within {} seconds", PATIENCE.as_secs())));
         }
+        // Its hello waits: finishing a large change in one go would hold up the link protocols.
+        if daemon.running.is_applying() {
+            self.last_heard = Instant::now();
+            return Ok(false);
+        }
         for _ in 0..TURN {
             let Some(message) = self.channel.receive(Instant::now())? else {
                 let has_hung = self.last_heard.elapsed() >= SILENCE;

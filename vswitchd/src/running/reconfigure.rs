@@ -173,6 +173,7 @@ impl Running {
                 let Some(bridge) = self.bridges.get(&name) else { return };
                 let remotes = bridge.remotes(&name, &self.options, self.restoring);
                 self.connections.configure(bridge.id, remotes, &mut self.switch, now);
+                self.switch.hold_fail_open_timer(bridge.id, false, now);
                 if work.addressed.contains(&name) {
                     self.interfaces.set_local_address(&name, bridge.local_address().as_ref());
                 }
@@ -277,6 +278,10 @@ impl Running {
             log::info!("bridge {name}: using datapath ID {datapath_id:016x}");
         }
         let id = old.map_or_else(|| self.switch.add_bridge(name, settings.switch.clone(), now), |old| old.id);
+        // New controllers are called in the last step, and cannot answer before it.
+        if old.is_none_or(|old| old.settings.switch.controllers != settings.switch.controllers) {
+            self.switch.hold_fail_open_timer(id, true, now);
+        }
         let bridge = Bridge { id, settings };
         self.switch.configure_bridge(id, bridge.switch_config(&self.managers.rows, &self.connections), now);
         self.saved_flows.configure(name, &bridge, old.is_none(), &mut self.switch, now);
