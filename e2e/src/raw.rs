@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, sockopt};
@@ -81,6 +81,16 @@ impl RawSocket {
                 .splice(12..12, [auxiliary.tp_vlan_tpid, auxiliary.tp_vlan_tci].into_iter().flat_map(u16::to_be_bytes));
         }
         Some(frame)
+    }
+
+    /// When the kernel got the frame that was received last. It keeps that time from the first call on.
+    pub fn last_arrival(&self) -> Option<SystemTime> {
+        const SIOCGSTAMPNS: u16 = 0x8907;
+        let mut time: [libc::c_long; 2] = [0; 2];
+        // SAFETY: the request writes seconds and nanoseconds, each as a long.
+        let status = unsafe { libc::ioctl(self.0.as_raw_fd(), SIOCGSTAMPNS.into(), time.as_mut_ptr()) };
+        let since = Duration::new(time[0].try_into().ok()?, time[1].try_into().ok()?);
+        (status == 0).then(|| SystemTime::UNIX_EPOCH + since)
     }
 
     /// The frames that contain `marker`, until none has come for a moment. It can show that nothing more arrives, but

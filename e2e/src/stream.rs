@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use crate::{Host, RawSocket, TEST_ETHERTYPE, hex, wait_for};
 
@@ -29,27 +29,33 @@ impl Stream {
         [&self.header[..], &number.to_be_bytes(), &padding].concat()
     }
 
-    /// Each frame must arrive, once and in order. Gives their number, and the longest time without one.
+    /// Each frame must arrive, once and in order. Gives their number, and the longest that one took.
     fn run(&self, stop: &AtomicBool) -> (u32, Duration) {
         let (sent, arrived, done) = (AtomicU32::new(0), AtomicU32::new(0), AtomicBool::new(false));
-        let listen = || {
-            let (mut last, mut silence) = (Instant::now(), Duration::ZERO);
+        let (departures, departed) = std::sync::mpsc::channel();
+        let (arrived, done) = (&arrived, &done);
+        self.receiver.last_arrival();
+        let listen = move || {
+            let mut delay = Duration::ZERO;
             while !done.load(Relaxed) {
                 let frame = self.receiver.receive(Duration::from_millis(50));
                 if let Some(frame) = frame.filter(|frame| frame.starts_with(&self.header)) {
                     let due = arrived.load(Relaxed);
                     assert!(frame == self.frame(due), "{:02x?} came in place of frame {due:#x}", &frame[..18]);
                     arrived.store(due + 1, Relaxed);
-                    (silence, last) = (silence.max(last.elapsed()), Instant::now());
+                    let times = self.receiver.last_arrival().zip(departed.recv().ok());
+                    delay = delay.max(times.and_then(|(end, start)| end.duration_since(start).ok()).unwrap_or_default());
                 }
             }
-            silence
+            delay
         };
-        let silence = thread::scope(|scope| {
-            let (listener, finisher) = (scope.spawn(listen), SetOnDrop(&done));
+        let delay = thread::scope(|scope| {
+            let (listener, finisher) = (scope.spawn(listen), SetOnDrop(done));
             while !stop.load(Relaxed) && !listener.is_finished() {
                 for _ in 0..10.min(WINDOW + arrived.load(Relaxed) - sent.load(Relaxed)) {
                     self.sender.send(&self.frame(sent.fetch_add(1, Relaxed)));
+                    // Nobody listens once a frame has been wrong.
+                    let _ = departures.send(SystemTime::now());
                 }
                 thread::sleep(Duration::from_millis(5));
             }
@@ -57,7 +63,7 @@ impl Stream {
             drop(finisher);
             listener.join().expect("every frame in its place")
         });
-        (sent.into_inner(), silence)
+        (sent.into_inner(), delay)
     }
 }
 
@@ -70,7 +76,7 @@ impl Drop for SetOnDrop<'_> {
     }
 }
 
-/// Gives the number of frames that passed during `work`, and the longest that any stream was silent.
+/// Gives the number of frames that passed during `work`, and the longest that any took to arrive.
 pub fn under_traffic(streams: &[Stream], work: impl FnOnce()) -> (u32, Duration) {
     let stop = AtomicBool::new(false);
     thread::scope(|scope| {

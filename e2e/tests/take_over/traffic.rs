@@ -88,7 +88,7 @@ fn take_overs_in_a_row_lose_nothing_and_leak_nothing() {
         switch.take_over();
         memory.push(switch.sh(&format!("awk '/VmRSS/ {{ printf \"%d\", $2 / 1024 }}' /proc/{}/status", switch.pid())));
     };
-    let (frames, silence) = thread::scope(|scope| {
+    let (frames, delay) = thread::scope(|scope| {
         let _stopper = SetOnDrop(&stop);
         scope.spawn(keep_connections_busy);
         under_traffic(&streams, || {
@@ -114,7 +114,7 @@ fn take_overs_in_a_row_lose_nothing_and_leak_nothing() {
     println!(
         "{rounds} take-overs with {entries} flows and {entries} connections: {frames} frames, none lost\n\
          pause: median {} ms, longest {} ms; {} were given up and tried again\n\
-         longest silence at a receiver: {silence:.0?}\n\
+         longest delay of a frame: {delay:.1?}\n\
          resident: {} MiB after the first, {} MiB after the last",
         pauses[pauses.len() / 2],
         pauses[pauses.len() - 1],
