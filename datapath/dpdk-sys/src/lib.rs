@@ -1,7 +1,8 @@
 //! Raw bindings to the system's DPDK, through the C shim beside this file. The crate is empty without its `system`
 //! feature.
 //!
-//! Only [`shim_version`] may be called before [`shim_load`] succeeds, and only [`shim_init`] before that succeeds.
+//! Only [`shim_version`] may be called before [`shim_load`] succeeds, and only [`shim_load_drivers`] and
+//! [`shim_init`] before that succeeds.
 //! An `int` result is negative for an error, and is then usually an `errno` value.
 #![cfg(feature = "system")]
 #![allow(unsafe_code)]
@@ -134,6 +135,8 @@ pub type CounterSink = unsafe extern "C" fn(context: *mut c_void, name: *const c
 unsafe extern "C" {
     /// Loads DPDK's libraries. Returns null, or the reason for failing.
     pub fn shim_load() -> *const c_char;
+    /// Loads the drivers that [`shim_init`] would, which reports any that fail. It touches no device.
+    pub fn shim_load_drivers();
     /// `rte_eal_init`, with DPDK's log sent to `log`.
     pub fn shim_init(argc: c_int, argv: *mut *mut c_char, log: Sink) -> c_int;
     /// Year, month and patch level: of the libraries if they are loaded, or else of the headers.

@@ -5,6 +5,7 @@
 #include <rte_config.h>
 
 #include <dlfcn.h>
+#include <glob.h>
 #include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -71,6 +72,13 @@ const char *shim_load(void) {
 #define RESOLVE(name) if (!(dpdk.name = dlsym(RTLD_DEFAULT, #name))) return dlerror();
     IMPORTS(RESOLVE)
     return (port_operations = dlsym(library, "rte_eth_fp_ops")) ? NULL : dlerror();
+}
+
+void shim_load_drivers(void) {
+    glob_t files;
+    if (glob(RTE_EAL_PMD_PATH "/*.so.[0-9][0-9]", 0, NULL, &files)) return;
+    for (size_t i = 0; i < files.gl_pathc; i++) dlopen(files.gl_pathv[i], RTLD_NOW);
+    globfree(&files);
 }
 
 static int last_error(void) {

@@ -64,16 +64,17 @@ impl Running {
         let now = self.now();
         self.underlay.run(&mut self.switch, &self.interfaces, now);
         self.run_switch();
+        let mut needs_dpdk = false;
         for (name, number) in &unsaved.numbers {
             let Some(interface) = self.interfaces.get(name) else { continue };
             match &interface.fault {
-                Some(fault) if fault.cause == Cause::NoDpdk && self.settings.dpdk.enabled => {}
+                Some(fault) if fault.cause == Cause::NoDpdk && self.settings.dpdk.enabled => needs_dpdk = true,
                 Some(fault) => return Err(format!("interface {name}: {}", fault.message)),
                 None if interface.attached.is_some_and(|ours| ours.0 == *number) => {}
                 None => return Err(format!("interface {name} would lose its port number, {number}")),
             }
         }
-        Ok(())
+        if needs_dpdk { drivers::dpdk::preload() } else { Ok(()) }
     }
 
     /// Writes at most `limit` OpenFlow connections, and gives their sockets.

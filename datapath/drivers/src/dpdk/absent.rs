@@ -9,6 +9,10 @@ pub fn init(_config: &Config) -> Result<(), String> {
     Err(MISSING.into())
 }
 
+pub fn preload() -> Result<(), String> {
+    Err(MISSING.into())
+}
+
 pub fn is_initialized() -> bool {
     false
 }

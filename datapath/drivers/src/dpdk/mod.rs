@@ -19,7 +19,7 @@ mod runtime;
 mod vhost;
 
 pub use config::{Config, EthernetSettings};
-pub use runtime::{detach, init, is_initialized, report, set_log_level, version};
+pub use runtime::{detach, init, is_initialized, preload, report, set_log_level, version};
 pub(super) use runtime::{open_ethernet, open_vhost};
 
 /// Whether this build can use DPDK.

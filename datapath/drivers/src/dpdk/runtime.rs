@@ -42,6 +42,7 @@ pub(super) struct Running(pub &'static Config);
 fn running() -> Result<Running, String> {
     RUNNING.get().map(Running).ok_or_else(|| match &*FAILURE.lock() {
         Some(failure) => failure.reason.clone(),
+        None if resources::inheritance::is_on_loan() => "it opens once the running daemon has let go of DPDK".into(),
         None => "DPDK is not started; run `vsctl set Open_vSwitch . other_config:dpdk-init=true`".into(),
     })
 }
@@ -88,11 +89,21 @@ pub(super) fn c_string(text: impl Into<Vec<u8>>) -> Result<CString, String> {
 fn prepare(config: &Config) -> Result<(), String> {
     host::check_hugepages(config)?;
     host::load_vfio();
+    load()
+}
+
+fn load() -> Result<(), String> {
     // SAFETY: the result is null or a string that lasts until the next dynamic-loading call on this thread.
     match unsafe { ffi::shim_load().as_ref().map(|reason| CStr::from_ptr(reason).to_string_lossy()) } {
         Some(reason) => Err(format!("{reason}; install the turnout-dpdk package, or DPDK itself")),
         None => Ok(()),
     }
+}
+
+/// Does the part of [`init`] that another process's DPDK does not stand in the way of.
+pub fn preload() -> Result<(), String> {
+    // SAFETY: the libraries are loaded.
+    load().map(|()| unsafe { ffi::shim_load_drivers() })
 }
 
 fn start(config: &Config) -> Result<(), String> {
