@@ -44,7 +44,8 @@ impl Stream {
                     assert!(frame == self.frame(due), "{:02x?} came in place of frame {due:#x}", &frame[..18]);
                     arrived.store(due + 1, Relaxed);
                     let times = self.receiver.last_arrival().zip(departed.recv().ok());
-                    delay = delay.max(times.and_then(|(end, start)| end.duration_since(start).ok()).unwrap_or_default());
+                    delay =
+                        delay.max(times.and_then(|(end, start)| end.duration_since(start).ok()).unwrap_or_default());
                 }
             }
             delay

@@ -126,6 +126,25 @@ fn zone_limits_come_from_the_database_and_go_with_it() {
 }
 
 #[test]
+fn expected_connections_are_listed_and_the_sweep_and_the_default_limit_can_be_set() {
+    let switch = sandbox();
+    switch
+        .add_flows("br0", &["udp,actions=ct(commit,zone=3,alg=tftp,exec(set_field:5->ct_mark,set_field:9->ct_label))"]);
+    switch.appctl("netdev-dummy/receive p1 udp,nw_src=10.0.0.1,nw_dst=10.0.0.2,udp_src=1,udp_dst=69");
+    let expected = "udp,orig=(src=10.0.0.2,dst=10.0.0.1,sport=0,dport=1),zone=3,mark=5,labels=0x9,\
+                    parent=(src=10.0.0.1,dst=10.0.0.2,sport=1,dport=69)\n";
+    let dump = |zone| switch.dpctl(&format!("dump-conntrack-exp {zone}"));
+    assert_eq!(["", "zone=3", "zone=4"].map(dump), [expected, expected, ""]);
+
+    assert_eq!(switch.appctl("dpctl/ct-set-sweep-interval 7000"), "setting sweep interval successful\n");
+    assert!(switch.attempt("dpctl", "ct-set-sweep-interval 0").failure().contains("invalid sweep value"));
+    assert_eq!(switch.dpctl("ct-get-sweep-interval"), "7000\n");
+    switch.dpctl("ct-set-limits default=5 zone=1,limit=2");
+    switch.dpctl("ct-del-limits default");
+    assert_eq!(switch.dpctl("ct-get-limits"), "default limit=0\nzone=1,limit=2,count=0\n");
+}
+
+#[test]
 fn a_packet_out_without_a_frame_sends_nothing_and_draws_no_error() {
     let switch = sandbox();
     for version in ["10", "13"] {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use datapath::conntrack::{Connection, Sctp, TcpState, Tuple};
+use datapath::conntrack::{Connection, Expected, Sctp, TcpState, Tuple};
 use datapath::{Datapath, Helper};
 use openflow::message::parse_ct_flush;
 use packet::protocol::ip_protocol::{ICMP, ICMPV6, IGMP, SCTP, TCP, UDP};
@@ -15,6 +15,7 @@ use crate::running::Running;
 
 pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpctl/dump-conntrack", "[-m] [-s] [dp] [zone=N]", 0..=4, dump),
+    Command::new("dpctl/dump-conntrack-exp", "[dp] [zone=N]", 0..=2, dump_expected),
     Command::new(
         "dpctl/flush-conntrack",
         "[dp] [zone=N] [mark=X[/M]] [labels=Y[/N]] [ct-orig-tuple [ct-reply-tuple]]",
@@ -40,17 +41,21 @@ fn protocol_name(number: u8) -> String {
     PROTOCOLS.iter().find(|each| each.0 == number).map_or_else(|| number.to_string(), |each| each.1.to_owned())
 }
 
+fn named_zone(arguments: &Arguments) -> Result<Option<u16>, &'static str> {
+    let zone = match arguments.words[..] {
+        [] => Some(None),
+        [word] => word.strip_prefix("zone=").and_then(|zone| zone.parse().ok()).map(Some),
+        _ => None,
+    };
+    zone.ok_or("expected [dp] [zone=N]")
+}
+
 /// The connections, or those of the zone that the arguments name, a few at a time.
 fn connections(
     datapath: Datapath,
     arguments: &Arguments,
 ) -> Result<impl Iterator<Item = Vec<Connection>> + use<>, String> {
-    let zone = match arguments.words[..] {
-        [] => Some(None),
-        [word] => word.strip_prefix("zone=").and_then(|zone| zone.parse::<u16>().ok()).map(Some),
-        _ => None,
-    };
-    let (zone, mut cursor) = (zone.ok_or("expected [dp] [zone=N]")?, Some(Default::default()));
+    let (zone, mut cursor) = (named_zone(arguments)?, Some(Default::default()));
     Ok(std::iter::from_fn(move || {
         let mut found = Vec::new();
         cursor = datapath.conntrack().dump_from(cursor?, 256, |each| {
@@ -81,6 +86,27 @@ fn write_tuple(text: &mut String, name: &str, tuple: &Tuple) -> std::fmt::Result
     }
 }
 
+fn write_marks(text: &mut String, mark: u32, label: u128) -> std::fmt::Result {
+    if mark != 0 {
+        write!(text, ",mark={mark}")?;
+    }
+    if label != 0 {
+        write!(text, ",labels={label:#x}")?;
+    }
+    Ok(())
+}
+
+fn write_expected(text: &mut String, Expected { tuple, parent, mark, label, .. }: &Expected) -> std::fmt::Result {
+    *text += &protocol_name(tuple.protocol);
+    write_tuple(text, "orig", tuple)?;
+    if tuple.zone != 0 {
+        write!(text, ",zone={}", tuple.zone)?;
+    }
+    write_marks(text, *mark, *label)?;
+    write_tuple(text, "parent", parent)?;
+    writeln!(text)
+}
+
 fn write_connection(text: &mut String, connection: &Connection, arguments: &Arguments) -> std::fmt::Result {
     let Connection { original, reply, mark, label, .. } = connection;
     *text += &protocol_name(original.protocol);
@@ -95,12 +121,7 @@ fn write_connection(text: &mut String, connection: &Connection, arguments: &Argu
     if arguments.statistics {
         write!(text, ",timeout={}", connection.expires_in.as_secs())?;
     }
-    if *mark != 0 {
-        write!(text, ",mark={mark}")?;
-    }
-    if *label != 0 {
-        write!(text, ",labels={label:#x}")?;
-    }
+    write_marks(text, *mark, *label)?;
     if let Some([original, reply]) = connection.tcp.filter(|_| arguments.more) {
         write!(text, ",protoinfo=(state_orig={},state_reply={})", original.name(), reply.name())?;
     } else if let Some(state) = tcp_state(connection) {
@@ -149,6 +170,13 @@ fn dump(running: &mut Running, request: &Request) -> Reply {
         return Ok(Answer::array(all, to_json));
     }
     Ok(Answer::lines("", all, move |each, text| _ = write_connection(text, each, &options)))
+}
+
+fn dump_expected(running: &mut Running, request: &Request) -> Reply {
+    let (datapath, arguments) = open(running, request)?;
+    let (zone, mut all) = (named_zone(&arguments)?, datapath.conntrack().expected());
+    all.retain(|each| zone.is_none_or(|zone| zone == each.tuple.zone));
+    Ok(Answer::lines("", std::iter::once(all), |each, text| _ = write_expected(text, each)))
 }
 
 fn flush(running: &mut Running, request: &Request) -> Reply {

@@ -1,4 +1,6 @@
-//! How many connections may be tracked, and how strictly.
+//! How many connections may be tracked, how strictly, and how often the expired ones are removed.
+
+use std::time::Duration;
 
 use datapath::conntrack::{Limits, MAX_CONNECTIONS};
 
@@ -11,7 +13,9 @@ pub(super) static COMMANDS: &[Command] = &[
     Command::new("dpctl/ct-set-maxconns", "[dp] maxconns", 1..=2, set_total),
     Command::new("dpctl/ct-get-limits", "[dp] [zone=N1[,N2]...]", 0..=2, get_limits),
     Command::new("dpctl/ct-set-limits", "[dp] [default=L] [zone=N,limit=L]...", 1..=usize::MAX, set_limits),
-    Command::new("dpctl/ct-del-limits", "[dp] zone=N1[,N2]...", 1..=2, delete_limits),
+    Command::new("dpctl/ct-del-limits", "[dp] [default] [zone=N1[,N2]...]", 1..=3, delete_limits),
+    Command::new("dpctl/ct-get-sweep-interval", "[dp]", 0..=1, get_sweep_interval),
+    Command::new("dpctl/ct-set-sweep-interval", "[dp] ms", 1..=2, set_sweep_interval),
     Command::new("dpctl/ct-get-tcp-seq-chk", "[dp]", 0..=1, get_window_checks),
     Command::new("dpctl/ct-enable-tcp-seq-chk", "[dp]", 0..=1, set_window_checks::<true>),
     Command::new("dpctl/ct-disable-tcp-seq-chk", "[dp]", 0..=1, set_window_checks::<false>),
@@ -91,11 +95,24 @@ fn delete_limits(running: &mut Running, request: &Request) -> Reply {
     refuse_if_configured(running, "del-zone-limit")?;
     let (datapath, arguments) = open(running, request)?;
     let mut limits = datapath.conntrack().limits();
-    for zone in parse_zones(&arguments.words)? {
-        limits.zones.remove(&zone);
+    let zones = arguments.words.strip_prefix(&["default"]).inspect(|_| limits.per_zone = 0);
+    if zones != Some(&[]) {
+        parse_zones(zones.unwrap_or(&arguments.words))?.iter().for_each(|zone| _ = limits.zones.remove(zone));
     }
     datapath.conntrack().set_limits(limits);
     Ok("".into())
+}
+
+fn get_sweep_interval(running: &mut Running, request: &Request) -> Reply {
+    Ok(format!("{}\n", open_plain(running, request)?.conntrack().sweep_interval().as_millis()).into())
+}
+
+fn set_sweep_interval(running: &mut Running, request: &Request) -> Reply {
+    let (datapath, arguments) = open(running, request)?;
+    let interval = if let [word] = arguments.words[..] { word.parse::<u32>().ok() } else { None };
+    let interval = interval.filter(|interval| *interval > 0).ok_or("invalid sweep value (Invalid argument)")?;
+    datapath.conntrack().set_sweep_interval(Duration::from_millis(interval.into()));
+    Ok("setting sweep interval successful".into())
 }
 
 fn get_window_checks(running: &mut Running, request: &Request) -> Reply {
