@@ -312,12 +312,16 @@ fn a_device_reattaches_after_a_take_over_with_its_stations_settings_and_bfd_sess
     wait_for("a ping", || a.reaches(&b.ip));
     switch.vsctl("set interface dpdk2 bfd:enable=true");
     switch.ofctl("mod-port br0 2 no-packet-in");
+    add_device(&switch, 3, "net_null3,no-rx=1");
+    switch.ofctl("mod-port br0 3 down");
     switch.appctl("fdb/add br0 dpdk2 0 02:00:00:00:00:55");
     let session = |switch: &Switch| switch.sh(&format!("{} bfd/show | grep 'Local Disc'", program("appctl").display()));
     let before = session(&switch);
     println!("DPDK's virtual AF_PACKET device: a gap of {} ms", gap_in_a_take_over(&mut switch, &a, &b).as_millis());
     assert_eq!(session(&switch), before);
     assert!(switch.ofctl("show br0").contains("NO_PACKET_IN"));
+    assert!(switch.ofctl("dump-ports-desc br0 3").contains("PORT_DOWN"));
+    wait_for("the shut port", || switch.get("interface dpdk3 admin_state") == "down");
     let stations = switch.appctl("fdb/show br0");
     assert!(stations.contains(&b.mac) && stations.contains("2     0  02:00:00:00:00:55"), "{stations}");
 }

@@ -120,3 +120,26 @@ fn what_changes_while_the_successor_gets_ready_is_carried_too() {
     });
     everything(&switch).into_iter().zip(expected.unwrap()).for_each(|(after, before)| assert_eq!(after, before));
 }
+
+#[test]
+fn a_port_that_is_shut_stays_shut() {
+    let mut switch = Switch::builder().flag("--enable-dummy").start();
+    switch.add_bridge("br0", "");
+    let _host = switch.add_host(1, "br0");
+    switch.add_dummy(2, "br0");
+    switch.vsctl(
+        "add-port br0 a -- set interface a type=patch options:peer=b -- add-port br0 b \
+         -- set interface b type=patch options:peer=a \
+         -- add-port br0 t -- set interface t type=gre options:remote_ip=192.0.2.1",
+    );
+    for port in ["br0", "p1", "p2", "a", "t"] {
+        switch.ofctl(&format!("mod-port br0 {port} down"));
+    }
+    for _ in 0..2 {
+        switch.take_over();
+        assert_eq!(switch.ofctl("dump-ports-desc br0").matches("PORT_DOWN").count(), 5);
+    }
+    for port in ["p1", "p2"] {
+        wait_for("the device to be down", || switch.get(&format!("interface {port} admin_state")) == "down");
+    }
+}

@@ -27,7 +27,7 @@ impl Bridge {
     pub fn export(&self, sent: &mut SavedTables, out: &mut Writer) {
         self.store.export(ControlMode::of(&self.config), self.fragments, sent, out);
         out.put(&self.generation).put(&self.fail_open.is_active());
-        out.list(&self.ports, |out, (number, port)| _ = out.put(number).put(&port.settings.bits()).put(&port.created));
+        out.list(&self.ports, |out, (number, port)| _ = out.put(number).put(&port.port_config().bits()).put(&port.created));
         out.section(|out| self.l2.export(out));
         let tunnels =
             self.ports.iter().filter_map(|(number, port)| Some((number, port.published.as_ref()?.0.tunnel()?)));
@@ -43,15 +43,7 @@ impl Bridge {
         self.generation = input.get()?;
         self.follow_fail_open(input.get()?, now);
         for (number, settings, created) in input.get::<Vec<(PortNo, _, _)>>()? {
-            let settings = PortConfig::from_bits_truncate(settings);
-            let Some(port) = self.ports.get_mut(&number) else {
-                self.awaited_ports.insert(number, (settings, created));
-                continue;
-            };
-            port.created = created;
-            if std::mem::replace(&mut port.settings, settings) != settings {
-                self.publish_port(number);
-            }
+            self.inherit_port(number, PortConfig::from_bits_truncate(settings), created);
         }
         self.l2.import(&mut input.section()?)?;
         // A tunnel's far end may drop packets whose numbers seem old.

@@ -37,7 +37,7 @@ pub(crate) struct Interface {
     pub config: InterfaceConfig,
     link: LinkState,
     /// What port-mod has set, but for `PORT_DOWN`, which is the link's.
-    pub(super) settings: PortConfig,
+    settings: PortConfig,
     /// A patch port's other end.
     pub peer: Option<(BridgeId, PortNo)>,
     pub queues: Option<QueueSource>,
@@ -55,6 +55,10 @@ impl Interface {
 
     pub fn is_kernel_interface(&self) -> bool {
         self.link.ifindex != 0
+    }
+
+    pub(super) fn port_config(&self) -> PortConfig {
+        if self.link.admin_up { self.settings } else { self.settings | PortConfig::PORT_DOWN }
     }
 
     fn is_up(&self) -> bool {
@@ -76,7 +80,7 @@ impl Interface {
             port: self.config.number,
             address: link.mac,
             name: self.config.name.clone(),
-            config: if link.admin_up { self.settings } else { self.settings | PortConfig::PORT_DOWN },
+            config: self.port_config(),
             state: bits,
             current: PortFeatures::from_bits_truncate(link.current_features) | speed_feature(link),
             advertised: PortFeatures::from_bits_truncate(link.advertised_features),
@@ -114,9 +118,9 @@ impl Bridge {
     /// Adds a port whose number is free. The caller publishes it with [`Bridge::set_link`].
     pub fn add_port(&mut self, config: InterfaceConfig, now: Instant) {
         let link = LinkState { mac: random_address(), admin_up: true, carrier: true, ..LinkState::default() };
-        let (settings, created) = self.awaited_ports.remove(&config.number).unwrap_or((PortConfig::empty(), now));
+        let settings = PortConfig::empty();
         let interface =
-            Interface { config, link, settings, peer: None, queues: None, created, is_new: true, published: None };
+            Interface { config, link, settings, peer: None, queues: None, created: now, is_new: true, published: None };
         self.new_ports.push(interface.config.number);
         self.ports.insert(interface.config.number, interface);
     }
@@ -129,7 +133,21 @@ impl Bridge {
             _ if link.mac != MacAddr::default() => interface.link.mac = link.mac,
             _ => {}
         }
-        self.attach_port(number);
+        match self.awaited_ports.remove(&number) {
+            Some((settings, created)) => self.inherit_port(number, settings, created),
+            None => self.attach_port(number),
+        }
+    }
+
+    /// Makes a port as a predecessor had it, now or when it comes. The kernel knows whether its own are down.
+    pub(super) fn inherit_port(&mut self, number: PortNo, settings: PortConfig, created: Instant) {
+        let Some(interface) = self.ports.get_mut(&number) else {
+            self.awaited_ports.insert(number, (settings, created));
+            return;
+        };
+        interface.created = created;
+        let mask = if interface.is_kernel_interface() { !PortConfig::PORT_DOWN } else { PortConfig::all() };
+        self.configure_port(number, settings, mask);
     }
 
     fn attach_port(&mut self, number: PortNo) {
@@ -263,17 +281,21 @@ impl Bridge {
 
     /// Applies a checked request.
     pub fn port_mod(&mut self, request: &PortMod) {
-        let Some(interface) = self.ports.get_mut(&request.port) else { return };
-        let mask = request.mask - PortConfig::PORT_DOWN - PortConfig::NO_STP;
-        interface.settings = (interface.settings - mask) | (request.config & mask);
-        let up = !request.config.contains(PortConfig::PORT_DOWN);
-        if request.mask.contains(PortConfig::PORT_DOWN) && up != interface.link.admin_up {
+        self.configure_port(request.port, request.config, request.mask);
+    }
+
+    fn configure_port(&mut self, number: PortNo, config: PortConfig, mask: PortConfig) {
+        let Some(interface) = self.ports.get_mut(&number) else { return };
+        let own = mask - PortConfig::PORT_DOWN - PortConfig::NO_STP;
+        interface.settings = (interface.settings - own) | (config & own);
+        let up = !config.contains(PortConfig::PORT_DOWN);
+        if mask.contains(PortConfig::PORT_DOWN) && up != interface.link.admin_up {
             interface.link.admin_up = up;
             if matches!(interface.config.kind, InterfaceKind::Device(_)) {
                 self.events.push(Event::SetAdminState { interface: interface.config.name.clone(), up });
             }
         }
-        self.attach_port(request.port);
+        self.attach_port(number);
     }
 
     /// A patch or tunnel port's counters are current after `Datapath::sync_counters`.
