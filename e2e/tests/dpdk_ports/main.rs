@@ -320,8 +320,8 @@ fn a_device_reattaches_after_a_take_over_with_its_stations_settings_and_bfd_sess
     println!("DPDK's virtual AF_PACKET device: a gap of {} ms", gap_in_a_take_over(&mut switch, &a, &b).as_millis());
     assert_eq!(session(&switch), before);
     assert!(switch.ofctl("show br0").contains("NO_PACKET_IN"));
-    assert!(switch.ofctl("dump-ports-desc br0 3").contains("PORT_DOWN"));
     wait_for("the shut port", || switch.get("interface dpdk3 admin_state") == "down");
+    assert!(switch.ofctl("-O OpenFlow15 dump-ports-desc br0 3").contains("PORT_DOWN"));
     let stations = switch.appctl("fdb/show br0");
     assert!(stations.contains(&b.mac) && stations.contains("2     0  02:00:00:00:00:55"), "{stations}");
 }

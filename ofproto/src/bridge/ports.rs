@@ -134,7 +134,10 @@ impl Bridge {
             _ => {}
         }
         match self.awaited_ports.remove(&number) {
-            Some((settings, created)) => self.inherit_port(number, settings, created),
+            Some((settings, created)) => {
+                interface.created = created;
+                self.configure_port(number, settings, PortConfig::all());
+            }
             None => self.attach_port(number),
         }
     }

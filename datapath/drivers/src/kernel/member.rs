@@ -105,7 +105,8 @@ impl Member {
             // It comes first, since the host speaks as soon as a link is up.
             filter: HostFilter::new(link),
         });
-        if !link.up {
+        // One that a running daemon has is down on purpose.
+        if !link.up && !resources::inheritance::is_on_loan() {
             netlink::set_link_up(link.index, true)?;
             member.note(|changes| changes.brought_up = true);
         }
