@@ -27,7 +27,9 @@ impl Bridge {
     pub fn export(&self, sent: &mut SavedTables, out: &mut Writer) {
         self.store.export(ControlMode::of(&self.config), self.fragments, sent, out);
         out.put(&self.generation).put(&self.fail_open.is_active());
-        out.list(&self.ports, |out, (number, port)| _ = out.put(number).put(&port.port_config().bits()).put(&port.created));
+        out.list(&self.ports, |out, (number, port)| {
+            _ = out.put(number).put(&port.port_config().bits()).put(&port.created)
+        });
         out.section(|out| self.l2.export(out));
         let tunnels =
             self.ports.iter().filter_map(|(number, port)| Some((number, port.published.as_ref()?.0.tunnel()?)));
