@@ -35,6 +35,8 @@ fn frames_of_a_transfer(tunnel: &str, port_options: &str) -> [u64; 2] {
         host
     });
     wait_for("a ping", || near.reaches(&far.ip));
+    // Otherwise TCP makes its aggregates as small as the machine is slow.
+    near.sh("sysctl -qw net.ipv4.tcp_min_tso_segs=32");
     near.transfer_to(&far, &far.ip, 2 << 20);
     [mean_received(switches[1].namespace(), "wire"), mean_received(&far, "eth0")]
 }
