@@ -85,7 +85,8 @@ fn describe_route(added: &AddedRoute, local: bool) -> String {
 }
 
 fn show_routes(running: &mut Running, _: &Request) -> Reply {
-    let mut routes: Vec<_> = running.underlay.routes.added().into_iter().map(|added| (added, false)).collect();
+    let mut routes: Vec<_> =
+        running.underlay.routes.added().into_iter().map(|added| (added.clone(), added.connected)).collect();
     let kernel = running.underlay.routes.follows_kernel.then(netlink::routes).transpose();
     let addresses = netlink::addresses(None).unwrap_or_default();
     for found in kernel.map_err(|error| format!("cannot read the kernel's routes ({error})"))?.into_iter().flatten() {
