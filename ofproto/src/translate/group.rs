@@ -170,7 +170,8 @@ impl<'a> Run<'a> {
         for (index, bucket) in buckets.iter().enumerate() {
             if bucket.weight > 0 && self.is_bucket_live(bucket, 0) {
                 let draw = narrow::<u32>((mix(hash, bucket.id.into()) >> 32).into());
-                let score = f64::from(bucket.weight) / -((f64::from(draw) + 0.5) / 2f64.powi(32)).ln();
+                // `f64::ln` would have the daemon load the C maths library for this alone.
+                let score = f64::from(bucket.weight) / -libm::log((f64::from(draw) + 0.5) / 2f64.powi(32));
                 if best.is_none_or(|(_, best)| score > best) {
                     best = Some((index, score));
                 }
