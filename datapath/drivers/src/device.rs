@@ -158,13 +158,16 @@ impl Device {
         let (name, kind) = (config.name.clone(), config.kind.clone());
         let (qos, mtu_refusal, mac_refusal, stalled, restarts, earlier) = Default::default();
         let device = Self { name, kind, driver, qos, mtu_refusal, mac_refusal, stalled, restarts, earlier };
-        // A refusal is among the device's problems. A NIC may still have the MTU that an earlier run was asked for.
-        if config.mtu_request.is_some() || device.driver.interface().and_then(Interface::member).is_some() {
-            let _ = device.set_mtu(config.mtu_request);
-        }
-        let keeps_mac = config.mac_is_default && device.driver.interface().is_some_and(Interface::existed);
+        // A refusal is among the device's problems. The address comes first, since udev gives a new TAP one of its own
+        // unless it finds one set. Whoever chose it, neighbours know it, so a take-over leaves it.
+        let may_keep_mac = config.mac_is_default || resources::inheritance::is_on_loan();
+        let keeps_mac = may_keep_mac && device.driver.interface().is_some_and(Interface::existed);
         if let Some(mac) = config.mac.filter(|_| !keeps_mac) {
             let _ = device.set_mac(mac);
+        }
+        // A NIC may still have the MTU that an earlier run was asked for.
+        if config.mtu_request.is_some() || device.driver.interface().and_then(Interface::member).is_some() {
+            let _ = device.set_mtu(config.mtu_request);
         }
         device
     }

@@ -143,3 +143,14 @@ fn a_port_that_is_shut_stays_shut() {
         wait_for("the device to be down", || switch.get(&format!("interface {port} admin_state")) == "down");
     }
 }
+
+#[test]
+fn a_bridge_keeps_an_address_that_udev_or_a_person_has_given_it() {
+    let mut switch = Switch::start();
+    switch.add_bridge("br0", "");
+    switch.sh("ip link set br0 address 02:00:00:00:00:77");
+    switch.take_over();
+    assert!(switch.sh("ip link show br0").contains("02:00:00:00:00:77"));
+    switch.vsctl("set bridge br0 other_config:hwaddr=02:00:00:00:00:78");
+    assert!(switch.sh("ip link show br0").contains("02:00:00:00:00:78"));
+}

@@ -19,6 +19,7 @@ INSTALL = "apt-get -qq -o Dpkg::Use-Pty=0 -o APT::Sandbox::User=root install --r
 IDENTITY = "system_type system_version external_ids:system-id external_ids:hostname external_ids:rundir"
 JOURNAL = "journalctl --sync; journalctl --unit=turnout --output=cat"
 CARRIER_CHANGES = "cat /sys/class/net/eth0/carrier_changes"
+ADDRESS = "cat /sys/class/net/br0/address"
 
 
 def await_answer(address: str = "192.0.2.1") -> None:
@@ -86,7 +87,7 @@ def crash(machine: Machine) -> None:
 def nothing_lost(machine: Machine) -> Iterator[None]:
     """Every ping of a stream that outlasts the block is answered once and in order, and an unsaved flow stays."""
     machine.run("ofctl add-flow br0 table=9,hard_timeout=9000,actions=drop")
-    carrier_changes = machine.run(CARRIER_CHANGES)
+    carrier_changes, address = machine.run(CARRIER_CHANGES), machine.run(ADDRESS)
     ping = ["ping", "-n", "-i0.05", "-I", "198.51.100.1", "192.0.2.1"]
     with tempfile.NamedTemporaryFile() as output, subprocess.Popen(ping, stdout=output) as pings:
 
@@ -102,6 +103,7 @@ def nothing_lost(machine: Machine) -> Iterator[None]:
         finally:
             pings.kill()
         amiss = [(due, number) for due, number in enumerate(answered(), 1) if number != due]
+    expect("the bridge's Ethernet address", machine.run(ADDRESS), address)
     expect("the first ping out of turn, as (due, answered)", amiss[:1], [])
     expect("changes of carrier", machine.run(CARRIER_CHANGES), carrier_changes)
     expect_in("the flows", machine.run("ofctl dump-flows br0 table=9"), "hard_timeout=9000")
