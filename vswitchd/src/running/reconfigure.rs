@@ -46,6 +46,7 @@ enum Step {
     SetPorts,
     NumberInterfaces,
     Open(String),
+    RetryTunnels,
     ListQos,
     Qos(Uuid),
     Connect(String),
@@ -145,7 +146,13 @@ impl Running {
             }
             // The bridges that are to go have been listed behind this step.
             Step::CloseDevices => {
-                work.steps.extend([Step::ListPorts, Step::SetPorts, Step::NumberInterfaces, Step::ListQos]);
+                work.steps.extend([
+                    Step::ListPorts,
+                    Step::SetPorts,
+                    Step::NumberInterfaces,
+                    Step::RetryTunnels,
+                    Step::ListQos,
+                ]);
                 work.steps.extend(work.applied.bridges.iter().cloned().map(Step::Connect));
             }
             Step::RemoveBridge(name, id) => {
@@ -164,6 +171,7 @@ impl Running {
                 work.do_next(self.interfaces.number(&mut self.switch).into_iter().map(Step::Open))
             }
             Step::Open(name) => self.interfaces.bring_up(&name, &mut self.switch, now),
+            Step::RetryTunnels => work.do_next(self.interfaces.refused_tunnels().into_iter().map(Step::Open)),
             Step::ListQos => {
                 let ports = std::mem::take(&mut work.layer2.ports);
                 work.do_next(ports.into_iter().map(Step::Qos));

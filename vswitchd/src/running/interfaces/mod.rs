@@ -199,10 +199,13 @@ impl Interfaces {
         pending.sort_by(|a, b| natural_order(a).cmp(&natural_order(b)));
         pending.dedup();
         pending.iter().for_each(|name| self.reclaim_number(name));
-        // The tunnel that one of these repeated may have changed or gone.
-        let is_tunnel = |each: &Interface| matches!(each.settings.kind, InterfaceType::Tunnel(_));
-        pending.extend(self.faulty.iter().filter(|name| self.all.get(*name).is_some_and(is_tunnel)).cloned());
         pending
+    }
+
+    /// These are worth another try after any change, since the tunnel that one repeated may have changed or gone.
+    pub(super) fn refused_tunnels(&self) -> Vec<String> {
+        let is_tunnel = |each: &Interface| matches!(each.settings.kind, InterfaceType::Tunnel(_));
+        self.faulty.iter().filter(|name| self.all.get(*name).is_some_and(is_tunnel)).cloned().collect()
     }
 
     fn remove(&mut self, name: &str, switch: &mut Switch) {
