@@ -53,6 +53,24 @@ fn an_aggregate_crosses_a_tunnel_as_one_unless_joining_is_off() {
 }
 
 #[test]
+fn open_vswitchs_userspace_datapath_gets_each_piece_alone_though_the_veth_has_its_offloads_on() {
+    let switches = [Switch::start(), Switch::ovs()];
+    join_underlay([&switches[0], &switches[1]]);
+    switches[0].sh("ethtool -K wire tx on");
+    let [near, far] = [1, 2].map(|number| {
+        let switch = &switches[usize::from(number) - 1];
+        switch.add_bridge("br0", "");
+        add_tunnel(switch, "tunnel", 9, &format!("geneve remote_ip=192.0.2.{}", 3 - number));
+        let host = switch.add_host(number, "br0");
+        host.sh("ip link set eth0 mtu 1380");
+        host
+    });
+    wait_for("a ping", || near.reaches(&far.ip));
+    near.transfer_to(&far, &far.ip, 1 << 20);
+    assert!(mean_received(switches[1].namespace(), "wire") <= 1514);
+}
+
+#[test]
 fn each_datagram_of_an_aggregate_leaves_the_tunnel_that_it_names() {
     let (switch, far) = (Switch::start(), Namespace::new());
     switch.namespace().cable("wire", &far, "wire");

@@ -7,10 +7,12 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, sockopt};
 use packet::{Coalesced, MacAddr, Offloads};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
@@ -37,6 +39,8 @@ const PADDED_LEN: usize = 60;
 const JOINED_LEN: usize = 512;
 /// An older Linux hands a UDP aggregate to a tunnel device of its own as if it were one packet.
 const CUTS_FOR_TUNNELS: [u32; 2] = [6, 9];
+/// No event tells of a change at a veth's other end, so that is looked at this often while a tunnel's pieces flow.
+const PEER_INTERVAL: Duration = Duration::from_secs(1);
 
 #[repr(C)]
 struct Staged {
@@ -76,6 +80,8 @@ pub(super) struct Egress {
     host: Option<MacAddr>,
     /// Whether the pieces into which a tunnel has cut an aggregate are joined.
     joins_pieces: bool,
+    /// For a veth: when [`has_raw_reader`] was last asked, and its answer.
+    raw_reader: Option<Mutex<Option<(Instant, bool)>>>,
     /// The NIC gets only finished frames, and its egress chain wants them marked.
     exact: bool,
     offloads: AtomicU8,
@@ -89,6 +95,14 @@ fn veth_host(link: &Link) -> Option<MacAddr> {
     netlink::veth_peer(link).ok().flatten().filter(|peer| peer.master.is_none()).map(|peer| peer.mac)
 }
 
+/// Whether a veth's other end looks like a port of Open vSwitch's userspace datapath, which would get an aggregate uncut
+/// and drop it.
+fn has_raw_reader(veth: u32) -> Option<bool> {
+    let link = netlink::link_by_index(veth).ok()??;
+    let peer = if link.peer.1.is_some() { netlink::veth_peer(&link) } else { netlink::link_by_index(link.peer.0?) };
+    peer.ok()?.map(|peer| peer.promiscuous && peer.master.is_none())
+}
+
 impl Egress {
     pub(super) fn new(link: &Link, settings: &SystemSettings) -> Self {
         let (offloads, shortest, carrier) = Default::default();
@@ -98,6 +112,7 @@ impl Egress {
             interface: link.index,
             host,
             joins_pieces,
+            raw_reader: (link.kind.as_deref() == Some("veth")).then(Mutex::default),
             exact,
             offloads,
             shortest,
@@ -116,6 +131,12 @@ impl Egress {
         Offloads::from_bits_truncate(self.offloads.load(Relaxed))
     }
 
+    fn peer_takes_aggregates(&self) -> bool {
+        let Some(mut last) = self.raw_reader.as_ref().map(Mutex::lock) else { return true };
+        last.take_if(|(asked, _)| asked.elapsed() >= PEER_INTERVAL);
+        !last.get_or_insert_with(|| (Instant::now(), has_raw_reader(self.interface).unwrap_or(true))).1
+    }
+
     /// The aggregate that the first few of `picks` may be sent as.
     #[inline]
     fn join(&self, frames: &[Frame], picks: &[u32]) -> Option<Coalesced> {
@@ -124,7 +145,7 @@ impl Egress {
         let is_for_host = || self.host.is_some() && MacAddr::read(first.bytes(), 0) == self.host;
         let alike =
             picked().take_while(|frame| frame.offload.is_none() && frame.piece == first.piece).map(Frame::bytes);
-        let joined = match first.piece {
+        let joined = match first.piece.filter(|_| self.peer_takes_aggregates()) {
             Some(Piece::Encapsulated) if sys::kernel_version() >= CUTS_FOR_TUNNELS => Coalesced::datagrams(alike),
             Some(Piece::Decapsulated) => Coalesced::segments(alike),
             _ => is_for_host().then(|| Coalesced::segments(alike))?,

@@ -35,6 +35,8 @@ pub struct Link {
     pub mtu: u32,
     /// Administratively up.
     pub up: bool,
+    /// Someone has set this flag, as `ip link set promisc on` does. A packet socket's own request does not show.
+    pub promiscuous: bool,
     /// Up, with a cable.
     pub carrier: bool,
     /// How often the carrier has come or gone.
@@ -108,6 +110,7 @@ impl Link {
             index: u32_at(message.payload, 4)?,
             ethernet: u16::from_ne_bytes(bytes_at(message.payload, 2)?) == libc::ARPHRD_ETHER,
             up: flags & UP != 0,
+            promiscuous: flags & libc::IFF_PROMISC as u32 != 0,
             carrier: flags & LOWER_UP != 0,
             ..Self::default()
         };
